@@ -1,0 +1,143 @@
+"""An in-place mixed-radix FFT of LANES rows at once, which never reorders its data.
+
+Towards the panel it decimates in frequency, so the pixels come out in digit-reversed order.
+Towards the traps it runs the same passes backwards, which takes that order in. What happens to
+the pixels in between does not care about their order. The innermost pass always has the radix
+LEAF and is fused with the pixel work in `pixels`.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from slmserver.arrays import Complexes, Integers
+from slmserver.backends.cpu.simd import Complex, Index, Memory, compiled, vector_op
+
+# The panel fills at most four fifths of the grid, so the leaf's middle output is never needed.
+LEAF = 5
+LEAF_OUTPUTS = (0, 1, 3, 4)
+
+TO_PANEL, TO_TRAPS = 1, -1  # the sign of the exponent
+
+# Passes run over the whole grid until its parts have at most this many cells, then part by part
+# while each is in the first-level cache.
+_PART_CELLS = 320
+_PASS_COST = {4: 1.0, 2: 0.8, 3: 0.95, 5: 1.3}  # rough, for each cell
+
+
+class FftPlan(NamedTuple):
+    length: int
+    passes: Integers  # rows of (radix, stride, first twiddle), outermost first
+    twiddles: Complexes
+    outer_passes: int  # how many run over the whole grid
+    part_cells: int
+
+
+def _radices(leaves: int) -> list[int] | None:
+    radices = []
+    for radix in _PASS_COST:
+        while leaves % radix == 0:
+            radices.append(radix)
+            leaves //= radix
+    return sorted(radices, reverse=True) if leaves == 1 else None
+
+
+def plan_fft(width: int) -> FftPlan:
+    """The cheapest transform of at least 1.25 * width cells. Its length is a multiple of 8."""
+    least = 8 * math.ceil(width / len(LEAF_OUTPUTS) / 8)
+    options = [radices for n in range(least, 2 * least, 8) if (radices := _radices(n))]
+    radices = min(options, key=lambda r: math.prod(r) * (3 + sum(_PASS_COST[x] for x in r)))
+    length = span = part_cells = LEAF * math.prod(radices)
+    passes: list[tuple[int, int, int]] = []
+    twiddles: list[complex] = []
+    outer_passes = 0
+    for radix in radices:
+        stride = span // radix
+        passes.append((radix, stride, len(twiddles)))
+        exponents = np.outer(np.arange(stride), np.arange(1, radix))
+        twiddles.extend(np.exp(2j * np.pi * exponents / span).ravel())
+        if span > _PART_CELLS:
+            outer_passes, part_cells = outer_passes + 1, stride
+        span = stride
+    table = np.array(twiddles, np.complex64)
+    return FftPlan(length, np.array(passes, np.int64), table, outer_passes, part_cells)
+
+
+def pixel_order(plan: FftPlan) -> Integers:
+    """The signed sample number of each leaf output that is kept, leaf by leaf."""
+    order = np.array(LEAF_OUTPUTS)
+    for radix in plan.passes[::-1, 0]:
+        order = (np.arange(radix)[:, None] + radix * order).ravel()
+    return np.where(2 * order >= plan.length, order - plan.length, order)
+
+
+def small_dft(x: Sequence[Complex], sign: int) -> list[Complex]:
+    """The discrete Fourier transform of 2, 4 or an odd number of values."""
+    n = len(x)
+    if n == 2:
+        return [x[0] + x[1], x[0] - x[1]]
+    if n == 4:
+        a, b, c, d = x[0] + x[2], x[0] - x[2], x[1] + x[3], (x[1] - x[3]).times_i(sign)
+        return [a + c, b + d, a - c, b - d]
+    half = range(1, n // 2 + 1)
+    sums = {j: x[j] + x[n - j] for j in half}
+    differences = {j: x[j] - x[n - j] for j in half}
+    out = [sum(sums.values(), x[0])] * n
+    for k in half:
+        even = sum((sums[j] * math.cos(2 * math.pi * j * k / n) for j in half), x[0])
+        first, *rest = (differences[j] * math.sin(2 * math.pi * j * k / n) for j in half)
+        odd = sum(rest, first).times_i(sign)
+        out[k], out[n - k] = even + odd, even - odd
+    return out
+
+
+def _pass(radix: int, sign: int) -> Callable[..., None]:
+    @vector_op
+    def butterfly(grid: Memory, at: Index, stride: Index, twiddles: Memory, first: Index) -> None:
+        x = [grid[at + stride * k] for k in range(radix)]
+        factors = [twiddles.complex(first + k) for k in range(radix - 1)]
+        if sign == TO_PANEL:
+            x = small_dft(x, sign)
+            x[1:] = [value * factor for value, factor in zip(x[1:], factors, strict=True)]
+        else:
+            x[1:] = [value * factor.conj() for value, factor in zip(x[1:], factors, strict=True)]
+            x = small_dft(x, sign)
+        for k, value in enumerate(x):
+            grid[at + stride * k] = value
+
+    @compiled
+    def run(grid: Memory, start: int, stop: int, stride: int, twiddles: Memory, first: int) -> None:
+        group = start
+        while group < stop:
+            for j in range(stride):
+                butterfly(grid, group + j, stride, twiddles, first + j * (radix - 1))
+            group += radix * stride
+
+    return run
+
+
+def _passes(sign: int) -> Callable[..., None]:
+    two, three, four, five = (_pass(radix, sign) for radix in (2, 3, 4, 5))
+
+    @compiled
+    def run(plan: FftPlan, outer: int, inner: int, grid: Memory, start: int, stop: int) -> None:
+        """Apply the passes numbered `outer` up to `inner` to the cells `start` up to `stop`."""
+        for step in range(inner - outer):
+            row = outer + step if sign == TO_PANEL else inner - 1 - step
+            radix, stride, first = plan.passes[row, 0], plan.passes[row, 1], plan.passes[row, 2]
+            if radix == 4:
+                four(grid, start, stop, stride, plan.twiddles, first)
+            elif radix == 2:
+                two(grid, start, stop, stride, plan.twiddles, first)
+            elif radix == 3:
+                three(grid, start, stop, stride, plan.twiddles, first)
+            else:
+                five(grid, start, stop, stride, plan.twiddles, first)
+
+    return run
+
+
+passes_to_panel = _passes(TO_PANEL)
+passes_to_traps = _passes(TO_TRAPS)

@@ -1,0 +1,188 @@
+"""What happens on the panel: the FFT's innermost pass, the planes' defocus, and the grey levels.
+
+Each function covers one cache-sized part of a row: `leaves` leaves, whose cells start at `cell`
+in the grids and whose pixels start at `pixel` in the pixel tables.
+"""
+
+from collections.abc import Callable
+
+from slmserver.arrays import Floats, Mask
+from slmserver.backends.cpu.fft import LEAF, LEAF_OUTPUTS, TO_PANEL, TO_TRAPS, small_dft
+from slmserver.backends.cpu.simd import LANES, Complex, Index, Memory, Real, compiled, vector_op
+from slmserver.backends.cpu.tables import PanelTables, Scratch
+from slmserver.backends.cpu.trig import angle_turns, phasor
+
+KEPT = len(LEAF_OUTPUTS)
+
+
+def _read_leaf(grids: Memory, at: Index) -> list[Complex]:
+    outputs = small_dft([grids[at + k] for k in range(LEAF)], TO_PANEL)
+    return [outputs[k] for k in LEAF_OUTPUTS]
+
+
+def _write_leaf(grids: Memory, at: Index, pixels: list[Complex]) -> None:
+    zero = pixels[0].re.constant(0)
+    kept = dict(zip(LEAF_OUTPUTS, pixels, strict=True))
+    inputs = [kept.get(k, Complex(zero, zero)) for k in range(LEAF)]
+    for k, value in enumerate(small_dft(inputs, TO_TRAPS)):
+        grids[at + k] = value
+
+
+def _with_magnitude(z: Complex, magnitude: Real) -> Complex:
+    return z * ((z.im * z.im + (z.re * z.re + 1e-30)).inverse_root() * magnitude)
+
+
+def _plane_to_pixels(add: bool) -> Callable[..., None]:
+    @vector_op
+    def leaf(
+        grids: Memory, at: Index, pixels: Memory, to: Index,
+        chirps_x: Memory, chirp: Index, chirps_y: Memory, plane: Index,
+    ) -> None:  # fmt: skip
+        for k, value in enumerate(_read_leaf(grids, at)):
+            x, y = chirps_x.complex(chirp + k), value * chirps_y[plane]
+            pixels[to + k] = pixels[to + k].plus_product(x, y) if add else x * y
+
+    return leaf
+
+
+_set_from_plane, _add_from_plane = _plane_to_pixels(add=False), _plane_to_pixels(add=True)
+
+
+@vector_op
+def _pixels_to_plane(
+    grids: Memory, at: Index, pixels: Memory, of: Index,
+    chirps_x: Memory, chirp: Index, chirps_y: Memory, plane: Index,
+) -> None:  # fmt: skip
+    y = chirps_y[plane].conj()
+    _write_leaf(
+        grids, at, [pixels[of + k] * chirps_x.complex(chirp + k).conj() * y for k in range(KEPT)]
+    )
+
+
+@vector_op
+def _normalise(pixels: Memory, at: Index, gain: Memory, pixel: Index, beam_y: Memory) -> None:
+    pixels[at] = _with_magnitude(pixels[at], gain.real(pixel) * beam_y.vector(0))
+
+
+@vector_op
+def _normalise_leaf(grids: Memory, at: Index, gain: Memory, pixel: Index, beam_y: Memory) -> None:
+    beam, values = beam_y.vector(0), _read_leaf(grids, at)
+    lit = [_with_magnitude(values[k], gain.real(pixel + k) * beam) for k in range(KEPT)]
+    _write_leaf(grids, at, lit)
+
+
+@vector_op
+def _quantise(
+    pixels: Memory, at: Index, greys: Memory, columns: Memory, pixel: Index,
+    correction: Memory, levels: Real,
+) -> None:  # fmt: skip
+    turns = angle_turns(pixels[at]) + correction.vector(pixel)
+    grey = ((turns - turns.floor()) * levels).rounded()
+    greys.set_bytes(columns.index(pixel), grey.if_below(levels, grey, grey.constant(0)))
+
+
+@vector_op
+def _realise(
+    pixels: Memory, at: Index, greys: Memory, columns: Memory, pixel: Index,
+    correction: Memory, turns_per_grey: Real, gain: Memory, beam_y: Memory,
+) -> None:  # fmt: skip
+    turns = greys.bytes(columns.index(pixel)) * turns_per_grey - correction.vector(pixel)
+    pixels[at] = phasor(turns) * (gain.real(pixel) * beam_y.vector(0))
+
+
+@vector_op
+def _columns_to_rows(rows: Memory, columns: Memory, square: Index, squares: Index) -> None:
+    lines = [squares * k + square for k in range(LANES)]
+    rows.transpose_from(columns, to=lines, of=[square * LANES + k for k in range(LANES)])
+
+
+@vector_op
+def _rows_to_columns(rows: Memory, columns: Memory, square: Index, squares: Index) -> None:
+    lines = [squares * k + square for k in range(LANES)]
+    columns.transpose_from(rows, to=[square * LANES + k for k in range(LANES)], of=lines)
+
+
+@compiled
+def add_plane(work: Scratch, chirps: Floats, plane: int, cell: int, pixel: int, leaves: int) -> None:
+    """Add one plane's light to the part's pixels, which plane 0 overwrites."""
+    grids, pixels, rows = work.grids, work.pixels, work.row_chirps
+    chirp = plane * chirps.shape[1] + pixel
+    for leaf in range(leaves):
+        at, to = cell + LEAF * leaf, KEPT * leaf
+        if plane == 0:
+            _set_from_plane(grids, at, pixels, to, chirps, chirp + to, rows, plane)
+        else:
+            _add_from_plane(grids, at, pixels, to, chirps, chirp + to, rows, plane)
+
+
+@compiled
+def fill_plane(work: Scratch, chirps: Floats, plane: int, cell: int, pixel: int, leaves: int) -> None:
+    """Start the part's pixels on their way to one plane."""
+    grids, pixels, rows = work.grids, work.pixels, work.row_chirps
+    chirp = plane * chirps.shape[1] + pixel
+    for leaf in range(leaves):
+        at, of = cell + LEAF * leaf, KEPT * leaf
+        _pixels_to_plane(grids, at, pixels, of, chirps, chirp + of, rows, plane)
+
+
+@compiled
+def normalise(panel: PanelTables, work: Scratch, block: int, pixel: int, leaves: int) -> None:
+    """Give the pixels the beam's amplitude."""
+    beam_y = panel.beam_y[block]
+    for at in range(KEPT * leaves):
+        _normalise(work.pixels, at, panel.gain, pixel + at, beam_y)
+
+
+@compiled
+def normalise_only_plane(
+    panel: PanelTables, work: Scratch, block: int, cell: int, pixel: int, leaves: int
+) -> None:
+    """`add_plane`, `normalise` and `fill_plane` in registers: a single plane's defocus cancels."""
+    beam_y = panel.beam_y[block]
+    for leaf in range(leaves):
+        _normalise_leaf(work.grids, cell + LEAF * leaf, panel.gain, pixel + KEPT * leaf, beam_y)
+
+
+@compiled
+def quantise(panel: PanelTables, work: Scratch, block: int, pixel: int, leaves: int) -> None:
+    """Turn the pixels' phases into grey levels."""
+    correction = panel.correction_waves[block % len(panel.correction_waves)]
+    greys, columns = work.grey_columns, panel.columns
+    for at in range(KEPT * leaves):
+        _quantise(work.pixels, at, greys, columns, pixel + at, correction, panel.levels)
+
+
+@compiled
+def realise(panel: PanelTables, work: Scratch, block: int, pixel: int, leaves: int) -> None:
+    """Set the pixels to the light that their grey levels give."""
+    correction = panel.correction_waves[block % len(panel.correction_waves)]
+    greys, columns, beam_y = work.grey_columns, panel.columns, panel.beam_y[block]
+    step = 1 / panel.levels
+    for at in range(KEPT * leaves):
+        _realise(work.pixels, at, greys, columns, pixel + at, correction, step, panel.gain, beam_y)
+
+
+@compiled
+def _copy_bytes(to: Mask, of: Mask, count: int) -> None:
+    for k in range(count):
+        to[k] = of[k]
+
+
+@compiled
+def write_greys(panel: PanelTables, work: Scratch, block: int, mask: Mask) -> None:
+    squares = len(panel.columns) // LANES
+    for square in range(squares):
+        _columns_to_rows(work.grey_rows, work.grey_columns, square, squares)
+    for lane in range(min(LANES, len(mask) - block * LANES)):
+        row = work.grey_rows[lane][panel.margin :]
+        _copy_bytes(mask[block * LANES + lane], row, mask.shape[1])
+
+
+@compiled
+def read_greys(panel: PanelTables, work: Scratch, block: int, mask: Mask) -> None:
+    for lane in range(min(LANES, len(mask) - block * LANES)):
+        row = work.grey_rows[lane][panel.margin :]
+        _copy_bytes(row, mask[block * LANES + lane], mask.shape[1])
+    squares = len(panel.columns) // LANES
+    for square in range(squares):
+        _rows_to_columns(work.grey_rows, work.grey_columns, square, squares)

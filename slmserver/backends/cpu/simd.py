@@ -1,0 +1,273 @@
+"""Explicit vectors for Numba.
+
+Numba does not vectorise an FFT by itself. A function decorated with `vector_op` is instead run
+once, at compile time, on the objects below, each of which emits the LLVM instructions for its
+arithmetic. Python loops in it are unrolled and the result is inlined into the Numba caller.
+LLVM maps the vectors onto what the processor has: AVX, SSE or NEON.
+
+Nothing here checks bounds.
+"""
+
+import inspect
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeVar, cast
+
+import numba
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.extending import intrinsic
+
+LANES = 8
+
+_FLOAT, _INT, _BYTE = ir.FloatType(), ir.IntType(32), ir.IntType(8)
+_FLOATS, _INTS, _BYTES = (ir.VectorType(kind, LANES) for kind in (_FLOAT, _INT, _BYTE))
+_FLAGS = ("contract", "nsz")  # fused multiply-adds, but no reordering
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def compiled(function: Function) -> Function:
+    """Compile a function that allocates nothing, so it can do without reference counts."""
+    return cast(Function, numba.njit(nogil=True, _nrt=False, error_model="numpy")(function))
+
+
+@dataclass(frozen=True)
+class _Emitter:
+    builder: Any
+    has_avx: bool
+
+    def call(self, name: str, *vectors: Any) -> Any:
+        signature = ir.FunctionType(_FLOATS, [_FLOATS] * len(vectors))
+        function = cgutils.get_or_insert_function(self.builder.module, signature, name)
+        return self.builder.call(function, vectors)
+
+    def shuffle(self, vector: Any, order: Sequence[int]) -> Any:
+        indices = ir.Constant(ir.VectorType(_INT, len(order)), list(order))
+        return self.builder.shuffle_vector(vector, vector, indices)
+
+    def broadcast(self, scalar: Any) -> "Real":
+        vector = self.builder.insert_element(ir.Constant(_FLOATS, None), scalar, _INT(0))
+        return Real(self, self.shuffle(vector, [0] * LANES))
+
+
+@dataclass(frozen=True)
+class Index:
+    """A run-time integer."""
+
+    emit: _Emitter
+    value: Any
+
+    def _raw(self, other: "Index | int") -> Any:
+        return other.value if isinstance(other, Index) else self.value.type(other)
+
+    def __add__(self, other: "Index | int") -> "Index":
+        return Index(self.emit, self.emit.builder.add(self.value, self._raw(other)))
+
+    def __mul__(self, other: "Index | int") -> "Index":
+        return Index(self.emit, self.emit.builder.mul(self.value, self._raw(other)))
+
+
+@dataclass(frozen=True)
+class Real:
+    """One float32 a lane."""
+
+    emit: _Emitter
+    value: Any
+
+    def constant(self, value: float | Sequence[float]) -> "Real":
+        lanes = value if isinstance(value, Sequence) else [value] * LANES
+        return Real(self.emit, ir.Constant(_FLOATS, [float(lane) for lane in lanes]))
+
+    def _raw(self, other: "Real | float") -> Any:
+        return (other if isinstance(other, Real) else self.constant(other)).value
+
+    def _binary(self, name: str, other: "Real | float") -> "Real":
+        operation = getattr(self.emit.builder, name)
+        return Real(self.emit, operation(self.value, self._raw(other), flags=_FLAGS))
+
+    def __add__(self, other: "Real | float") -> "Real":
+        return self._binary("fadd", other)
+
+    def __sub__(self, other: "Real | float") -> "Real":
+        return self._binary("fsub", other)
+
+    def __mul__(self, other: "Real | float") -> "Real":
+        return self._binary("fmul", other)
+
+    def __truediv__(self, other: "Real | float") -> "Real":
+        return self._binary("fdiv", other)
+
+    def __neg__(self) -> "Real":
+        return Real(self.emit, self.emit.builder.fneg(self.value, flags=_FLAGS))
+
+    def __abs__(self) -> "Real":
+        return Real(self.emit, self.emit.call(f"llvm.fabs.v{LANES}f32", self.value))
+
+    def rounded(self) -> "Real":
+        return Real(self.emit, self.emit.call(f"llvm.rint.v{LANES}f32", self.value))
+
+    def floor(self) -> "Real":
+        return Real(self.emit, self.emit.call(f"llvm.floor.v{LANES}f32", self.value))
+
+    def inverse_root(self) -> "Real":
+        """1 / sqrt(x), to 4e-4 or better."""
+        if self.emit.has_avx:
+            return Real(self.emit, self.emit.call("llvm.x86.avx.rsqrt.ps.256", self.value))
+        root = Real(self.emit, self.emit.call(f"llvm.sqrt.v{LANES}f32", self.value))
+        return self.constant(1) / root
+
+    def if_below(self, limit: "Real | float", then: "Real", otherwise: "Real") -> "Real":
+        builder = self.emit.builder
+        below = builder.fcmp_ordered("<", self.value, self._raw(limit))
+        return Real(self.emit, builder.select(below, then.value, otherwise.value))
+
+    def polynomial(self, coefficients: Sequence[float]) -> "Real":
+        """Horner's rule; the constant term comes first."""
+        total = self.constant(coefficients[-1])
+        for coefficient in coefficients[-2::-1]:
+            total = total * self + coefficient
+        return total
+
+    def total(self) -> "Real":
+        """The sum over lanes, in every lane."""
+        total, distance = self, LANES // 2
+        while distance:
+            order = [lane ^ distance for lane in range(LANES)]
+            total += Real(self.emit, self.emit.shuffle(total.value, order))
+            distance //= 2
+        return total
+
+
+@dataclass(frozen=True)
+class Complex:
+    """One complex64 a lane, with the real and the imaginary parts in separate registers."""
+
+    re: Real
+    im: Real
+
+    def __add__(self, other: "Complex") -> "Complex":
+        return Complex(self.re + other.re, self.im + other.im)
+
+    def __sub__(self, other: "Complex") -> "Complex":
+        return Complex(self.re - other.re, self.im - other.im)
+
+    def __mul__(self, other: "Complex | Real | float") -> "Complex":
+        if isinstance(other, Complex):
+            return Complex(
+                self.re * other.re - self.im * other.im, self.re * other.im + self.im * other.re
+            )
+        return Complex(self.re * other, self.im * other)
+
+    def plus_product(self, a: "Complex", b: "Complex") -> "Complex":
+        """self + a * b, in the order that makes four fused multiply-adds."""
+        return Complex(self.re + a.re * b.re - a.im * b.im, self.im + a.re * b.im + a.im * b.re)
+
+    def conj(self) -> "Complex":
+        return Complex(self.re, -self.im)
+
+    def times_i(self, sign: int) -> "Complex":
+        return Complex(-self.im, self.re) if sign > 0 else Complex(self.im, -self.re)
+
+
+@dataclass(frozen=True)
+class Memory:
+    """A contiguous array. Every method counts in units of the thing that it reads or writes.
+
+    Indexing reads and writes cells: LANES real parts followed by LANES imaginary parts.
+    """
+
+    emit: _Emitter
+    data: Any
+
+    def _address(self, kind: Any, at: Index | int) -> Any:
+        offset = at.value if isinstance(at, Index) else ir.IntType(64)(at)
+        builder = self.emit.builder
+        return builder.gep(builder.bitcast(self.data, kind.as_pointer()), [offset])
+
+    def _load(self, kind: Any, at: Index | int) -> Any:
+        return self.emit.builder.load(self._address(kind, at), align=1)
+
+    def _store(self, value: Any, at: Index | int) -> None:
+        self.emit.builder.store(value, self._address(value.type, at), align=1)
+
+    def __getitem__(self, at: Index | int) -> Complex:
+        return Complex(self.vector(at * 2), self.vector(at * 2 + 1))
+
+    def __setitem__(self, at: Index | int, cell: Complex) -> None:
+        self._store(cell.re.value, at * 2)
+        self._store(cell.im.value, at * 2 + 1)
+
+    def vector(self, at: Index | int) -> Real:
+        return Real(self.emit, self._load(_FLOATS, at))
+
+    def real(self, at: Index | int) -> Real:
+        """One float32, in every lane."""
+        return self.emit.broadcast(self._load(_FLOAT, at))
+
+    def complex(self, at: Index | int) -> Complex:
+        """One complex64, in every lane."""
+        return Complex(self.real(at * 2), self.real(at * 2 + 1))
+
+    def set_complex(self, at: Index, value: Complex) -> None:
+        """Write the first lane as one complex64."""
+        for offset, part in enumerate((value.re, value.im)):
+            self._store(self.emit.builder.extract_element(part.value, _INT(0)), at * 2 + offset)
+
+    def index(self, at: Index | int) -> Index:
+        """One int32."""
+        return Index(self.emit, self.emit.builder.sext(self._load(_INT, at), ir.IntType(64)))
+
+    def bytes(self, at: Index) -> Real:
+        """LANES bytes, as numbers."""
+        return Real(self.emit, self.emit.builder.uitofp(self._load(_BYTES, at), _FLOATS))
+
+    def set_bytes(self, at: Index, whole_numbers: Real) -> None:
+        builder = self.emit.builder
+        self._store(builder.trunc(builder.fptosi(whole_numbers.value, _INTS), _BYTES), at)
+
+    def transpose_from(self, source: "Memory", to: Sequence[Index], of: Sequence[Index]) -> None:
+        """Transpose a square of bytes whose lines, LANES bytes each, lie at `of` and go to `to`."""
+        builder, line = self.emit.builder, ir.IntType(8 * LANES)
+        lines = ir.Constant(ir.VectorType(line, LANES), None)
+        for number, at in enumerate(of):
+            lines = builder.insert_element(lines, source._load(line, at), _INT(number))
+        square = builder.bitcast(lines, ir.VectorType(_BYTE, LANES**2))
+        order = [LANES * (i % LANES) + i // LANES for i in range(LANES**2)]
+        lines = builder.bitcast(self.emit.shuffle(square, order), lines.type)
+        for number, at in enumerate(to):
+            self._store(builder.extract_element(lines, _INT(number)), at)
+
+
+def vector_op(body: Callable[..., None]) -> Callable[..., None]:
+    """Make `body` callable from compiled code.
+
+    Arrays arrive as `Memory`, integers as `Index`, and floats as a `Real` with all lanes alike.
+    """
+
+    def typer(typing_context: Any, *kinds: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            features = context.codegen().magic_tuple()[2].split(",")
+            emit = _Emitter(builder, has_avx="+avx" in features)
+            arguments: list[Memory | Index | Real] = []
+            for kind, value in zip(kinds, values, strict=True):
+                if isinstance(kind, types.Array):
+                    array = context.make_array(kind)(context, builder, value)
+                    arguments.append(Memory(emit, array.data))
+                elif isinstance(kind, types.Integer):
+                    arguments.append(Index(emit, context.cast(builder, value, kind, types.int64)))
+                else:
+                    scalar = context.cast(builder, value, kind, types.float32)
+                    arguments.append(emit.broadcast(scalar))
+            body(*arguments)
+            return context.get_dummy_value()
+
+        return types.none(*kinds), generate
+
+    # Numba matches arguments against the signature, and would pack *kinds into one tuple.
+    names = ["typing_context", *inspect.signature(body).parameters]
+    positional = inspect.Parameter.POSITIONAL_OR_KEYWORD
+    signature = inspect.Signature([inspect.Parameter(name, positional) for name in names])
+    typer.__dict__["__signature__"] = signature
+    typer.__name__ = body.__name__
+    return cast(Callable[..., None], intrinsic(typer))

@@ -1,0 +1,43 @@
+"""Vector trigonometry, with angles in turns. The polynomials are fitted when a kernel compiles."""
+
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+from numpy.polynomial import Chebyshev, Polynomial
+
+from slmserver.arrays import Floats
+from slmserver.backends.cpu.simd import Complex, Real
+
+
+def _in_squares(even: Callable[[Floats], Floats], limit: float, degree: int) -> list[float]:
+    """Coefficients of p with p(x**2) close to even(x) for |x| <= limit."""
+    fit = Chebyshev.interpolate(lambda square: even(np.sqrt(square)), degree, [0, limit**2])
+    return [float(coefficient) for coefficient in fit.convert(kind=Polynomial).coef]
+
+
+@cache
+def _coefficients() -> tuple[list[float], list[float], list[float]]:
+    return (
+        _in_squares(lambda x: np.cos(2 * np.pi * x), 0.5, 5),
+        _in_squares(lambda x: np.sin(2 * np.pi * x) / x, 0.5, 5),
+        _in_squares(lambda x: np.arctan(x) / x / (2 * np.pi), 1.0, 5),
+    )
+
+
+def phasor(turns: Real) -> Complex:
+    """exp(2 pi i turns), to 3e-6."""
+    cosine, sine, _ = _coefficients()
+    x = turns - turns.rounded()
+    square = x * x
+    return Complex(square.polynomial(cosine), square.polynomial(sine) * x)
+
+
+def angle_turns(z: Complex) -> Real:
+    """The argument of z, from -1/2 to 1/2, to 1e-5 rad. Zero gives zero."""
+    x, y = abs(z.re), abs(z.im)
+    ratio = x.if_below(y, x, y) / (y.if_below(x, x, y) + 1e-30)
+    turns = (ratio * ratio).polynomial(_coefficients()[2]) * ratio
+    turns = x.if_below(y, -turns + 0.25, turns)
+    turns = z.re.if_below(0, -turns + 0.5, turns)
+    return z.im.if_below(0, -turns, turns)
