@@ -1,0 +1,1 @@
+"""Phase-stable holograms for moving atoms. The solver is in `slmserver.solver`."""

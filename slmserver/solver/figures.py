@@ -1,0 +1,30 @@
+"""Figures of merit, as Huang et al. (arXiv:2604.04600) define them."""
+
+import numpy as np
+
+from slmserver.arrays import Complexes, Floats
+
+
+def uniformity(field: Complexes, amplitudes: Floats) -> float:
+    """1 - (max - min) / (max + min) of the lit traps' intensities, relative to those requested."""
+    lit = amplitudes > 0
+    depths = np.abs(field[lit] / amplitudes[lit]) ** 2
+    return float(2 * depths.min() / max(depths.max() + depths.min(), 1e-300))
+
+
+def efficiency(field: Complexes) -> float:
+    """The share of the light that is in the traps."""
+    return float(np.vdot(field, field).real)
+
+
+def phase_steps_rad(before: Complexes, after: Complexes) -> Floats:
+    steps: Floats = np.angle(after * before.conj())
+    return steps
+
+
+def lowest_intensities(before: Complexes, after: Complexes) -> Floats:
+    """Each trap's least intensity while its field goes in a straight line from before to after."""
+    change = after - before
+    along = -(before * change.conj()).real / np.maximum(np.abs(change) ** 2, 1e-300)
+    lowest: Floats = np.abs(before + along.clip(0, 1) * change) ** 2
+    return lowest

@@ -1,0 +1,28 @@
+"""The amplitudes that a frame aims at."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from slmserver.arrays import Complexes, Floats
+from slmserver.solver.figures import efficiency
+
+
+@dataclass(frozen=True, eq=False)
+class Goal:
+    """Relative amplitudes for the traps, followed by parking spots that take the surplus light."""
+
+    trap_amplitudes: Floats
+    parking_spots: int = 0
+    hold_efficiency: float = 1.0
+
+    def amplitudes(self, total_efficiency: float) -> Floats:
+        """One for each spot, with a sum of squares of one, if all together get this much light."""
+        if not self.parking_spots:
+            return self.trap_amplitudes
+        share = self.hold_efficiency / max(total_efficiency, self.hold_efficiency)
+        parked = np.full(self.parking_spots, np.sqrt((1 - share) / self.parking_spots))
+        return np.concatenate([self.trap_amplitudes * np.sqrt(share), parked])
+
+    def amplitudes_for(self, field: Complexes) -> Floats:
+        return self.amplitudes(efficiency(field))

@@ -1,0 +1,152 @@
+"""The update rules. Each takes a `Start` to a mask, by way of a back end's `Propagator`."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from slmserver.arrays import Bools, Complexes, Floats, Mask
+from slmserver.backends import Propagator
+from slmserver.solver.anderson import Anderson
+from slmserver.solver.frame import Spots
+from slmserver.solver.goal import Goal
+
+# A mask's trap phases differ from its drive's. Turning the drive all the way to them, as the
+# published update does, gains efficiency but makes that difference the next phase step.
+_PHASE_FOLLOWING = 0.5
+_LARGEST_TURN_RAD = 0.15
+# Phase steps up to this size cost at most 1% of the depth and are left alone. Correcting them all
+# would leave too few iterations for the depths, and diverges on a lattice.
+_PHASE_SLACK_RAD = 0.2
+
+_FREE_ITERATIONS = 10
+_MOST_ITERATIONS = 100
+_CONVERGED = 5e-4  # the largest relative error of a trap's amplitude
+
+
+@dataclass(frozen=True, eq=False)
+class Start:
+    """The last frame, matched to this frame's spots. A new spot had no amplitude and no drive."""
+
+    goal: Goal
+    last: Spots
+    phases: Complexes  # unit phasors: the last frame's realized ones, or random for a new spot
+    mask: Mask | None
+    moving: bool  # whether anything about the request has changed
+
+
+class Solution(NamedTuple):
+    mask: Mask
+    spots: Spots
+    iterations: int
+
+
+def unit(z: Complexes) -> Complexes:
+    return np.exp(1j * np.angle(z))
+
+
+def _inner(a: Floats, b: Floats) -> float:
+    return float(np.einsum("i,i->", a, b))
+
+
+def _render(light: Propagator, goal: Goal, drive: Complexes, iterations: int) -> Solution:
+    mask, field = light.render(drive)
+    drive = drive / np.sqrt(_inner(np.abs(drive), np.abs(drive)))
+    return Solution(mask, Spots(goal.amplitudes_for(field), drive, field), iterations)
+
+
+def _ratio(wanted: Floats, got: Floats) -> Floats:
+    return wanted / np.maximum(got, 1e-12)
+
+
+def _last_weights(last: Spots) -> Floats:
+    return np.where(last.amplitudes > 0, _ratio(np.abs(last.drive), last.amplitudes), 1.0)
+
+
+def wpgs(light: Propagator, start: Start, iterations: int) -> Solution:
+    """The update as published: Huang et al., arXiv:2604.04600, Supplemental Material."""
+    assert start.mask is not None
+    amplitudes, weights = start.goal.trap_amplitudes, _last_weights(start.last)
+    target = amplitudes * start.phases
+    field = light.measure(start.mask)  # 1. forward
+    for iteration in range(1, iterations + 1):
+        weights = weights * _ratio(amplitudes, np.abs(field))  # 2. weights
+        weights /= weights.mean()
+        scale = (target.conj() * weights * field).sum() / _inner(amplitudes, amplitudes)  # 3. scale
+        drive = weights * unit(scale) * target  # only the phase of the scale reaches the mask
+        if iteration < iterations:
+            field = light.project(drive)  # 4. backward, and forward for the next round
+    return _render(light, start.goal, drive, iterations)
+
+
+def wgs(light: Propagator, start: Start, iterations: int) -> Solution:
+    """The baseline: weighted Gerchberg-Saxton with free trap phases, fixed in the last quarter."""
+    assert start.mask is not None
+    amplitudes, weights = start.goal.trap_amplitudes, _last_weights(start.last)
+    field = light.measure(start.mask)
+    for iteration in range(1, iterations + 1):
+        weights = weights * _ratio(amplitudes, np.abs(field))
+        weights /= weights.mean()
+        if iteration <= iterations - iterations // 4:
+            phases = unit(field)
+        drive = weights * amplitudes * phases
+        if iteration < iterations:
+            field = light.project(drive)
+    return _render(light, start.goal, drive, iterations)
+
+
+def default(light: Propagator, start: Start, iterations: int) -> Solution:
+    """WPGS that back-propagates first, corrects the drive additively, and mixes its steps."""
+    drive, mixer = _carried_drive(start), Anderson()
+    for _ in range(iterations - 1):
+        field = light.project(drive)
+        drive = mixer.step(drive, _residual(start.goal, start.phases, field))
+    return _render(light, start.goal, drive, iterations)
+
+
+def converge(light: Propagator, start: Start, free: Bools) -> Solution:
+    """Solve from nothing. The `free` spots first find phases that make good use of the light."""
+    goal, phases = start.goal, start.phases
+    drive = goal.amplitudes(1.0) * phases
+    iterations = _FREE_ITERATIONS if free.any() else 0
+    for _ in range(iterations):
+        field = light.project(drive)
+        amplitudes = goal.amplitudes_for(field)
+        phases = np.where(free, unit(field), phases)
+        drive = np.abs(drive) * _ratio(amplitudes, np.abs(field)) ** 0.6 * phases
+        drive /= np.sqrt(_inner(np.abs(drive), np.abs(drive)))
+
+    mixer, best, least_error = Anderson(), drive, np.inf
+    traps = np.flatnonzero(goal.trap_amplitudes)
+    while least_error > _CONVERGED and iterations < _MOST_ITERATIONS - 1:
+        field = light.project(drive)
+        iterations += 1
+        residual = _residual(goal, phases, field)
+        error = np.abs(residual[traps] / goal.trap_amplitudes[traps]).max()
+        if error < least_error:
+            best, least_error = drive, error
+        drive = mixer.step(drive, residual)
+    return _render(light, goal, best, iterations + 1)
+
+
+def _carried_drive(start: Start) -> Complexes:
+    """The last drive, adjusted for the new amplitudes and turned towards the realized phases."""
+    last = start.last
+    amplitudes = start.goal.amplitudes(float(np.sum(np.abs(last.field) ** 2)))
+    if not start.moving:
+        return last.drive
+    scale = _inner(amplitudes, last.amplitudes) / (_inner(last.amplitudes, last.amplitudes) + 1e-30)
+    drive: Complexes = scale * last.drive + (amplitudes - scale * last.amplitudes) * start.phases
+    turn = _PHASE_FOLLOWING * np.angle(start.phases * drive.conj())
+    turned = np.exp(1j * turn.clip(-_LARGEST_TURN_RAD, _LARGEST_TURN_RAD))
+    # Only the part that makes the trap turns; the rest of a weak trap's drive cancels stray light.
+    return drive + np.minimum(amplitudes, np.abs(drive)) * unit(drive) * (turned - 1)
+
+
+def _residual(goal: Goal, phases: Complexes, field: Complexes) -> Complexes:
+    """From the field to the nearest one with the right amplitudes and phases near `phases`."""
+    amplitudes = goal.amplitudes_for(field)
+    slip = np.angle(field * phases.conj()).clip(-_PHASE_SLACK_RAD, _PHASE_SLACK_RAD)
+    scale = _inner(np.abs(field), amplitudes) + 1e-30
+    residual: Complexes = amplitudes * phases * np.exp(1j * slip) - field / scale
+    return residual

@@ -1,0 +1,153 @@
+"""A checked set of traps, from whatever a caller sent."""
+
+import reprlib
+from dataclasses import dataclass
+from itertools import chain
+from typing import Any
+
+import numpy as np
+
+from slmserver.arrays import Bools, Floats, Integers
+from slmserver.optics import Optics
+
+MAX_TRAPS = 32_768
+_MAX_ID = 2**53  # what MATLAB's doubles and JSON readers hold exactly
+_DARK = 1e-6  # an amplitude this far under the largest is lost in single-precision rounding
+_NUMBERS = (int, float, np.integer, np.floating)
+_ROWS = (list, tuple, np.ndarray)
+
+
+class TrapError(ValueError):
+    """The traps are unusable. `trap` is the index of the first one at fault, if there is one."""
+
+    def __init__(self, field: str, problem: str, trap: int | None = None) -> None:
+        super().__init__(field, problem, trap)
+        self.field, self.problem, self.trap = field, problem, trap
+
+    def __str__(self) -> str:
+        where = "" if self.trap is None else f" trap {self.trap}"
+        return f"{self.field}:{where} {self.problem}"
+
+
+@dataclass(frozen=True, eq=False)
+class Traps:
+    positions_um: Floats  # N x 3
+    amplitudes: Floats
+    ids: Integers
+
+    def relative_amplitudes(self) -> Floats:
+        """The amplitudes, scaled to a sum of squares of one."""
+        relative = self.amplitudes / self.amplitudes.max()
+        relative[relative < _DARK] = 0
+        return relative / np.linalg.norm(relative)
+
+
+def check_traps(optics: Optics, positions_um: Any, amplitudes: Any, ids: Any) -> Traps:
+    """Copy the input into read-only arrays, or raise TrapError."""
+    positions = check_positions(optics, positions_um)
+    count = len(positions)
+    traps = Traps(
+        positions,
+        np.ones(count) if amplitudes is None else _check_amplitudes(amplitudes, count),
+        np.arange(count) if ids is None else _check_ids(ids, count),
+    )
+    for array in (traps.positions_um, traps.amplitudes, traps.ids):
+        array.flags.writeable = False
+    return traps
+
+
+def check_positions(optics: Optics, value: Any, field: str = "positions_um") -> Floats:
+    """N x 3 positions inside the field of view. A flat (x, y) or (x, y, z) is one trap."""
+    array = _numbers(field, [] if value is None else value)
+    if array.size == 0:
+        raise TrapError(field, "there are no traps; at least one is needed")
+    if array.ndim == 1 and len(array) in (2, 3):
+        array = array[None]
+    if array.ndim != 2 or array.shape[1] not in (2, 3):
+        raise TrapError(field, f"must be N x 2 or N x 3, one row a trap, not {_shape(array)}")
+    positions = np.zeros((len(array), 3))
+    positions[:, : array.shape[1]] = array
+    half_um = optics.field_of_view_um / 2
+    limits_um = np.array([half_um, half_um, optics.z_limit_um])
+    outside = ~(np.abs(positions) <= limits_um)
+    if outside.any():
+        trap, axis = np.argwhere(outside)[0].tolist()
+        value_um = positions[trap, axis]
+        problem = f"is outside the field of view of +-{limits_um[axis]:.6g} um"
+        if not np.isfinite(value_um):
+            problem = "is not a finite number"
+        raise TrapError(field, f"has {'xyz'[axis]} = {value_um:g}, which {problem}", trap)
+    return positions
+
+
+def _check_amplitudes(value: Any, count: int) -> Floats:
+    amplitudes = _one_each("amplitudes", value, count).astype(float)
+    _refuse("amplitudes", amplitudes, ~np.isfinite(amplitudes), "is not a finite number")
+    _refuse("amplitudes", amplitudes, amplitudes < 0, "is negative")
+    if not amplitudes.any():
+        raise TrapError("amplitudes", "all are zero; at least one trap needs light")
+    return amplitudes
+
+
+def _check_ids(value: Any, count: int) -> Integers:
+    given = _one_each("ids", value, count)
+    given = given.astype(float) if given.dtype.kind == "f" else given
+    _refuse("ids", given, ~(np.rint(given) == given), "is not a whole number")
+    _refuse("ids", given, (given > _MAX_ID) | (given < -_MAX_ID), "is beyond +-2**53")
+    ids = given.astype(np.int64)
+    order = np.argsort(ids, kind="stable")
+    repeats = np.flatnonzero(np.diff(ids[order]) == 0)
+    if len(repeats):
+        first, second = order[repeats[0] : repeats[0] + 2].tolist()
+        raise TrapError("ids", f"has id {ids[first]}, a duplicate of trap {first}'s", second)
+    return ids
+
+
+def _one_each(field: str, value: Any, count: int) -> Any:
+    array = _numbers(field, value)
+    if array.size != count or array.size != max(array.shape, default=1):
+        raise TrapError(field, f"must have one value for each of {count} traps, not {_shape(array)}")
+    return array.reshape(count)
+
+
+def _refuse(field: str, values: Any, bad: Bools, problem: str) -> None:
+    if bad.any():
+        trap = int(bad.argmax())
+        raise TrapError(field, f"has {values[trap]:g}, which {problem}", trap)
+
+
+def _shape(array: Any) -> str:
+    return " x ".join(map(str, array.shape)) or "a single number"
+
+
+def _numbers(field: str, value: Any) -> Any:
+    """A real array. NumPy alone would take True for 1 and would not say which row is ragged."""
+    is_list = isinstance(value, list | tuple)
+    if (is_list or np.ndim(value) > 0) and len(value) > MAX_TRAPS:
+        raise TrapError(field, f"there are {len(value)} traps, more than the limit of {MAX_TRAPS}")
+    if is_list and not _is_plain(value):
+        _find_bad_entry(field, value)
+    array = np.asarray(value)
+    if array.dtype.kind not in "iuf":
+        raise TrapError(field, f"must hold real numbers, not {reprlib.repr(value)}")
+    return array
+
+
+def _is_plain(items: list[Any] | tuple[Any, ...]) -> bool:
+    """The common cases, decided without a Python loop."""
+    kinds = set(map(type, items))
+    if kinds and kinds <= {list, tuple} and len(set(map(len, items))) == 1:
+        kinds = set(map(type, chain.from_iterable(items)))
+    return kinds <= {int, float}
+
+
+def _find_bad_entry(field: str, items: list[Any] | tuple[Any, ...]) -> None:
+    def describe(item: Any) -> str:
+        return f"{len(item)} values" if isinstance(item, _ROWS) else "a single value"
+
+    for trap, item in enumerate(items):
+        for entry in item if isinstance(item, _ROWS) else [item]:
+            if not isinstance(entry, _NUMBERS) or isinstance(entry, bool):
+                raise TrapError(field, f"has {reprlib.repr(entry)}, which is not a number", trap)
+        if describe(item) != describe(items[0]):
+            raise TrapError(field, f"has {describe(item)} but trap 0 has {describe(items[0])}", trap)
