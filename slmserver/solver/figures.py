@@ -14,7 +14,7 @@ def uniformity(field: Complexes, amplitudes: Floats) -> float:
 
 def efficiency(field: Complexes) -> float:
     """The share of the light that is in the traps."""
-    return float(np.vdot(field, field).real)
+    return float(np.sum(field.real**2 + field.imag**2))
 
 
 def phase_steps_rad(before: Complexes, after: Complexes) -> Floats:

@@ -24,6 +24,7 @@ class Frame:
     efficiency: float
     q_min: float
     max_phase_step_rad: float
+    timing_ms: dict[str, float]
     warnings: tuple[str, ...]
     _spots: "Spots"
 

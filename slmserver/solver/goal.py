@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from slmserver.arrays import Complexes, Floats
-from slmserver.solver.figures import efficiency
+from slmserver.solver.figures import efficiency, uniformity
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,3 +26,9 @@ class Goal:
 
     def amplitudes_for(self, field: Complexes) -> Floats:
         return self.amplitudes(efficiency(field))
+
+    def shortfall(self, field: Complexes) -> float:
+        """How far a field is from the goal: the lack of uniformity, plus any error in the share."""
+        at_traps = field[: len(self.trap_amplitudes)]
+        unheld = abs(efficiency(at_traps) - self.hold_efficiency) if self.parking_spots else 0
+        return 1 - uniformity(at_traps, self.trap_amplitudes) + unheld

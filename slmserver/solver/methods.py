@@ -32,7 +32,7 @@ class Start:
     last: Spots
     phases: Complexes  # unit phasors: the last frame's realized ones, or random for a new spot
     mask: Mask | None
-    moving: bool  # whether anything about the request has changed
+    changed: bool  # whether the request differs from the last at all
 
 
 class Solution(NamedTuple):
@@ -42,7 +42,9 @@ class Solution(NamedTuple):
 
 
 def unit(z: Complexes) -> Complexes:
-    return np.exp(1j * np.angle(z))
+    """z / abs(z), and 1 where z is zero."""
+    size = np.abs(z)
+    return np.divide(z, size, out=np.ones_like(z), where=size > 0)
 
 
 def _inner(a: Floats, b: Floats) -> float:
@@ -132,9 +134,9 @@ def converge(light: Propagator, start: Start, free: Bools) -> Solution:
 def _carried_drive(start: Start) -> Complexes:
     """The last drive, adjusted for the new amplitudes and turned towards the realized phases."""
     last = start.last
-    amplitudes = start.goal.amplitudes(float(np.sum(np.abs(last.field) ** 2)))
-    if not start.moving:
+    if not start.changed:
         return last.drive
+    amplitudes = start.goal.amplitudes_for(last.field)
     scale = _inner(amplitudes, last.amplitudes) / (_inner(last.amplitudes, last.amplitudes) + 1e-30)
     drive: Complexes = scale * last.drive + (amplitudes - scale * last.amplitudes) * start.phases
     turn = _PHASE_FOLLOWING * np.angle(start.phases * drive.conj())

@@ -39,7 +39,7 @@ class Traps:
         """The amplitudes, scaled to a sum of squares of one."""
         relative = self.amplitudes / self.amplitudes.max()
         relative[relative < _DARK] = 0
-        return relative / np.linalg.norm(relative)
+        return relative / np.sqrt(np.sum(relative**2))
 
 
 def check_traps(optics: Optics, positions_um: Any, amplitudes: Any, ids: Any) -> Traps:
