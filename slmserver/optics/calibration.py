@@ -20,7 +20,9 @@ class Calibration:
 
     def __post_init__(self) -> None:
         if not isinstance(self.two_pi_grey, int | np.integer) or not 2 <= self.two_pi_grey <= 256:
-            raise ValueError(f"two_pi_grey must be a whole number, 2 to 256, not {self.two_pi_grey}")
+            raise ValueError(
+                f"two_pi_grey must be a whole number, 2 to 256, not {self.two_pi_grey}"
+            )
         if self.correction_waves is not None and not np.isfinite(self.correction_waves).all():
             raise ValueError("the correction has values that are not finite")
 

@@ -117,9 +117,16 @@ class Optics:
         pixels = np.arange(count) - (count - 1) / 2
         beam = np.ones(count)
         if self.beam_radius_mm is not None:
-            beam = np.exp(-(((pixels * self.pitch_um / 1e3 - center_mm) / self.beam_radius_mm) ** 2))
+            beam = np.exp(
+                -(((pixels * self.pitch_um / 1e3 - center_mm) / self.beam_radius_mm) ** 2)
+            )
             beam[beam < 1e-9] = 0  # or single precision meets denormals, which are slow
         return Axis(pixels, beam / beam.sum())
+
+    @cached_property
+    def _beam_means(self) -> tuple[float, float, float]:
+        x, y = self.axes
+        return x.mean(1), y.mean(1), x.mean(2) + y.mean(2)
 
     def gratings(self, positions_um: Floats) -> Gratings:
         """The gratings of N x 3 positions.
@@ -127,9 +134,9 @@ class Optics:
         The piston makes each one's mean over the beam zero. With that reference, equal trap
         phases in two frames mean that the old and the new light are in phase between the spots.
         """
-        x, y = self.axes
+        mean_u, mean_v, mean_square = self._beam_means
         tilt_x = positions_um[:, 0] / self.field_of_view_um
         tilt_y = positions_um[:, 1] / self.field_of_view_um
         curvature = positions_um[:, 2] * self._curvature_per_um
-        mean = tilt_x * x.mean(1) + tilt_y * y.mean(1) + curvature * (x.mean(2) + y.mean(2))
+        mean = tilt_x * mean_u + tilt_y * mean_v + curvature * mean_square
         return Gratings(tilt_x, tilt_y, curvature, -mean)

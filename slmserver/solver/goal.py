@@ -25,7 +25,7 @@ class Goal:
         return np.concatenate([self.trap_amplitudes * np.sqrt(share), parked])
 
     def amplitudes_for(self, field: Complexes) -> Floats:
-        return self.amplitudes(efficiency(field))
+        return self.amplitudes(efficiency(field)) if self.parking_spots else self.trap_amplitudes
 
     def shortfall(self, field: Complexes) -> float:
         """How far a field is from the goal: the lack of uniformity, plus any error in the share."""

@@ -26,7 +26,9 @@ def match_traps(optics: Optics, last: Frame | None, traps: Traps) -> Match:
         return Match(np.empty(0, int), np.empty(0, int), np.empty(0))
     if np.array_equal(traps.ids, last.ids):
         same = np.arange(len(traps.ids))
-        return Match(same, same, spacing.in_spot_widths(optics, traps.positions_um - last.positions_um))
+        return Match(
+            same, same, spacing.in_spot_widths(optics, traps.positions_um - last.positions_um)
+        )
     _, now, before = np.intersect1d(traps.ids, last.ids, assume_unique=True, return_indices=True)
     offsets_um = traps.positions_um[now] - last.positions_um[before]
     return Match(now, before, spacing.in_spot_widths(optics, offsets_um))

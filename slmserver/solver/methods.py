@@ -1,5 +1,6 @@
 """The update rules. Each takes a `Start` to a mask, by way of a back end's `Propagator`."""
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -15,11 +16,15 @@ from slmserver.solver.goal import Goal
 # published update does, gains efficiency but makes that difference the next phase step.
 _PHASE_FOLLOWING = 0.5
 _LARGEST_TURN_RAD = 0.15
+# The part of the first iteration's phase error that is taken out, if iterations are left to mend
+# the depths afterwards.
+_PHASE_FEEDBACK = 0.15
 # Phase steps up to this size cost at most 1% of the depth and are left alone. Correcting them all
 # would leave too few iterations for the depths, and diverges on a lattice.
 _PHASE_SLACK_RAD = 0.2
 
-_FREE_ITERATIONS = 10
+# More would gain about 1% of efficiency at rest, which the first steps of a move lose again.
+_FREE_ITERATIONS = 7
 _MOST_ITERATIONS = 100
 _CONVERGED = 5e-4  # the largest relative error of a trap's amplitude
 
@@ -100,16 +105,19 @@ def wgs(light: Propagator, start: Start, iterations: int) -> Solution:
 def default(light: Propagator, start: Start, iterations: int) -> Solution:
     """WPGS that back-propagates first, corrects the drive additively, and mixes its steps."""
     drive, mixer = _carried_drive(start), Anderson()
-    for _ in range(iterations - 1):
+    for iteration in range(iterations - 1):
         field = light.project(drive)
         drive = mixer.step(drive, _residual(start.goal, start.phases, field))
+        if iteration == 0 and start.changed and iterations > 3:
+            error_rad = np.angle(field * start.phases.conj())
+            drive = _turned(drive, start.goal.amplitudes_for(field), -_PHASE_FEEDBACK * error_rad)
     return _render(light, start.goal, drive, iterations)
 
 
 def converge(light: Propagator, start: Start, free: Bools) -> Solution:
     """Solve from nothing. The `free` spots first find phases that make good use of the light."""
     goal, phases = start.goal, start.phases
-    drive = goal.amplitudes(1.0) * phases
+    drive: Complexes = goal.amplitudes(1.0) * phases
     iterations = _FREE_ITERATIONS if free.any() else 0
     for _ in range(iterations):
         field = light.project(drive)
@@ -139,16 +147,23 @@ def _carried_drive(start: Start) -> Complexes:
     amplitudes = start.goal.amplitudes_for(last.field)
     scale = _inner(amplitudes, last.amplitudes) / (_inner(last.amplitudes, last.amplitudes) + 1e-30)
     drive: Complexes = scale * last.drive + (amplitudes - scale * last.amplitudes) * start.phases
-    turn = _PHASE_FOLLOWING * np.angle(start.phases * drive.conj())
-    turned = np.exp(1j * turn.clip(-_LARGEST_TURN_RAD, _LARGEST_TURN_RAD))
-    # Only the part that makes the trap turns; the rest of a weak trap's drive cancels stray light.
-    return drive + np.minimum(amplitudes, np.abs(drive)) * unit(drive) * (turned - 1)
+    return _turned(drive, amplitudes, _PHASE_FOLLOWING * np.angle(start.phases * drive.conj()))
+
+
+def _turned(drive: Complexes, amplitudes: Floats, angle_rad: Floats) -> Complexes:
+    """Turn the part that makes the trap; the rest of a weak trap's drive cancels stray light."""
+    angle_rad = angle_rad.clip(-_LARGEST_TURN_RAD, _LARGEST_TURN_RAD)
+    angle_rad *= np.minimum(_ratio(amplitudes, np.abs(drive)), 1)
+    return drive * (1 - angle_rad**2 / 2 + 1j * angle_rad)
 
 
 def _residual(goal: Goal, phases: Complexes, field: Complexes) -> Complexes:
     """From the field to the nearest one with the right amplitudes and phases near `phases`."""
-    amplitudes = goal.amplitudes_for(field)
-    slip = np.angle(field * phases.conj()).clip(-_PHASE_SLACK_RAD, _PHASE_SLACK_RAD)
-    scale = _inner(np.abs(field), amplitudes) + 1e-30
-    residual: Complexes = amplitudes * phases * np.exp(1j * slip) - field / scale
+    amplitudes, size = goal.amplitudes_for(field), np.abs(field)
+    wanted = field * (1 / (size + 1e-300))
+    slip = wanted * phases.conj()
+    far = np.flatnonzero(slip.real < math.cos(_PHASE_SLACK_RAD))
+    if len(far):
+        wanted[far] = phases[far] * np.exp(1j * np.copysign(_PHASE_SLACK_RAD, slip.imag[far]))
+    residual: Complexes = amplitudes * wanted - field * (1 / (_inner(size, amplitudes) + 1e-30))
     return residual

@@ -43,7 +43,9 @@ def step_warnings(last: Frame | None, traps: Traps, carried: Match) -> list[str]
     ]
 
 
-def light_warnings(optics: Optics, traps: Traps, goal: Goal, field: Complexes, uniformity: float) -> list[str]:
+def light_warnings(
+    optics: Optics, traps: Traps, goal: Goal, field: Complexes, uniformity: float
+) -> list[str]:
     warnings, shares = [], np.abs(field) ** 2
     if uniformity < _POOR_UNIFORMITY:
         warnings.append(f"the traps are far from their depths: uniformity is {uniformity:.2f}")

@@ -140,7 +140,9 @@ class Solver:
         if self._hold_efficiency is None:
             return np.empty((0, 3))
         if not 0 < self._hold_efficiency < 1:
-            raise ValueError(f"hold_efficiency must be between 0 and 1, not {self._hold_efficiency}")
+            raise ValueError(
+                f"hold_efficiency must be between 0 and 1, not {self._hold_efficiency}"
+            )
         if self._update is not methods.default:
             raise ValueError('hold_efficiency works with method "default" only')
         if parking_um is None:

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from slmserver.arrays import Floats
+from slmserver.arrays import Floats, Integers
 from slmserver.optics import Optics
 
 COINCIDENT = 0.01  # two traps this close are one
@@ -21,19 +21,41 @@ def in_spot_widths(optics: Optics, offsets_um: Floats) -> Floats:
 def closest_pair(optics: Optics, positions_um: Floats) -> tuple[int, int, float] | None:
     """Two traps and their distance, if any overlap. Opposite edges of the field are one place."""
     period = np.array([1, 1, 0]) * optics.field_of_view_um / optics.spot_width_um
-    points = positions_um / optics.spot_width_um
-    points[:, :2] = np.clip(points[:, :2] + period[:2] / 2, 0, period[:2] * (1 - 1e-12))
-    points = points[:, : 3 if np.ptp(points[:, 2]) else 2]
+    points = positions_um / optics.spot_width_um + period / 2
+    suspects = _suspects(points, period)
+    if len(suspects) < 2:
+        return None
+    points = points[suspects]
+    points[:, :2] = points[:, :2].clip(0, period[:2] * (1 - 1e-12))
     # A tree is quadratic in a heap of equal points, so look for those first.
-    order = np.argsort(points @ np.array([1, np.pi, np.e])[: points.shape[1]])
+    order = np.lexsort(points.T)
     equal = ~np.diff(points[order], axis=0).any(axis=1)
     if equal.any():
-        first, second = sorted(order[equal.argmax() :][:2].tolist())
-        return first, second, 0.0
-    tree = KDTree(points, boxsize=period[: points.shape[1]], balanced_tree=False)
-    distances, neighbours = tree.query(points, k=2, distance_upper_bound=OVERLAPPING)
-    trap = int(distances[:, 1].argmin())
-    if not distances[trap, 1] < OVERLAPPING:
+        pair, distance = order[equal.argmax() :][:2], 0.0
+    else:
+        tree = KDTree(points, boxsize=period)
+        found = tree.query(points, k=2, distance_upper_bound=OVERLAPPING)
+        distances, neighbours = map(np.asarray, found)
+        nearest = distances[:, 1].argmin()
+        pair, distance = neighbours[nearest], float(distances[nearest, 1])
+    if distance >= OVERLAPPING:
         return None
-    first, second = sorted(neighbours[trap].tolist())
-    return first, second, float(distances[trap, 1])
+    first, second = sorted(suspects[pair].tolist())
+    return first, second, distance
+
+
+def _suspects(points: Floats, period: Floats) -> Integers:
+    """A few points, among which are all that overlap. Two sorts cost a tenth of a tree of all.
+
+    Overlapping points share one of two staggered sets of strips, and are close along it.
+    """
+    x, y = points[:, 0], points[:, 1]
+    suspect = (np.minimum(x, period[0] - x) < OVERLAPPING) | (
+        np.minimum(y, period[1] - y) < OVERLAPPING
+    )
+    for stagger in (0, 0.5):
+        along_strips = np.floor(y / (2 * OVERLAPPING) + stagger) * period[0] + x
+        order = np.argsort(along_strips)
+        close = np.flatnonzero(np.diff(along_strips[order]) < OVERLAPPING)
+        suspect[order[close]] = suspect[order[close + 1]] = True
+    return np.flatnonzero(suspect)

@@ -106,7 +106,9 @@ def _check_ids(value: Any, count: int) -> Integers:
 def _one_each(field: str, value: Any, count: int) -> Any:
     array = _numbers(field, value)
     if array.size != count or array.size != max(array.shape, default=1):
-        raise TrapError(field, f"must have one value for each of {count} traps, not {_shape(array)}")
+        raise TrapError(
+            field, f"must have one value for each of {count} traps, not {_shape(array)}"
+        )
     return array.reshape(count)
 
 
@@ -150,4 +152,6 @@ def _find_bad_entry(field: str, items: list[Any] | tuple[Any, ...]) -> None:
             if not isinstance(entry, _NUMBERS) or isinstance(entry, bool):
                 raise TrapError(field, f"has {reprlib.repr(entry)}, which is not a number", trap)
         if describe(item) != describe(items[0]):
-            raise TrapError(field, f"has {describe(item)} but trap 0 has {describe(items[0])}", trap)
+            raise TrapError(
+                field, f"has {describe(item)} but trap 0 has {describe(items[0])}", trap
+            )

@@ -1,12 +1,11 @@
 """The CPU back end: builds the tables and shares each sweep's rows among threads."""
 
-from concurrent.futures import ThreadPoolExecutor, wait
-from itertools import pairwise
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import psutil
 
-from slmserver.arrays import Complexes, Floats, Mask
+from slmserver.arrays import Complexes, Floats, Integers, Mask
 from slmserver.backends.cpu.fft import plan_fft
 from slmserver.backends.cpu.sweep import MEASURE, PROJECT, RENDER, sweep
 from slmserver.backends.cpu.tables import (
@@ -20,6 +19,7 @@ from slmserver.optics import Calibration, Optics
 
 # With fewer blocks than this, waking a thread costs more than it saves.
 _BLOCKS_PER_THREAD = 16
+_SHORTEST_RUN = 4  # starting and finishing a run costs about half a block
 
 
 def usable_cores() -> int:
@@ -27,6 +27,19 @@ def usable_cores() -> int:
     cores = psutil.cpu_count(logical=False) or 1
     affinity = getattr(psutil.Process(), "cpu_affinity", None)  # macOS has none
     return min(cores, len(affinity())) if affinity else cores
+
+
+def _runs(blocks: int, threads: int) -> Integers:
+    """Where each run of blocks starts, and where the last one ends.
+
+    Threads take the next run when they are free, and the runs get shorter, so slow and fast cores
+    finish together. Each run has sums of its own, so who took it does not change a single bit.
+    """
+    starts = [0]
+    while (left := blocks - starts[-1]) > 0:
+        length = left if threads == 1 else max(3 * left // (4 * threads), _SHORTEST_RUN)
+        starts.append(starts[-1] + min(length, left))
+    return np.array(starts, np.int64)
 
 
 class CpuBackend:
@@ -39,10 +52,9 @@ class CpuBackend:
         blocks = len(self.panel.beam_y)
         if threads is None:
             threads = min(usable_cores(), max(1, blocks // _BLOCKS_PER_THREAD))
-        threads = min(threads, blocks)
-        # A fixed split keeps the order of the sums, so results repeat to the bit.
-        self._shares = list(pairwise(blocks * k // threads for k in range(threads + 1)))
-        self._pool = ThreadPoolExecutor(max(1, threads - 1), thread_name_prefix="slm-rows")
+        self._runs = _runs(blocks, threads)
+        self._threads = min(threads, len(self._runs) - 1)
+        self._pool = ThreadPoolExecutor(max(1, self._threads - 1), thread_name_prefix="slm-rows")
         self._scratch: list[Scratch] = []
         self._room = (0, 0)
         # Compile, or load the compiled code, and start the threads before the first real frame.
@@ -56,19 +68,24 @@ class CpuBackend:
         planes, count = len(traps.plane_curvature), len(drive)
         if planes > self._room[0] or count > self._room[1]:
             self._room = max(planes, self._room[0]), max(count, self._room[1])
-            self._scratch = [make_scratch(self.fft, self.panel, *self._room) for _ in self._shares]
-        fields = np.empty((len(self._shares), count), np.complex64)
+            self._scratch = [
+                make_scratch(self.fft, self.panel, *self._room) for _ in range(self._threads)
+            ]
+        fields, counter = (
+            np.empty((len(self._runs) - 1, count), np.complex64),
+            np.zeros(1, np.int64),
+        )
         own, *others = (
-            (mode, self.fft, self.panel, traps, work, blocks, drive, mask, field)
-            for work, blocks, field in zip(self._scratch, self._shares, fields, strict=True)
+            (mode, self.fft, self.panel, traps, work, self._runs, counter, drive, mask, fields)
+            for work in self._scratch
         )
         futures = [self._pool.submit(sweep, *arguments) for arguments in others]
         try:
             sweep(*own)
         finally:
-            wait(futures)
-        for future in futures:
-            future.result()
+            for future in futures:
+                if not future.cancel():  # one that has not woken yet has nothing left to do
+                    future.result()
         field: Complexes = fields.sum(axis=0)
         return field
 

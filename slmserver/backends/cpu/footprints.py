@@ -22,6 +22,15 @@ _WINDOW_BETA = 0.97 * np.pi * NARROW_TAPS * _WINDOW_REACH
 _DEGREE = 6
 
 
+def phasors(turns: Floats) -> Complexes:
+    """exp(2 pi i turns) in single precision, where NumPy's sine is vectorised."""
+    angle = (2 * np.pi * (turns - np.rint(turns))).astype(np.float32)
+    result = np.empty(angle.shape, np.complex64)
+    np.cos(angle, out=result.real)
+    np.sin(angle, out=result.imag)
+    return result
+
+
 def window(u: Floats) -> Floats:
     """The window at u = sample number / grid length."""
     root = np.sqrt(1 - (u / _WINDOW_REACH) ** 2)
@@ -38,16 +47,15 @@ def _narrow_polynomials() -> Floats:
     have = np.exp(2j * np.pi * np.outer(u, cells)) / window(u)[:, None]
     want = np.exp(2j * np.pi * np.outer(u, offsets))
     taps = np.linalg.lstsq(have, want)[0].real  # real by symmetry
-    return np.linalg.solve(np.vander(offsets), taps.T)
+    return np.linalg.solve(np.vander(offsets), taps.T).astype(np.float32)
 
 
 def narrow_taps(tilt: Floats, length: int) -> tuple[Integers, Floats]:
     """The first cell and the taps of traps on their plane."""
     below = np.floor(tilt * length)
     offset = (tilt * length - below - 0.5).astype(np.float32)
-    polynomials = _narrow_polynomials().astype(np.float32)
     taps = np.zeros((NARROW_TAPS, len(tilt)), np.float32)
-    for coefficients in polynomials:
+    for coefficients in _narrow_polynomials():
         taps *= offset
         taps += coefficients[:, None]
     return (below.astype(np.int64) - (NARROW_TAPS // 2 - 1)) % length, np.ascontiguousarray(taps.T)
@@ -80,6 +88,8 @@ def wide_taps(tilt: Floats, curvature: Floats, length: int) -> tuple[Integers, I
     The windowed grating holds no more frequencies than the footprint has cells, so the transform
     of that many samples of it gives the taps.
     """
+    if not len(tilt):
+        return np.empty(0, np.int64), np.zeros(1, np.int64), np.empty(0, np.complex64)
     allowed = _wide_sizes(length)
     sizes = allowed[np.searchsorted(allowed, wide_extent(curvature, length))]
     first = np.ceil(tilt * length - sizes / 2).astype(np.int64)
@@ -92,8 +102,7 @@ def wide_taps(tilt: Floats, curvature: Floats, length: int) -> tuple[Integers, I
         for traps in np.array_split(alike, 1 + len(alike) * size // 2**16):
             turns = np.outer(tilt[traps] * length - first[traps], u)
             turns += np.outer(curvature[traps], (u * length) ** 2)
-            angle = (2 * np.pi * (turns - np.rint(turns))).astype(np.float32)
-            samples = (np.cos(angle) + 1j * np.sin(angle)) * weights
+            samples = phasors(turns) * weights
             periodic = np.zeros((len(traps), size), np.complex64)
             periodic[:, : reach + 1] = samples[:, reach:]
             periodic[:, -reach:] += samples[:, :reach]

@@ -6,7 +6,7 @@ in the grids and whose pixels start at `pixel` in the pixel tables.
 
 from collections.abc import Callable
 
-from slmserver.arrays import Floats, Mask
+from slmserver.arrays import Complexes, Mask
 from slmserver.backends.cpu.fft import LEAF, LEAF_OUTPUTS, TO_PANEL, TO_TRAPS, small_dft
 from slmserver.backends.cpu.simd import LANES, Complex, Index, Memory, Real, compiled, vector_op
 from slmserver.backends.cpu.tables import PanelTables, Scratch
@@ -76,9 +76,14 @@ def _quantise(
     pixels: Memory, at: Index, greys: Memory, columns: Memory, pixel: Index,
     correction: Memory, levels: Real,
 ) -> None:  # fmt: skip
-    turns = angle_turns(pixels[at]) + correction.vector(pixel)
+    values, levels = [pixels[at + k] for k in range(KEPT)], Real.join([levels] * KEPT)
+    turns = angle_turns(
+        Complex(Real.join([z.re for z in values]), Real.join([z.im for z in values]))
+    )
+    turns += Real.join([correction.vector(pixel + k) for k in range(KEPT)])
     grey = ((turns - turns.floor()) * levels).rounded()
-    greys.set_bytes(columns.index(pixel), grey.if_below(levels, grey, grey.constant(0)))
+    for k, part in enumerate(grey.if_below(levels, grey, grey.constant(0)).split()):
+        greys.set_bytes(columns.index(pixel + k), part)
 
 
 @vector_op
@@ -86,8 +91,10 @@ def _realise(
     pixels: Memory, at: Index, greys: Memory, columns: Memory, pixel: Index,
     correction: Memory, turns_per_grey: Real, gain: Memory, beam_y: Memory,
 ) -> None:  # fmt: skip
-    turns = greys.bytes(columns.index(pixel)) * turns_per_grey - correction.vector(pixel)
-    pixels[at] = phasor(turns) * (gain.real(pixel) * beam_y.vector(0))
+    shown = [greys.bytes(columns.index(pixel + k)) * turns_per_grey for k in range(KEPT)]
+    light = phasor(Real.join([shown[k] - correction.vector(pixel + k) for k in range(KEPT)]))
+    for k, parts in enumerate(zip(light.re.split(), light.im.split(), strict=True)):
+        pixels[at + k] = Complex(*parts) * (gain.real(pixel + k) * beam_y.vector(0))
 
 
 @vector_op
@@ -103,7 +110,9 @@ def _rows_to_columns(rows: Memory, columns: Memory, square: Index, squares: Inde
 
 
 @compiled
-def add_plane(work: Scratch, chirps: Floats, plane: int, cell: int, pixel: int, leaves: int) -> None:
+def add_plane(
+    work: Scratch, chirps: Complexes, plane: int, cell: int, pixel: int, leaves: int
+) -> None:
     """Add one plane's light to the part's pixels, which plane 0 overwrites."""
     grids, pixels, rows = work.grids, work.pixels, work.row_chirps
     chirp = plane * chirps.shape[1] + pixel
@@ -116,7 +125,9 @@ def add_plane(work: Scratch, chirps: Floats, plane: int, cell: int, pixel: int, 
 
 
 @compiled
-def fill_plane(work: Scratch, chirps: Floats, plane: int, cell: int, pixel: int, leaves: int) -> None:
+def fill_plane(
+    work: Scratch, chirps: Complexes, plane: int, cell: int, pixel: int, leaves: int
+) -> None:
     """Start the part's pixels on their way to one plane."""
     grids, pixels, rows = work.grids, work.pixels, work.row_chirps
     chirp = plane * chirps.shape[1] + pixel
@@ -148,7 +159,7 @@ def quantise(panel: PanelTables, work: Scratch, block: int, pixel: int, leaves: 
     """Turn the pixels' phases into grey levels."""
     correction = panel.correction_waves[block % len(panel.correction_waves)]
     greys, columns = work.grey_columns, panel.columns
-    for at in range(KEPT * leaves):
+    for at in range(0, KEPT * leaves, KEPT):
         _quantise(work.pixels, at, greys, columns, pixel + at, correction, panel.levels)
 
 
@@ -158,7 +169,7 @@ def realise(panel: PanelTables, work: Scratch, block: int, pixel: int, leaves: i
     correction = panel.correction_waves[block % len(panel.correction_waves)]
     greys, columns, beam_y = work.grey_columns, panel.columns, panel.beam_y[block]
     step = 1 / panel.levels
-    for at in range(KEPT * leaves):
+    for at in range(0, KEPT * leaves, KEPT):
         _realise(work.pixels, at, greys, columns, pixel + at, correction, step, panel.gain, beam_y)
 
 

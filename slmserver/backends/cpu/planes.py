@@ -12,9 +12,9 @@ _WIDE_COST = 12.0  # for being off the plane at all
 
 def choose_planes(curvature: Floats, length: int) -> Floats:
     """The curvatures of the planes, ascending: add the most useful one for as long as it pays."""
+    if (curvature == curvature[0]).all():
+        return curvature[:1].copy()
     levels, counts = np.unique(curvature, return_counts=True)
-    if len(levels) == 1:
-        return levels
     candidates = levels
     if len(levels) > _CANDIDATES:
         crowded = levels[np.argsort(counts)[-_CANDIDATES // 3 :]]

@@ -37,14 +37,15 @@ class _Emitter:
     builder: Any
     has_avx: bool
 
-    def call(self, name: str, *vectors: Any) -> Any:
-        signature = ir.FunctionType(_FLOATS, [_FLOATS] * len(vectors))
+    def call(self, name: str, vector: Any) -> "Real":
+        signature = ir.FunctionType(vector.type, [vector.type])
+        name = name.format(f"v{vector.type.count}f32")
         function = cgutils.get_or_insert_function(self.builder.module, signature, name)
-        return self.builder.call(function, vectors)
+        return Real(self, self.builder.call(function, [vector]))
 
-    def shuffle(self, vector: Any, order: Sequence[int]) -> Any:
+    def shuffle(self, vector: Any, order: Sequence[int], second: Any = None) -> Any:
         indices = ir.Constant(ir.VectorType(_INT, len(order)), list(order))
-        return self.builder.shuffle_vector(vector, vector, indices)
+        return self.builder.shuffle_vector(vector, vector if second is None else second, indices)
 
     def broadcast(self, scalar: Any) -> "Real":
         vector = self.builder.insert_element(ir.Constant(_FLOATS, None), scalar, _INT(0))
@@ -76,8 +77,22 @@ class Real:
     value: Any
 
     def constant(self, value: float | Sequence[float]) -> "Real":
-        lanes = value if isinstance(value, Sequence) else [value] * LANES
-        return Real(self.emit, ir.Constant(_FLOATS, [float(lane) for lane in lanes]))
+        lanes = value if isinstance(value, Sequence) else [value] * self.value.type.count
+        return Real(self.emit, ir.Constant(self.value.type, [float(lane) for lane in lanes]))
+
+    @staticmethod
+    def join(parts: Sequence["Real"]) -> "Real":
+        """One long vector of 2**n. Its parts' instructions interleave, which hides latency."""
+        if len(parts) == 1:
+            return parts[0]
+        left, right = Real.join(parts[: len(parts) // 2]), Real.join(parts[len(parts) // 2 :])
+        return Real(
+            left.emit, left.emit.shuffle(left.value, range(len(parts) * LANES), right.value)
+        )
+
+    def split(self) -> list["Real"]:
+        starts = range(0, self.value.type.count, LANES)
+        return [Real(self.emit, self.emit.shuffle(self.value, range(k, k + LANES))) for k in starts]
 
     def _raw(self, other: "Real | float") -> Any:
         return (other if isinstance(other, Real) else self.constant(other)).value
@@ -102,20 +117,19 @@ class Real:
         return Real(self.emit, self.emit.builder.fneg(self.value, flags=_FLAGS))
 
     def __abs__(self) -> "Real":
-        return Real(self.emit, self.emit.call(f"llvm.fabs.v{LANES}f32", self.value))
+        return self.emit.call("llvm.fabs.{}", self.value)
 
     def rounded(self) -> "Real":
-        return Real(self.emit, self.emit.call(f"llvm.rint.v{LANES}f32", self.value))
+        return self.emit.call("llvm.rint.{}", self.value)
 
     def floor(self) -> "Real":
-        return Real(self.emit, self.emit.call(f"llvm.floor.v{LANES}f32", self.value))
+        return self.emit.call("llvm.floor.{}", self.value)
 
     def inverse_root(self) -> "Real":
         """1 / sqrt(x), to 4e-4 or better."""
         if self.emit.has_avx:
-            return Real(self.emit, self.emit.call("llvm.x86.avx.rsqrt.ps.256", self.value))
-        root = Real(self.emit, self.emit.call(f"llvm.sqrt.v{LANES}f32", self.value))
-        return self.constant(1) / root
+            return self.emit.call("llvm.x86.avx.rsqrt.ps.256", self.value)
+        return self.constant(1) / self.emit.call("llvm.sqrt.{}", self.value)
 
     def if_below(self, limit: "Real | float", then: "Real", otherwise: "Real") -> "Real":
         builder = self.emit.builder
@@ -271,3 +285,14 @@ def vector_op(body: Callable[..., None]) -> Callable[..., None]:
     typer.__dict__["__signature__"] = signature
     typer.__name__ = body.__name__
     return cast(Callable[..., None], intrinsic(typer))
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def take_ticket(typing_context: Any, counter: Any) -> Any:
+    """Atomically add one to counter[0], an int64, and return what it was."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        data = context.make_array(counter)(context, builder, values[0]).data
+        return builder.atomic_rmw("add", data, ir.IntType(64)(1), "monotonic")
+
+    return types.int64(counter), generate

@@ -1,18 +1,22 @@
 """One whole iteration for a run of row blocks: traps to panel and back, never leaving the cache."""
 
+import zlib
+from pathlib import Path
+from typing import Any
+
 import numba
 
-from slmserver.arrays import Complexes, Mask
+from slmserver.arrays import Complexes, Integers, Mask
 from slmserver.backends.cpu import pixels, spreading
 from slmserver.backends.cpu.fft import LEAF, FftPlan, passes_to_panel, passes_to_traps
-from slmserver.backends.cpu.simd import LANES
+from slmserver.backends.cpu.simd import LANES, compiled, take_ticket
 from slmserver.backends.cpu.tables import GRID_PADDING, PanelTables, Scratch, TrapTables
 
 PROJECT, RENDER, MEASURE = range(3)  # the three methods of a Propagator
 
 
-@numba.njit(nogil=True, cache=True, _nrt=False, error_model="numpy")  # type: ignore[untyped-decorator]
-def sweep(
+@compiled
+def _sweep_run(
     mode: int,
     fft: FftPlan,
     panel: PanelTables,
@@ -68,3 +72,39 @@ def sweep(
         if mode == RENDER:
             pixels.write_greys(panel, work, block, mask)
     spreading.finish_traps(traps, work, field, panel.first_row + LANES * (blocks[1] - 1))
+
+
+def _cached_sweep() -> Any:
+    # Numba's cache watches this file alone, but its key includes closure variables. With this one
+    # in it, a change to any of the kernels' files makes it compile again.
+    files = sorted(Path(__file__).parent.glob("*.py"))
+    checksum = zlib.crc32(b"".join(file.read_bytes() for file in files))
+
+    def sweep(
+        mode: int,
+        fft: FftPlan,
+        panel: PanelTables,
+        traps: TrapTables,
+        work: Scratch,
+        runs: Integers,
+        counter: Integers,
+        drive: Complexes,
+        mask: Mask,
+        fields: Complexes,
+    ) -> int:
+        """Take runs of blocks until none is left. Run k starts at runs[k] and fills fields[k]."""
+        for _ in range(len(fields)):
+            k = take_ticket(counter)
+            if k >= len(fields):
+                break
+            blocks = runs[k], runs[k + 1]
+            _sweep_run(mode, fft, panel, traps, work, blocks, drive, mask, fields[k])
+        return checksum
+
+    try:
+        return numba.njit(nogil=True, _nrt=False, cache=True)(sweep)
+    except RuntimeError:  # nowhere to write a cache, so every start compiles
+        return numba.njit(nogil=True, _nrt=False)(sweep)
+
+
+sweep = _cached_sweep()

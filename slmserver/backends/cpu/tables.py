@@ -32,7 +32,7 @@ class PanelTables(NamedTuple):
 
 
 class TrapTables(NamedTuple):
-    """Traps are numbered narrow ones first, then wide ones, each by plane and from left to right."""
+    """Narrow traps come first, then wide ones, each by plane and from left to right."""
 
     plane_curvature: Floats
     plane_chirp: Complexes  # a pixel table for each plane: its defocus along x
@@ -86,7 +86,7 @@ def panel_tables(optics: Optics, calibration: Calibration, fft: FftPlan) -> Pane
     columns = samples + len(samples) // 2
     margin = len(samples) // 2 - optics.width // 2
     pad_x, pad_y = (margin, len(samples) - margin - optics.width), (0, -optics.height % LANES)
-    correction = np.zeros((1, len(samples), LANES))
+    correction: Floats = np.zeros((1, len(samples), LANES))
     if calibration.correction_waves is not None:
         padded = np.pad(calibration.correction_waves % 1, (pad_y, pad_x))[:, columns]
         correction = padded.reshape(-1, LANES, len(samples)).transpose(0, 2, 1)
@@ -100,10 +100,6 @@ def panel_tables(optics: Optics, calibration: Calibration, fft: FftPlan) -> Pane
         correction_waves=np.ascontiguousarray(correction, np.float32),
         levels=float(calibration.two_pi_grey),
     )
-
-
-def _phasors(turns: Floats) -> Complexes:
-    return np.exp(2j * np.pi * turns)
 
 
 def trap_tables(
@@ -134,15 +130,15 @@ def trap_tables(
     )
     tables = TrapTables(
         plane_curvature=planes,
-        plane_chirp=_phasors(np.outer(planes, pixels**2)).astype(np.complex64),
+        plane_chirp=footprints.phasors(np.outer(planes, pixels**2)),
         narrow_bounds=bounds[: len(planes) + 1],
         wide_bounds=bounds[len(planes) :],
         first_cell=np.concatenate([first_narrow, first_wide]).astype(np.int32),
         tilt_y=tilt_y,
         curvature=curvature,
-        block_step=_phasors(LANES * tilt_y[:narrow]).astype(np.complex64),
+        block_step=footprints.phasors(LANES * tilt_y[:narrow]),
         narrow_taps=narrow_taps,
         wide_offsets=wide_offsets,
         wide_taps=wide_taps,
     )
-    return tables, order, _phasors(piston)
+    return tables, order, footprints.phasors(piston)
