@@ -1,0 +1,6 @@
+"""Drivers put 8-bit masks on a panel. docs/drivers.md says how to write one."""
+
+from slmdrivers.base import Driver, DriverError, DriverOptions, Setup
+from slmdrivers.registry import find_driver
+
+__all__ = ["Driver", "DriverError", "DriverOptions", "Setup", "find_driver"]

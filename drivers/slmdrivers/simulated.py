@@ -1,0 +1,134 @@
+"""A panel that exists only in memory, and can say what light it would make at any time.
+
+A write only records the mask and when it goes up. The liquid crystal and the optics are worked
+out when somebody asks.
+"""
+
+import math
+import threading
+import time
+from collections import deque
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Literal
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from pydantic import Field
+
+from slmdrivers._light import field_at
+from slmdrivers.base import Driver, DriverOptions, Mask, Setup
+
+# After this many time constants a pixel is within 1e-3 grey levels of where it is going.
+_SETTLED = 12.5
+_HISTORY_BYTES = 64 * 2**20
+
+
+class SimulatedOptions(DriverOptions):
+    frame_period_ms: float = Field(default=0.696, ge=0, le=10_000)
+    write_latency_ms: float = Field(default=0.0, ge=0, le=10_000)
+    relaxation: Literal["grey_range", "short_way"] = "grey_range"
+    rise_ms: float = Field(default=0.5, gt=0)
+    fall_ms: float = Field(default=1.5, gt=0)
+    short_way_ms: float = Field(default=1.0, gt=0)
+    history_frames: int | None = Field(default=None, ge=2)
+
+
+@dataclass(frozen=True, eq=False)
+class ShownFrame:
+    number: int  # from 1
+    time_s: float  # when the pixels start to move, on the clock of time.perf_counter
+    mask: Mask
+
+
+class SimulatedSLM(Driver):
+    """Writes come from one thread; any thread may ask questions, also after `close`.
+
+    A mask goes up at the first tick of the frame clock after its write latency. There is one
+    back buffer: a write waits until the mask before it has gone up, so none is skipped.
+    """
+
+    Options = SimulatedOptions
+    options: SimulatedOptions
+
+    def __init__(self, setup: Setup | None = None, options: SimulatedOptions | None = None) -> None:
+        super().__init__(setup or Setup(), options)
+        fitting = max(2, _HISTORY_BYTES // (self.setup.width * self.setup.height))
+        self._frames: deque[ShownFrame] = deque(
+            maxlen=self.options.history_frames or min(fitting, 4096)
+        )
+        self._lock = threading.Lock()
+        self._opened_s = time.perf_counter()
+
+    @property
+    def frames(self) -> list[ShownFrame]:
+        """The most recent frames, oldest first."""
+        with self._lock:
+            return list(self._frames)
+
+    def field(self, points_um: ArrayLike, time_s: float | None = None) -> NDArray[np.complex128]:
+        """The complex field at N x 2 or N x 3 points; abs(field)**2 is a share of the light.
+
+        With no time it is that of the newest mask once the pixels have settled.
+        """
+        return field_at(self.setup, self.grey_levels(time_s), points_um)
+
+    def intensity(self, points_um: ArrayLike, time_s: float | None = None) -> NDArray[np.float64]:
+        """abs(field)**2."""
+        return np.abs(self.field(points_um, time_s)) ** 2
+
+    def grey_levels(self, time_s: float | None = None) -> NDArray[np.float64]:
+        """The level that each pixel has reached. The very first mask is up at once.
+
+        Raises LookupError for a time before the first mask, or one that depends on frames which
+        have left the history.
+        """
+        frames = self.frames
+        if time_s is not None:
+            frames = [frame for frame in frames if frame.time_s <= time_s]
+        if not frames:
+            raise LookupError("no mask was up at that time, or it has left the history_frames")
+        if time_s is None:
+            return frames[-1].mask.astype(float)
+
+        options = self.options
+        slowest_ms = max(options.rise_ms, options.fall_ms)
+        if options.relaxation == "short_way":
+            slowest_ms = options.short_way_ms
+        long_ago_s = time_s - _SETTLED * slowest_ms / 1e3
+        settled = [k for k, f in enumerate(frames) if f.time_s <= long_ago_s or f.number == 1]
+        if not settled:
+            raise LookupError("the pixels were still moving from older masks; raise history_frames")
+        first, *later = frames[settled[-1] :]
+        levels = first.mask.astype(float)
+        spans_s = pairwise([*(frame.time_s for frame in later), time_s])
+        for frame, (start_s, end_s) in zip(later, spans_s, strict=True):
+            levels = self._relax(levels, frame.mask, 1e3 * (end_s - start_s))
+        return levels
+
+    def _relax(
+        self, levels: NDArray[np.float64], mask: Mask, elapsed_ms: float
+    ) -> NDArray[np.float64]:
+        options, gap = self.options, levels - mask
+        if options.relaxation == "short_way":
+            turn = self.setup.two_pi_grey
+            gap = (gap + turn / 2) % turn - turn / 2
+            return mask + gap * math.exp(-elapsed_ms / options.short_way_ms)
+        rising, falling = (
+            math.exp(-elapsed_ms / tau) for tau in (options.rise_ms, options.fall_ms)
+        )
+        return mask + gap * np.where(gap < 0, rising, falling)
+
+    def _write(self, mask: Mask) -> None:
+        last = self._frames[-1] if self._frames else None
+        began_s = max(time.perf_counter(), last.time_s if last else 0.0)
+        received_s = shown_s = began_s + self.options.write_latency_ms / 1e3
+        if period_s := self.options.frame_period_ms / 1e3:
+            ticks = math.floor((received_s - self._opened_s) / period_s + 1e-3) + 1
+            shown_s = self._opened_s + ticks * period_s
+        kept = mask.copy()
+        kept.flags.writeable = False
+        while (remaining_s := received_s - time.perf_counter()) > 0:
+            time.sleep(remaining_s)
+        with self._lock:
+            self._frames.append(ShownFrame(last.number + 1 if last else 1, shown_s, kept))
