@@ -1,0 +1,3 @@
+from slmclient.cli import app
+
+app(prog_name="slmctl")

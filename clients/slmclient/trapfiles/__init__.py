@@ -1,0 +1,46 @@
+"""Trap files: delimited text, JSON or .npy. docs/trap-files.md gives the formats."""
+
+from os import PathLike
+from pathlib import Path
+
+from slmclient._text import decode_text
+from slmclient.errors import TrapFileError
+from slmclient.trapfiles.columns import TrapTable
+from slmclient.trapfiles.delimited import read_delimited
+from slmclient.trapfiles.structured import read_json, read_npy
+
+__all__ = ["TrapTable", "read_traps"]
+
+_MAX_BYTES = 32 * 2**20
+_OTHER_FORMATS = {
+    b"PK\x03\x04": "a workbook or an .npz archive",
+    b"\xd0\xcf\x11\xe0": "an Excel workbook",
+    b"MATLAB ": "a MATLAB .mat file",
+}
+
+
+def read_traps(path: str | PathLike[str], columns: str | None = None) -> TrapTable:
+    """Read a trap file of any of the formats, going by its content.
+
+    `columns`, such as "x,y,amplitude", names the columns in order and overrides a header; "-"
+    skips one. Raises TrapFileError if the file is unreadable or ambiguous.
+    """
+    names = None if columns is None else [name.strip() for name in columns.split(",")]
+    try:
+        with Path(path).open("rb") as file:
+            data = file.read(_MAX_BYTES + 1)
+        if len(data) > _MAX_BYTES:
+            raise ValueError(f"a trap file may have at most {_MAX_BYTES // 2**20} MiB")
+        if data.startswith(b"\x93NUMPY"):
+            return read_npy(data, names)
+        for start, kind in _OTHER_FORMATS.items():
+            if data.startswith(start) and b"\0" in data:
+                raise ValueError(f"this is {kind}; save the traps as CSV, JSON or .npy")
+        text = decode_text(data)
+        if Path(path).suffix.lower() == ".json" or text.lstrip().startswith(("[", "{")):
+            return read_json(text, names)
+        return read_delimited(text, names)
+    except OSError as error:
+        raise TrapFileError(f"{path}: {error.strerror or error}") from error
+    except ValueError as error:
+        raise TrapFileError(f"{path}: {error}") from error
