@@ -1,0 +1,3 @@
+from slmserver.cli import app
+
+app(prog_name="slmserver")

@@ -1,0 +1,1 @@
+"""Judging masks and moves after the fact."""

@@ -1,0 +1,103 @@
+"""The `slmserver` command. Each subcommand imports what it needs, so that --help is quick."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+
+
+class TaskName(StrEnum):
+    PLANE = "2d"
+    LAYERS = "3d"
+    INTERLAYER = "interlayer"
+
+
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON object, for scripts.")]
+Seed = Annotated[int, typer.Option(min=0, help="Decides which sites are loaded.")]
+
+
+@contextmanager
+def _one_line_errors() -> Iterator[None]:
+    from slmclient import SlmError
+    from slmdrivers import DriverError
+    from slmserver.service.config import ConfigError
+    from slmserver.service.process import StartError
+
+    try:
+        yield
+    except (ConfigError, DriverError, SlmError, StartError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        raise typer.Exit(1) from None
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print(f"slmserver {version('slmserver')}")
+        raise typer.Exit
+
+
+@app.callback()
+def main(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """Phase-stable holograms for moving atoms."""
+
+
+@app.command()
+def serve(
+    config: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="A TOML file; every key is optional.")
+    ] = None,
+    bind: Annotated[
+        str | None,
+        typer.Option(metavar="ENDPOINT", help="Where to listen; tcp://127.0.0.1:5555 by default."),
+    ] = None,
+    insecure: Annotated[
+        bool, typer.Option("--insecure", help="Allow an address that other computers can reach.")
+    ] = False,
+    check: Annotated[
+        bool, typer.Option("--check", help="Check the config, print it in full, and exit.")
+    ] = False,
+) -> None:
+    """Run the daemon until it is interrupted."""
+    from slmserver.cli.serving import run_daemon
+
+    with _one_line_errors():
+        run_daemon(config, bind, insecure, check)
+
+
+@app.command()
+def demo(
+    task: Annotated[TaskName, typer.Argument(help="One of the paper's tasks.")] = TaskName.PLANE,
+    seed: Seed = 0,
+    as_json: Json = False,
+) -> None:
+    """Start a daemon, stream a rearrangement to it, and print quality and latency."""
+    from slmserver.cli.demonstration import run_demo
+
+    with _one_line_errors():
+        run_demo(task.value, seed, as_json)
+
+
+@app.command()
+def bench(
+    tasks: Annotated[list[TaskName] | None, typer.Argument(help="All three by default.")] = None,
+    rounds: Annotated[int, typer.Option(min=1, max=100, help="Turns that each side takes.")] = 7,
+    seed: Seed = 0,
+    as_json: Json = False,
+) -> None:
+    """Time set_traps round trips against the published update in NumPy. Leave the computer idle."""
+    from slmserver.cli.benchmark import run_bench
+
+    with _one_line_errors():
+        run_bench([task.value for task in tasks or TaskName], rounds, seed, as_json)

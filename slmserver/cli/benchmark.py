@@ -1,0 +1,93 @@
+"""`slmserver bench`.
+
+The baseline and the daemon take turns, so that both meet the same clock speeds and neighbours.
+"""
+
+import json
+import platform
+import time
+from itertools import cycle
+from typing import Any
+
+import numpy as np
+import psutil
+from rich.progress import Progress
+
+from slmclient import Client
+from slmserver.analysis.baseline import Baseline
+from slmserver.backends.cpu.backend import usable_cores
+from slmserver.cli import measuring
+from slmserver.motion.tasks import make_task
+from slmserver.optics import Optics
+from slmserver.service.process import daemon_process
+
+_FRAMES_A_ROUND = 50
+_WARM_UP_FRAMES = 3
+_BLAS_SPIN_S = 0.3  # BLAS threads spin for a while after a product, on the daemon's cores
+
+
+def run_bench(names: list[str], rounds: int, seed: int, as_json: bool) -> None:
+    with measuring.progress_bar() as progress:
+        tasks = {name: _bench_task(name, rounds, seed, progress) for name in names}
+    machine = f"{platform.system()} {platform.machine()}, {usable_cores()} cores"
+    if as_json:
+        print(json.dumps({"machine": machine, "tasks": tasks}))
+        return
+
+    def row(label: str, key: str, style: str) -> list[str]:
+        return [label, *(style.format(result[key]) for result in tasks.values())]
+
+    rows = [
+        row("traps", "traps", "{}"),
+        row("round trips timed", "samples", "{}"),
+        row("published update in NumPy (ms)", "baseline_ms", "{:.0f}"),
+        row("round trip, median (ms)", "median_ms", "{:.1f}"),
+        row("round trip, p99 (ms)", "p99_ms", "{:.1f}"),
+        row("[bold]speed-up", "speedup", "[bold]{:.1f}x"),
+        row("daemon's memory (MB)", "memory_mb", "{:.0f}"),
+    ]
+    measuring.print_table(f"set_traps, five iterations: {machine}", ["", *tasks], rows)
+    stages = [result["stages_ms"] for result in tasks.values()]
+    rows = [[stage, *(f"{each[stage]:.2f}" for each in stages)] for stage in stages[0]]
+    measuring.print_table("median of each stage (ms)", ["", *tasks], rows)
+
+
+def _bench_task(name: str, rounds: int, seed: int, progress: Progress) -> dict[str, Any]:
+    frames_um, amplitudes = make_task(name, seed)
+    # Back and forth over the middle half of the move, where no trap is on a lattice.
+    middle = frames_um[len(frames_um) // 4 : 3 * len(frames_um) // 4]
+    path = cycle([*middle, *middle[-2:0:-1]])
+    timings_ms, baseline_ms, memory_mb = [], [], 0.0
+    with daemon_process() as (endpoint, process), Client(endpoint, measuring.TIMEOUT_S) as client:
+        client.set_traps(next(path), amplitudes)
+        for _ in progress.track(range(rounds), description=name):
+            pixels = np.exp(2j * np.pi / 256 * client.get_mask())
+            baseline = Baseline(Optics(), pixels, measuring.realized_field(client))
+            positions_um = next(path)
+            began_s = time.perf_counter()
+            baseline.update(positions_um, amplitudes)
+            baseline_ms.append(1e3 * (time.perf_counter() - began_s))
+            time.sleep(_BLAS_SPIN_S)
+            client.set_traps(positions_um, amplitudes)
+            for frame in range(_WARM_UP_FRAMES + _FRAMES_A_ROUND):
+                timing_ms = measuring.timed_update(client, next(path), amplitudes)
+                if frame >= _WARM_UP_FRAMES:
+                    timings_ms.append(timing_ms)
+            memory_mb = max(memory_mb, _memory_mb(process.pid))
+    latency = measuring.latency(timings_ms)
+    stages = [stage for stage in timings_ms[0] if stage != "round_trip"]
+    return {
+        "traps": len(amplitudes),
+        "samples": len(timings_ms),
+        "baseline_ms": float(np.median(baseline_ms)),
+        **latency,
+        "speedup": float(np.median(baseline_ms)) / latency["median_ms"],
+        "memory_mb": memory_mb,
+        "stages_ms": {s: float(np.median([timing[s] for timing in timings_ms])) for s in stages},
+    }
+
+
+def _memory_mb(pid: int) -> float:
+    # In a Windows virtual environment, python.exe is a launcher and the daemon is its child.
+    process = psutil.Process(pid)
+    return sum(p.memory_info().rss for p in [process, *process.children(recursive=True)]) / 1e6

@@ -1,0 +1,55 @@
+"""`slmserver demo`."""
+
+import json
+from dataclasses import asdict
+
+import numpy as np
+
+from slmclient import Client
+from slmserver.analysis.quality import move_quality
+from slmserver.cli import measuring
+from slmserver.motion.tasks import make_task
+from slmserver.service.process import daemon_process
+
+# From Huang et al., arXiv:2604.04600.
+_PUBLISHED = {
+    "2d": {"q_min": 0.866, "phase_step_std_rad": 0.0291, "phase_step_max_rad": 0.3801},
+    "3d": {"q_min": 0.915, "phase_step_max_rad": 0.495},
+    "interlayer": {"q_min": 0.965, "phase_step_std_rad": 0.0214},
+}
+_LABELS = {
+    "q_min": "lowest transient depth, q_min",
+    "phase_step_std_rad": "phase step std (rad)",
+    "phase_step_max_rad": "largest phase step (rad)",
+    "uniformity_min": "worst uniformity",
+    "efficiency_min": "lowest efficiency",
+    "median_ms": "round trip, median (ms)",
+    "p99_ms": "round trip, p99 (ms)",
+}
+
+
+def run_demo(name: str, seed: int, as_json: bool) -> None:
+    frames_um, amplitudes = make_task(name, seed)
+    timings_ms, fields = [], []
+    with (
+        daemon_process() as (endpoint, _),
+        Client(endpoint, measuring.TIMEOUT_S) as client,
+        measuring.progress_bar() as progress,
+    ):
+        for positions_um in progress.track(frames_um, description="moving atoms"):
+            timings_ms.append(measuring.timed_update(client, positions_um, amplitudes))
+            fields.append(measuring.realized_field(client))
+
+    # The first frame is the cold start.
+    results = asdict(move_quality(np.array(fields), amplitudes)) | measuring.latency(timings_ms[1:])
+    if as_json:
+        print(
+            json.dumps({"task": name, "traps": len(amplitudes), "frames": len(fields), **results})
+        )
+        return
+    rows = [
+        (_LABELS[key], f"{value:.3g}", str(_PUBLISHED[name].get(key, "")))
+        for key, value in results.items()
+    ]
+    title = f"{name} task: {len(amplitudes)} traps, {len(fields)} frames, simulated SLM"
+    measuring.print_table(title, ["", "this run", "paper"], rows)

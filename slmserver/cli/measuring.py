@@ -1,0 +1,55 @@
+"""What the demo and the benchmark share."""
+
+import time
+from collections.abc import Sequence
+
+import numpy as np
+from rich.console import Console
+from rich.progress import MofNCompleteColumn, Progress
+from rich.table import Table
+
+from slmclient import Client
+from slmserver.arrays import Complexes, Floats, Integers
+
+TIMEOUT_S = 120.0
+
+
+def timed_update(
+    client: Client, positions_um: Floats, amplitudes: Floats, ids: Integers | None = None
+) -> dict[str, float]:
+    """One set_traps: the milliseconds of each stage and, as "round_trip", of the whole call."""
+    began_s = time.perf_counter()
+    update = client.set_traps(positions_um, amplitudes, ids)
+    round_trip_ms = 1e3 * (time.perf_counter() - began_s)
+    stages_ms = dict(update.timing_ms)
+    in_daemon_ms = stages_ms.pop("total")
+    return {
+        **stages_ms,
+        "client_and_sockets": round_trip_ms - in_daemon_ms,
+        "round_trip": round_trip_ms,
+    }
+
+
+def latency(timings_ms: Sequence[dict[str, float]]) -> dict[str, float]:
+    median, p99 = np.percentile([timing["round_trip"] for timing in timings_ms], [50, 99]).tolist()
+    return {"median_ms": median, "p99_ms": p99}
+
+
+def realized_field(client: Client) -> Complexes:
+    traps = client.get_traps()
+    return np.sqrt(traps.intensities) * np.exp(1j * traps.phases_rad)
+
+
+def progress_bar() -> Progress:
+    """It draws only when told to, so that no thread of its own competes with a solve."""
+    columns = (*Progress.get_default_columns(), MofNCompleteColumn())
+    return Progress(*columns, console=Console(stderr=True), auto_refresh=False)
+
+
+def print_table(title: str, headings: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
+    table = Table(title=title)
+    for number, heading in enumerate(headings):
+        table.add_column(heading, justify="right" if number else "left")
+    for row in rows:
+        table.add_row(*row)
+    Console().print(table)

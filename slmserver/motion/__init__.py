@@ -1,0 +1,1 @@
+"""Which atom goes where, and by what path."""

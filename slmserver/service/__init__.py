@@ -1,0 +1,1 @@
+"""The daemon: configuration, protocol, sockets and the frame pipeline."""

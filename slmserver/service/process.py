@@ -1,0 +1,35 @@
+"""A daemon in a process of its own, for the demo, the benchmark and tests."""
+
+import subprocess
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+ANY_PORT = "tcp://127.0.0.1:*"
+READY = "slmserver ready on "  # `serve` prints this and the endpoint as its first line
+
+_EXIT_TIMEOUT_S = 10
+
+
+class StartError(RuntimeError):
+    """The daemon exited before it was ready; it has said why on standard error."""
+
+
+@contextmanager
+def daemon_process(
+    *options: str, bind: str = ANY_PORT
+) -> Iterator[tuple[str, "subprocess.Popen[str]"]]:
+    """Run `slmserver serve` with these options, giving its endpoint and its process."""
+    command = [sys.executable, "-m", "slmserver", "serve", "--bind", bind, *options]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
+        try:
+            ready = next((line for line in process.stdout or () if line.startswith(READY)), None)
+            if ready is None:
+                raise StartError(f"the daemon did not start (exit code {process.wait()})")
+            yield ready.removeprefix(READY).strip(), process
+        finally:
+            process.terminate()
+            try:
+                process.wait(_EXIT_TIMEOUT_S)
+            except subprocess.TimeoutExpired:
+                process.kill()
