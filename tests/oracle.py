@@ -1,0 +1,68 @@
+"""The optics as a direct sum, written from the paper's equations and sharing no product code."""
+
+import numpy as np
+
+
+def _beam_and_delta(optics, count, center_mm, lateral_um, z_um):
+    u = (np.arange(count) - (count - 1) / 2) * optics.pitch_um
+    radius = np.inf if optics.beam_radius_mm is None else 1e3 * optics.beam_radius_mm
+    beam = np.exp(-((u - 1e3 * center_mm) ** 2) / radius**2)
+    wavelength, f = optics.wavelength_nm * 1e-3, optics.focal_length_mm * 1e3
+    delta = -np.pi * (z_um[:, None] * u**2 / f + 2 * lateral_um[:, None] * u) / (wavelength * f)
+    return beam / beam.sum(), delta - np.average(delta, axis=1, weights=beam)[:, None]
+
+
+class Light:
+    def __init__(self, optics, positions_um, real=np.float64):
+        x, y, z = np.pad(np.array(positions_um, float), [(0, 0), (0, 1)]).T[:3]
+        beam_x, delta_x = _beam_and_delta(optics, optics.width, optics.beam_center_mm[0], x, z)
+        beam_y, delta_y = _beam_and_delta(optics, optics.height, optics.beam_center_mm[1], y, z)
+        self.real, self.beam = real, np.outer(beam_y, beam_x).astype(real)
+        self.x, self.y = self._exp_i(delta_x), self._exp_i(delta_y)
+
+    def _exp_i(self, angle):
+        angle = (angle - 2 * np.pi * np.rint(angle / (2 * np.pi))).astype(self.real)
+        return np.cos(angle) + 1j * np.sin(angle)
+
+    def field(self, phase_rad):
+        return np.sum((self.y @ (self.beam * self._exp_i(phase_rad))) * self.x, axis=1)
+
+    def phase(self, drive):
+        return np.angle((self.y.conj().T * drive) @ self.x.conj())
+
+
+def mask_field(optics, mask, positions_um, real=np.float64):
+    return Light(optics, positions_um, real).field(mask * (2 * np.pi / 256))
+
+
+def uniformity(field, amplitudes=1.0):
+    depth = np.abs(field / amplitudes) ** 2
+    return 1 - (depth.max() - depth.min()) / (depth.max() + depth.min())
+
+
+def lowest_intensity(before, after):
+    """By sampling the refresh, where the product solves for the minimum."""
+    a = np.linspace(0, 1, 201)[:, None]
+    return np.min(np.abs(a * before + (1 - a) * after) ** 2, axis=0)
+
+
+def phase_steps(before, after):
+    return np.angle(after / before)
+
+
+def scattered(count, seed=0, reach_um=(80, 80, 0)):
+    """Traps on distinct sites of a 5 um lattice, each moved off its site a little."""
+    rng = np.random.default_rng(seed)
+    sites = np.array(np.divmod(rng.choice(32**2, count, replace=False), 32)).T - 15.5
+    lateral = (sites + rng.uniform(-0.2, 0.2, sites.shape)) / 16 * reach_um[:2]
+    return np.column_stack([lateral, rng.uniform(-1, 1, count) * reach_um[2]])
+
+
+def grid(columns, rows, spacing_um=5.0):
+    return np.array(
+        [
+            (3 + x, 7 + y, 0.0)
+            for y in spacing_um * (np.arange(rows) - rows / 2)
+            for x in spacing_um * (np.arange(columns) - columns / 2)
+        ]
+    )

@@ -1,0 +1,135 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import oracle
+from slmserver.backends import create_backend
+from slmserver.motion.tasks import TASKS, make_task
+from slmserver.optics import Calibration, Optics
+
+SMALL = Optics(width=256, height=192)
+OPTICS = {
+    "paper": Optics(),
+    "hamamatsu": Optics(width=1272, height=1024, pitch_um=12.5),
+    "meadowlark": Optics(width=1920, height=1152, pitch_um=9.2),
+    "odd": Optics(width=333, height=211),
+    "tall": Optics(width=64, height=1500),
+    "wide": Optics(width=4160, height=70, pitch_um=3.74, focal_length_mm=2),
+    "off-centre": Optics(width=600, height=400, beam_radius_mm=2.5, beam_center_mm=(1.2, -0.7)),
+    "narrow beam": Optics(width=600, height=400, beam_radius_mm=0.6, beam_center_mm=(-4.0, 2.0)),
+}
+
+backends = pytest.mark.parametrize("name", ["cpu", "direct"])
+
+
+def random_drive(count):
+    return np.exp(2j * np.pi * np.random.default_rng(5).random(count))
+
+
+def check_against_direct_sum(name, optics, positions_um, threads=None):
+    light = create_backend(name, optics, Calibration(), threads).plan(positions_um)
+    exact, drive = oracle.Light(optics, positions_um), random_drive(len(positions_um))
+    ideal_rad = exact.phase(drive)
+    np.testing.assert_allclose(light.project(drive), exact.field(ideal_rad), rtol=1e-3)
+
+    mask, field = light.render(drive)
+    assert (mask.shape, mask.dtype) == (optics.shape, np.uint8)
+    np.testing.assert_allclose(field, exact.field(mask * np.pi / 128), rtol=1e-3)
+    np.testing.assert_allclose(light.measure(mask), field, rtol=1e-5)
+    grey_error = (mask - ideal_rad * 128 / np.pi + 128) % 256 - 128
+    assert np.mean(np.abs(grey_error) < 0.6) > 0.995
+
+
+@backends
+@pytest.mark.parametrize("optics", OPTICS.values(), ids=OPTICS)
+@pytest.mark.parametrize("depth_um", [0, 0.02, 25])
+def test_any_panel_beam_and_depth(name, optics, depth_um):
+    check_against_direct_sum(name, optics, oracle.scattered(40, reach_um=(90, 90, depth_um)))
+
+
+@backends
+@pytest.mark.parametrize("task", TASKS)
+@pytest.mark.parametrize("part", [0, 0.37])
+def test_the_papers_tasks(name, task, part):
+    frames_um = make_task(task).frames_um
+    check_against_direct_sum(name, Optics(), frames_um[int(part * len(frames_um))])
+
+
+@backends
+def test_the_edges_of_the_field_of_view(name):
+    edge = SMALL.field_of_view_um / 2
+    positions_um = np.array(
+        [
+            [edge, 3, 0],
+            [-edge, 20, 0],
+            [7, edge, 0],
+            [1e-9, -50, 0],
+            [-1e-9, 60, 0],
+            [-edge, -edge, 40],
+            [30, 30, -3000],
+        ]
+    )
+    check_against_direct_sum(name, SMALL, positions_um)
+
+
+@pytest.mark.parametrize("width", [8, 9, 31, 96, 100, 160, 161, 480, 792, 800, 1080, 2000])
+def test_every_kind_of_transform_length(width):
+    positions_um = np.array([[-50.3, 11.0, 0], [7.7, -60.0, 0], [71.1, 40.0, 12.0]])
+    check_against_direct_sum("cpu", Optics(width=width, height=13), positions_um)
+
+
+@pytest.mark.parametrize("threads", [1, 3, 100])
+def test_any_number_of_threads(threads):
+    check_against_direct_sum("cpu", SMALL, oracle.scattered(30, reach_um=(90, 90, 9)), threads)
+
+
+def test_one_backend_serves_plans_of_any_size_in_any_order():
+    backend = create_backend("cpu", SMALL, Calibration())
+    sets = [oracle.scattered(n, n, (80, 80, z)) for n, z in [(3, 0), (200, 900), (20, 0), (90, 5)]]
+    lights = [backend.plan(positions_um) for positions_um in sets]
+    for light, positions_um in 2 * list(zip(lights, sets, strict=True)):
+        mask, field = light.render(random_drive(len(positions_um)))
+        np.testing.assert_allclose(field, oracle.mask_field(SMALL, mask, positions_um), rtol=1e-3)
+
+
+@backends
+def test_one_trap_gives_the_blazed_grating_of_the_conventions(name):
+    """An eighth of the field of view along x is an eighth of a turn from column to column."""
+    positions_um = np.array([[SMALL.field_of_view_um / 8, -SMALL.field_of_view_um / 16, 0]])
+    mask, field = create_backend(name, SMALL, Calibration()).plan(positions_um).render(np.ones(1))
+    rows, columns = np.mgrid[:192, :256]
+    np.testing.assert_array_equal(mask, (32 * (columns - 127.5) - 16 * (rows - 95.5)) % 256)
+    assert field[0] == pytest.approx(1, abs=1e-4)
+
+
+@backends
+@pytest.mark.parametrize("two_pi_grey", [256, 218])
+def test_calibration_is_added_before_scaling_and_counted_in_the_field(name, two_pi_grey):
+    optics, positions_um = Optics(width=203, height=150), oracle.scattered(12, reach_um=(80, 80, 5))
+    correction = np.random.default_rng(1).uniform(-2, 2, optics.shape)
+    calibration = Calibration(two_pi_grey=two_pi_grey, correction_waves=correction)
+    exact, drive = oracle.Light(optics, positions_um), random_drive(12)
+    light = create_backend(name, optics, calibration).plan(positions_um)
+    mask, field = light.render(drive)
+
+    assert mask.max() == two_pi_grey - 1
+    waves = mask / two_pi_grey - correction
+    error_waves = (waves - exact.phase(drive) / (2 * np.pi) + 0.5) % 1 - 0.5
+    assert np.mean(np.abs(error_waves) < 0.6 / two_pi_grey) > 0.995
+    np.testing.assert_allclose(field, exact.field(2 * np.pi * waves), rtol=1e-3)
+    np.testing.assert_allclose(light.measure(mask), field, rtol=1e-5)
+
+
+def test_a_processor_without_avx_gives_the_same_fields(tmp_path):
+    code = (
+        "import oracle, test_backends as t\n"
+        "t.check_against_direct_sum('cpu', t.SMALL, oracle.scattered(9, 0, (80, 80, 9)))"
+    )
+    environment = os.environ | {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)}
+    here = Path(__file__).parent
+    result = subprocess.run([sys.executable, "-c", code], cwd=here, env=environment, timeout=300)
+    assert result.returncode == 0

@@ -1,0 +1,138 @@
+"""The two commands, each in a process of its own."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+from slmclient import Client
+from slmserver.service.process import daemon_process
+
+
+def run(module, *arguments):
+    command = [sys.executable, "-m", module, *map(str, arguments)]
+    result = subprocess.run(
+        command,
+        capture_output=True,
+        text=True,
+        encoding="utf-8",
+        timeout=600,
+        env=os.environ | {"PYTHONUTF8": "1"},
+    )
+    assert "Traceback" not in result.stderr
+    return result
+
+
+@pytest.fixture
+def slmctl(slm_rig):
+    return lambda *arguments: run("slmclient", "--connect", slm_rig.endpoint, *arguments)
+
+
+def test_status(slmctl):
+    assert "simulated" in slmctl("status").stdout
+    for arguments in (["--json", "status"], ["status", "--json"]):
+        assert json.loads(slmctl(*arguments).stdout)["state"] == "idle"
+
+
+def test_grid(slmctl, slm_rig):
+    assert (
+        slmctl("grid", 3, 2, "--spacing-um", 4, "--center-um", 10, -20, "--z-um", 1).returncode == 0
+    )
+    expected = [[x, y, 1] for y in (-22, -18) for x in (6, 10, 14)]
+    assert slm_rig.client.get_traps().positions_um.tolist() == expected
+    assert slm_rig.slm.intensity(expected).min() > 0.13
+
+
+@pytest.mark.parametrize("options", [[], ["--json"]])
+def test_set_and_saving_the_traps_for_later(slmctl, slm_rig, tmp_path, options):
+    file = tmp_path / "traps.txt"
+    file.write_text("X (µm);Y (µm);Intensity;id\n10,5;20;4;3\n-30;5;1;9\n", encoding="utf-16")
+    assert "10.5,20.0,0.0,2.0,3" in slmctl("set", file, "--dry-run").stdout
+    assert slm_rig.slm.frames == []
+    assert json.loads(slmctl("set", file, "--json").stdout)["frame"] == 1
+    strong, weak = slm_rig.slm.intensity([[10.5, 20], [-30, 5]])
+    assert strong / weak == pytest.approx(4, rel=0.01)
+
+    file.write_text(slmctl("traps", *options).stdout)
+    assert "q_min" in slmctl("set", file).stdout
+    np.testing.assert_array_equal(*(frame.mask for frame in slm_rig.slm.frames))
+    assert slm_rig.client.get_traps().ids.tolist() == [3, 9]
+
+
+def test_errors_are_one_line_and_an_exit_code(slmctl, tmp_path):
+    refused = slmctl("--json", "grid", 2, "--spacing-um", 300)
+    assert (refused.returncode, json.loads(refused.stdout)["error"]["code"]) == (1, "bad_traps")
+    missing = slmctl("set", tmp_path / "none.csv")
+    assert (missing.returncode, missing.stdout, missing.stderr.count("\n")) == (1, "", 1)
+    assert "none.csv" in missing.stderr
+
+
+def test_a_daemon_stops_cleanly_and_slmctl_then_says_so():
+    with daemon_process() as (endpoint, process):
+        second = run("slmserver", "serve", "--bind", endpoint)
+        assert second.returncode == 1
+        assert "is another daemon running?" in second.stderr
+        if sys.platform != "win32":
+            process.send_signal(signal.SIGINT)
+            assert process.wait(60) == 0
+    result = run("slmclient", "--connect", endpoint, "--timeout", 0.2, "status")
+    assert result.returncode == 3
+    assert "found no daemon" in result.stderr
+
+
+def test_check_prints_the_config_or_its_mistake(tmp_path):
+    file = tmp_path / "lab.toml"
+    file.write_text("[slm]\nwidth = 1272")
+    assert (
+        json.loads(run("slmserver", "serve", "--config", file, "--check").stdout)["slm"]["width"]
+        == 1272
+    )
+    file.write_text('[slm]\ndriver = "none"')
+    result = run("slmserver", "serve", "--config", file, "--check")
+    assert (result.returncode, result.stdout) == (1, "")
+    assert "no driver is named 'none'" in result.stderr
+
+
+def test_a_driver_plugs_in_by_entry_point(tmp_path, monkeypatch):
+    (tmp_path / "file_panel.py").write_text(
+        "import pathlib, slmdrivers\n"
+        "class Panel(slmdrivers.Driver):\n"
+        "    class Options(slmdrivers.DriverOptions):\n"
+        "        path: str\n"
+        "    def _write(self, mask):\n"
+        "        pathlib.Path(self.options.path).write_bytes(mask.tobytes())\n"
+    )
+    package = tmp_path / "file_panel-1.dist-info"
+    package.mkdir()
+    (package / "METADATA").write_text("Name: file-panel\nVersion: 1\n")
+    (package / "entry_points.txt").write_text("[slmserver.drivers]\nfile = file_panel:Panel\n")
+    (tmp_path / "lab.toml").write_text(
+        f"[slm]\ndriver = 'file'\n[driver]\npath = '{tmp_path / 'mask'}'"
+    )
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path))
+    with (
+        daemon_process("--config", str(tmp_path / "lab.toml")) as (endpoint, _),
+        Client(endpoint, 60) as client,
+    ):
+        client.set_traps([[10, 20], [30, 40]])
+        assert client.status().driver == "file"
+        assert (tmp_path / "mask").read_bytes() == client.get_mask().tobytes()
+
+
+def test_demo():
+    result = json.loads(run("slmserver", "demo", "--json").stdout)
+    assert (result["traps"], result["frames"]) == (1024, 182)
+    assert result["q_min"] >= 0.88
+    assert result["p99_ms"] >= result["median_ms"]
+
+
+def test_bench_reports_a_ratio_of_its_own_timings():
+    result = json.loads(run("slmserver", "bench", "interlayer", "--rounds", 1, "--json").stdout)
+    task = result["tasks"]["interlayer"]
+    assert task["speedup"] == pytest.approx(task["baseline_ms"] / task["median_ms"])
+    assert {"plan", "solve", "driver", "client_and_sockets"} < task["stages_ms"].keys()
+    assert 50 < task["memory_mb"] < 500
