@@ -91,9 +91,9 @@ CASES = {
     "short data": (packed(data=b"1234"), "bad_traps", "needs 48 bytes of data, not 4 bytes"),
     "negative shape": (packed(shape=[-1, 2]), "bad_traps", "positions_um: shape"),
     "extra key": (packed(order="F"), "bad_traps", "exactly the keys"),
-    "too many": (many(MAX_TRAPS + 1), "bad_traps", "positions_um: there are 32769 traps"),
-    "too many bytes": (many(10**6), "too_large", "positions_um may hold at most 32768"),
-    "too many lists": (traps([[]] * 10**6), "too_large", "positions_um may hold at most 32768"),
+    "too many": (many(MAX_TRAPS + 1), "bad_traps", "positions_um: there are 25001 traps"),
+    "too many bytes": (many(10**6), "too_large", "positions_um may hold at most 25000"),
+    "too many lists": (traps([[]] * 10**6), "too_large", "positions_um may hold at most 25000"),
 }
 
 

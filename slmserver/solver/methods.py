@@ -26,6 +26,7 @@ _PHASE_SLACK_RAD = 0.2
 # More would gain about 1% of efficiency at rest, which the first steps of a move lose again.
 _FREE_ITERATIONS = 7
 _MOST_ITERATIONS = 100
+_PATIENCE = 8  # iterations without a tenth less error, as when traps overlap
 _CONVERGED = 5e-4  # the largest relative error of a trap's amplitude
 
 
@@ -126,13 +127,17 @@ def converge(light: Propagator, start: Start, free: Bools) -> Solution:
         drive = np.abs(drive) * _ratio(amplitudes, np.abs(field)) ** 0.6 * phases
         drive /= np.sqrt(_inner(np.abs(drive), np.abs(drive)))
 
-    mixer, best, least_error = Anderson(), drive, np.inf
+    mixer, best, least_error, last_gain = Anderson(), drive, np.inf, iterations
     traps = np.flatnonzero(goal.trap_amplitudes)
-    while least_error > _CONVERGED and iterations < _MOST_ITERATIONS - 1:
+    while least_error > _CONVERGED and iterations < min(
+        _MOST_ITERATIONS - 1, last_gain + _PATIENCE
+    ):
         field = light.project(drive)
         iterations += 1
         residual = _residual(goal, phases, field)
         error = np.abs(residual[traps] / goal.trap_amplitudes[traps]).max()
+        if error < 0.9 * least_error:
+            last_gain = iterations
         if error < least_error:
             best, least_error = drive, error
         drive = mixer.step(drive, residual)

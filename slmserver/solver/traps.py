@@ -10,7 +10,7 @@ import numpy as np
 from slmserver.arrays import Bools, Floats, Integers
 from slmserver.optics import Optics
 
-MAX_TRAPS = 32_768
+MAX_TRAPS = 25_000
 _MAX_ID = 2**53  # what MATLAB's doubles and JSON readers hold exactly
 _DARK = 1e-6  # an amplitude this far under the largest is lost in single-precision rounding
 _NUMBERS = (int, float, np.integer, np.floating)
