@@ -1,11 +1,71 @@
+import os
+import sys
+
 import msgpack
 import pytest
 import zmq
 
+import hostgpu
+from slmserver.backends import GPU_BACKENDS, HOST_BACKENDS, BackendError
+from slmserver.backends.cuda.device import Device
+
+
+def _has_gpu():
+    try:
+        Device()
+    except BackendError:
+        return False
+    return True
+
+
+HAS_GPU = _has_gpu()
+
+
+def pytest_report_header():
+    return (
+        f"GPU: {'yes' if HAS_GPU else 'none, so the CUDA back ends run on the host stand-in only'}"
+    )
+
+
+@pytest.fixture
+def need():
+    """Skip a test whose tools are missing, except in the full check, which must have them all."""
+
+    def need(present, what):
+        if not present:
+            (pytest.fail if os.environ.get("SLM_FULL_CHECK") else pytest.skip)(f"needs {what}")
+
+    return need
+
+
+@pytest.fixture(scope="session")
+def kernel_folder(tmp_path_factory):
+    return tmp_path_factory.mktemp("kernels")
+
+
+@pytest.fixture
+def gpu(need, kernel_folder, monkeypatch):
+    """The host stand-in, in CuPy's place."""
+    need(hostgpu.AVAILABLE, "g++ on x86-64 Linux")
+    gpu = hostgpu.HostGpu(kernel_folder)
+    for name, module in gpu.modules().items():
+        monkeypatch.setitem(sys.modules, name, module)
+    return gpu
+
+
+@pytest.fixture(
+    params=[*HOST_BACKENDS, *(f"{name} on host" for name in GPU_BACKENDS), *GPU_BACKENDS * HAS_GPU]
+)
+def backend(request):
+    """Every back end's name in turn: tests that take this are the contract."""
+    if request.param.endswith(" on host"):
+        request.getfixturevalue("gpu")
+    return request.param.removesuffix(" on host")
+
 
 @pytest.fixture
 def slm_config():
-    return {"slm": {"width": 256, "height": 192}}
+    return {"slm": {"width": 256, "height": 192}, "solver": {"backend": "cpu"}}
 
 
 class Peer:

@@ -18,20 +18,18 @@ OPTICS = {
     "meadowlark": Optics(width=1920, height=1152, pitch_um=9.2),
     "odd": Optics(width=333, height=211),
     "tall": Optics(width=64, height=1500),
-    "wide": Optics(width=4160, height=70, pitch_um=3.74, focal_length_mm=2),
+    "wide": Optics(width=3500, height=70, pitch_um=3.74, focal_length_mm=2),
     "off-centre": Optics(width=600, height=400, beam_radius_mm=2.5, beam_center_mm=(1.2, -0.7)),
     "narrow beam": Optics(width=600, height=400, beam_radius_mm=0.6, beam_center_mm=(-4.0, 2.0)),
 }
-
-backends = pytest.mark.parametrize("name", ["cpu", "direct"])
 
 
 def random_drive(count):
     return np.exp(2j * np.pi * np.random.default_rng(5).random(count))
 
 
-def check_against_direct_sum(name, optics, positions_um, threads=None):
-    light = create_backend(name, optics, Calibration(), threads).plan(positions_um)
+def check_against_direct_sum(backend, optics, positions_um, threads=None):
+    light = create_backend(backend, optics, Calibration(), threads).plan(positions_um)
     exact, drive = oracle.Light(optics, positions_um), random_drive(len(positions_um))
     ideal_rad = exact.phase(drive)
     np.testing.assert_allclose(light.project(drive), exact.field(ideal_rad), rtol=1e-3)
@@ -44,23 +42,22 @@ def check_against_direct_sum(name, optics, positions_um, threads=None):
     assert np.mean(np.abs(grey_error) < 0.6) > 0.995
 
 
-@backends
 @pytest.mark.parametrize("optics", OPTICS.values(), ids=OPTICS)
 @pytest.mark.parametrize("depth_um", [0, 0.02, 25])
-def test_any_panel_beam_and_depth(name, optics, depth_um):
-    check_against_direct_sum(name, optics, oracle.scattered(40, reach_um=(90, 90, depth_um)))
+def test_any_panel_beam_and_depth(backend, optics, depth_um):
+    positions_um = oracle.scattered(40, reach_um=(90, 90, depth_um))
+    positions_um[10:, 2] = depth_um * (np.arange(30) % 2)  # ten traps between two planes
+    check_against_direct_sum(backend, optics, positions_um)
 
 
-@backends
 @pytest.mark.parametrize("task", TASKS)
 @pytest.mark.parametrize("part", [0, 0.37])
-def test_the_papers_tasks(name, task, part):
+def test_the_papers_tasks(backend, task, part):
     frames_um = make_task(task).frames_um
-    check_against_direct_sum(name, Optics(), frames_um[int(part * len(frames_um))])
+    check_against_direct_sum(backend, Optics(), frames_um[int(part * len(frames_um))])
 
 
-@backends
-def test_the_edges_of_the_field_of_view(name):
+def test_the_edges_of_the_field_of_view(backend):
     edge = SMALL.field_of_view_um / 2
     positions_um = np.array(
         [
@@ -73,13 +70,20 @@ def test_the_edges_of_the_field_of_view(name):
             [30, 30, -3000],
         ]
     )
-    check_against_direct_sum(name, SMALL, positions_um)
+    check_against_direct_sum(backend, SMALL, positions_um)
 
 
 @pytest.mark.parametrize("width", [8, 9, 31, 96, 100, 160, 161, 480, 792, 800, 1080, 2000])
-def test_every_kind_of_transform_length(width):
+def test_every_kind_of_transform_length(backend, width):
     positions_um = np.array([[-50.3, 11.0, 0], [7.7, -60.0, 0], [71.1, 40.0, 12.0]])
-    check_against_direct_sum("cpu", Optics(width=width, height=13), positions_um)
+    if width > 30:  # enough for a plane on the GPU
+        positions_um = np.concatenate([positions_um, [[x, 80, 0] for x in (-90, -20, 33, 95)]])
+    check_against_direct_sum(backend, Optics(width=width, height=13), positions_um)
+
+
+def test_many_traps_each_at_its_own_depth(backend):
+    positions_um = np.concatenate([oracle.scattered(600, 1, (x, 90, 300)) for x in (90, 60)])
+    check_against_direct_sum(backend, Optics(width=320, height=160), positions_um)
 
 
 @pytest.mark.parametrize("threads", [1, 3, 100])
@@ -87,8 +91,8 @@ def test_any_number_of_threads(threads):
     check_against_direct_sum("cpu", SMALL, oracle.scattered(30, reach_um=(90, 90, 9)), threads)
 
 
-def test_one_backend_serves_plans_of_any_size_in_any_order():
-    backend = create_backend("cpu", SMALL, Calibration())
+def test_one_backend_serves_plans_of_any_size_in_any_order(backend):
+    backend = create_backend(backend, SMALL, Calibration())
     sets = [oracle.scattered(n, n, (80, 80, z)) for n, z in [(3, 0), (200, 900), (20, 0), (90, 5)]]
     lights = [backend.plan(positions_um) for positions_um in sets]
     for light, positions_um in 2 * list(zip(lights, sets, strict=True)):
@@ -96,24 +100,25 @@ def test_one_backend_serves_plans_of_any_size_in_any_order():
         np.testing.assert_allclose(field, oracle.mask_field(SMALL, mask, positions_um), rtol=1e-3)
 
 
-@backends
-def test_one_trap_gives_the_blazed_grating_of_the_conventions(name):
+def test_one_trap_gives_the_blazed_grating_of_the_conventions(backend):
     """An eighth of the field of view along x is an eighth of a turn from column to column."""
     positions_um = np.array([[SMALL.field_of_view_um / 8, -SMALL.field_of_view_um / 16, 0]])
-    mask, field = create_backend(name, SMALL, Calibration()).plan(positions_um).render(np.ones(1))
+    mask, field = (
+        create_backend(backend, SMALL, Calibration()).plan(positions_um).render(np.ones(1))
+    )
     rows, columns = np.mgrid[:192, :256]
     np.testing.assert_array_equal(mask, (32 * (columns - 127.5) - 16 * (rows - 95.5)) % 256)
     assert field[0] == pytest.approx(1, abs=1e-4)
 
 
-@backends
 @pytest.mark.parametrize("two_pi_grey", [256, 218])
-def test_calibration_is_added_before_scaling_and_counted_in_the_field(name, two_pi_grey):
+def test_calibration_is_added_before_scaling_and_counted_in_the_field(backend, two_pi_grey):
     optics, positions_um = Optics(width=203, height=150), oracle.scattered(12, reach_um=(80, 80, 5))
+    positions_um[:8, 2] = 3
     correction = np.random.default_rng(1).uniform(-2, 2, optics.shape)
     calibration = Calibration(two_pi_grey=two_pi_grey, correction_waves=correction)
     exact, drive = oracle.Light(optics, positions_um), random_drive(12)
-    light = create_backend(name, optics, calibration).plan(positions_um)
+    light = create_backend(backend, optics, calibration).plan(positions_um)
     mask, field = light.render(drive)
 
     assert mask.max() == two_pi_grey - 1

@@ -105,7 +105,10 @@ def test_a_refusal_names_the_cause_and_changes_nothing(slm_rig, connect, request
     assert re.search(message, reply["error"]["message"]), reply
     assert len(slm_rig.slm.frames) == slm_rig.client.status().frame == 1
 
-    undisturbed, next_um = Solver(Optics(width=256, height=192)), [*np.add(GOOD, 0.1), [50, 50]]
+    undisturbed, next_um = (
+        Solver(Optics(width=256, height=192), backend="cpu"),
+        [*np.add(GOOD, 0.1), [50, 50]],
+    )
     undisturbed.update(GOOD)
     slm_rig.client.set_traps(next_um)
     np.testing.assert_array_equal(slm_rig.client.get_mask(), undisturbed.update(next_um).mask)

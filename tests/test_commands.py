@@ -123,6 +123,18 @@ def test_a_driver_plugs_in_by_entry_point(tmp_path, monkeypatch):
         assert (tmp_path / "mask").read_bytes() == client.get_mask().tobytes()
 
 
+def test_selftest(tmp_path):
+    (tmp_path / "lab.toml").write_text(
+        "[slm]\nwidth = 300\nheight = 200\n[optics]\nbeam_radius_mm = 2"
+    )
+    result = run("slmserver", "selftest", "--config", tmp_path / "lab.toml", "--json")
+    backends = json.loads(result.stdout)["backends"]
+    assert result.returncode == 0
+    assert backends["cpu"]["result"] == backends["direct"]["result"] == "passed"
+    assert 0 < backends["cpu"]["field_error"] < 1e-3
+    assert backends["cpu"]["frame_ms"].keys() == {"2d", "3d", "interlayer"}
+
+
 def test_demo():
     result = json.loads(run("slmserver", "demo", "--json").stdout)
     assert (result["traps"], result["frames"]) == (1024, 182)

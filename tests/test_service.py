@@ -172,7 +172,7 @@ def test_a_frame_is_solved_while_the_one_before_is_written(slm_rig, connect, mon
     assert [(reply["id"], reply["frame"]) for reply in (peer.receive() for _ in range(6))] == [
         (k, k + 1) for k in range(6)
     ]
-    solver = Solver(OPTICS)
+    solver = Solver(OPTICS, backend="cpu")
     for step, frame in enumerate(slm_rig.slm.frames):
         np.testing.assert_array_equal(frame.mask, solver.update(TRAPS_UM + 0.1 * step).mask)
 
@@ -194,16 +194,16 @@ def test_after_a_failed_write_the_next_frame_follows_the_one_on_the_panel(
     assert (failed["id"], failed["error"]["code"]) == (1, "driver_error")
     assert "cable pulled" in failed["error"]["message"]
     assert (shown["id"], shown["frame"]) == (2, 2)
-    solver = Solver(OPTICS)
+    solver = Solver(OPTICS, backend="cpu")
     solver.update(TRAPS_UM)
     np.testing.assert_array_equal(slm_rig.client.get_mask(), solver.update(TRAPS_UM + 0.2).mask)
 
 
-def test_a_field_that_is_not_finite_never_reaches_the_panel(slm_rig, monkeypatch):
+def test_a_solve_that_is_not_finite_never_reaches_the_panel(slm_rig, monkeypatch):
     slm_rig.client.set_traps(TRAPS_UM)
     with monkeypatch.context() as patch:
-        broken = (np.zeros(OPTICS.shape, np.uint8), np.full(20, np.nan + 0j))
-        patch.setattr("slmserver.backends.cpu.backend.CpuPropagator.render", lambda *_: broken)
+        broken = np.full(20, np.nan + 0j)
+        patch.setattr("slmserver.backends.cpu.backend.CpuPropagator.project", lambda *_: broken)
         with pytest.raises(RequestError, match=r"not finite \(internal_error\)"):
             slm_rig.client.set_traps(TRAPS_UM + 0.1)
     assert len(slm_rig.slm.frames) == 1

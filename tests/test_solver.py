@@ -6,10 +6,12 @@ from slmserver.backends.cpu.sweep import sweep
 from slmserver.solver import Calibration, Optics, Solver, TrapError
 
 OPTICS = Optics(width=512, height=384)
+SMALL = Optics(width=200, height=144)  # for the tests that every back end runs
 STEP_UM = np.array([0.1, -0.1, 0])
 
 
-def light(frame, optics=OPTICS):
+def light(frame):
+    optics = Optics(width=frame.mask.shape[1], height=frame.mask.shape[0])
     return oracle.mask_field(optics, frame.mask, frame.positions_um)
 
 
@@ -35,7 +37,7 @@ def test_small_and_symmetric_arrays_start_converged_and_stay_even(shape, seed):
 
 def test_the_seed_decides_the_masks():
     def second_mask(seed):
-        solver = Solver(OPTICS, seed=seed)
+        solver = Solver(OPTICS, seed=seed, backend="cpu")
         solver.update(oracle.scattered(50))
         return solver.update(oracle.scattered(50) + STEP_UM).mask
 
@@ -43,10 +45,9 @@ def test_the_seed_decides_the_masks():
     assert np.mean(second_mask(1) != second_mask(2)) > 0.9
 
 
-@pytest.mark.parametrize("backend", ["cpu", "direct"])
 @pytest.mark.parametrize("method", ["default", "wpgs", "wgs"])
 def test_the_figures_are_those_of_the_mask(backend, method):
-    solver = Solver(OPTICS, backend=backend, method=method)
+    solver = Solver(SMALL, backend=backend, method=method)
     positions_um, amplitudes = oracle.scattered(60, 1, (80, 80, 10)), np.linspace(1, 2, 60)
     before = light(solver.update(positions_um, amplitudes))
     frame = solver.update(positions_um + STEP_UM * np.linspace(-1, 1, 60)[:, None], amplitudes)
@@ -68,8 +69,12 @@ def test_twice_the_amplitude_is_four_times_the_depth(scale):
     np.testing.assert_allclose(depths[0] / depths[1:], 4, rtol=0.01)
 
 
-def test_a_trap_fades_out_and_in_without_disturbing_the_others():
-    solver, positions_um, amplitudes = Solver(OPTICS), oracle.grid(6, 6), np.ones(36)
+def test_a_trap_fades_out_and_in_without_disturbing_the_others(backend):
+    solver, positions_um, amplitudes = (
+        Solver(SMALL, backend=backend),
+        oracle.grid(6, 6),
+        np.ones(36),
+    )
     before = light(solver.update(positions_um))
     for level in np.abs(np.linspace(-1, 1, 11)):
         amplitudes[14] = level
@@ -81,8 +86,8 @@ def test_a_trap_fades_out_and_in_without_disturbing_the_others():
         before = after
 
 
-def test_traps_keep_their_phases_by_id_when_reordered_added_and_removed():
-    solver, positions_um = Solver(OPTICS), oracle.scattered(120)
+def test_traps_keep_their_phases_by_id_when_reordered_added_and_removed(backend):
+    solver, positions_um = Solver(SMALL, backend=backend), oracle.scattered(120)
     rng, ids = np.random.default_rng(0), np.arange(100)
     known = dict(zip(ids, light(solver.update(positions_um[ids], ids=7 * ids - 50)), strict=True))
     for ids in (rng.permutation(100), rng.permutation(120), rng.permutation(120)[:70]):
@@ -105,16 +110,20 @@ def test_an_unchanged_request_refines_the_depths_and_then_holds_the_mask():
     assert (frames[-1].q_min, frames[-1].max_phase_step_rad) == pytest.approx((1, 0))
 
 
-def test_a_reordered_but_unchanged_request_holds_the_mask():
-    solver, positions_um, order = Solver(OPTICS), oracle.scattered(40), np.arange(40)[::-1]
+def test_a_reordered_but_unchanged_request_holds_the_mask(backend):
+    solver, positions_um, order = (
+        Solver(SMALL, backend=backend),
+        oracle.scattered(40),
+        np.arange(40)[::-1],
+    )
     first = solver.update(positions_um)
     again = solver.update(positions_um[order], 3 * np.ones(40), order)
     np.testing.assert_array_equal(again.mask, first.mask)
     np.testing.assert_array_equal(again.field, first.field[order])
 
 
-def test_a_new_pattern_is_converged_and_the_ids_keep_their_phases():
-    solver = Solver(OPTICS)
+def test_a_new_pattern_is_converged_and_the_ids_keep_their_phases(backend):
+    solver = Solver(SMALL, backend=backend)
     before = light(solver.update(oracle.scattered(30)))
     frame = solver.update(oracle.grid(15, 15))
     assert frame.iterations > 5
@@ -148,10 +157,9 @@ def test_positions_are_not_rounded():
         assert middle > max(left, right)
 
 
-@pytest.mark.parametrize("backend", ["cpu", "direct"])
 @pytest.mark.parametrize(("method", "iterations", "free"), [("wpgs", 5, 0), ("wgs", 26, 20)])
 def test_the_named_methods_follow_the_published_equations(backend, method, iterations, free):
-    solver = Solver(OPTICS, method=method, backend=backend)
+    solver = Solver(SMALL, method=method, backend=backend)
     positions_um, amplitudes = oracle.scattered(80, 2, (80, 80, 4)), np.linspace(0.7, 1.3, 80)
     frame = solver.update(positions_um, amplitudes)
     weights = np.abs(frame._spots.drive) / amplitudes
@@ -161,7 +169,7 @@ def test_the_named_methods_follow_the_published_equations(backend, method, itera
             amplitudes * np.exp(1j * np.angle(light(frame))),
         )
         positions_um = positions_um + STEP_UM * np.linspace(-1, 1, 80)[:, None]
-        exact = oracle.Light(OPTICS, positions_um)
+        exact = oracle.Light(SMALL, positions_um)
         for iteration in range(iterations):
             field = exact.field(phase_rad)
             weights = weights * amplitudes / np.abs(field)
@@ -174,14 +182,14 @@ def test_the_named_methods_follow_the_published_equations(backend, method, itera
         np.testing.assert_allclose(frame.field, exact.field(phase_rad), rtol=3e-3)
 
 
-def test_hold_efficiency_parks_the_surplus():
+def test_hold_efficiency_parks_the_surplus(backend):
     parking_um = [[94.0, 93.5], [-94.0, 91.0]]
-    solver = Solver(OPTICS, hold_efficiency=0.7, parking_um=parking_um)
+    solver = Solver(SMALL, backend=backend, hold_efficiency=0.7, parking_um=parking_um)
     positions_um = oracle.grid(10, 10)
     for _ in range(8):
         frame = solver.update(positions_um)
         assert np.sum(np.abs(light(frame)) ** 2) == pytest.approx(0.7, abs=0.003)
-        assert np.sum(np.abs(oracle.mask_field(OPTICS, frame.mask, parking_um)) ** 2) > 0.1
+        assert np.sum(np.abs(oracle.mask_field(SMALL, frame.mask, parking_um)) ** 2) > 0.1
         assert frame.warnings == ()
         positions_um[::2] += STEP_UM
     with pytest.raises(TrapError, match="trap 1 coincides with parking spot 0"):
@@ -217,7 +225,7 @@ def test_frames_do_not_share_memory_with_the_caller():
 def test_no_request_compiles_anything():
     for method in ("default", "wpgs"):
         calibration = Calibration(two_pi_grey=200, correction_waves=np.zeros(OPTICS.shape))
-        solver = Solver(OPTICS, method=method, calibration=calibration)
+        solver = Solver(OPTICS, backend="cpu", method=method, calibration=calibration)
         for count, depth_um in [(1, 0), (1, 5), (2, 0.1), (300, 50), (300, 0)]:
             solver.update(oracle.scattered(count, 0, (80, 80, depth_um)))
     assert len(sweep.signatures) == 1

@@ -1,19 +1,20 @@
 """Back ends: the ways to propagate light between the panel and the traps."""
 
-from slmserver.backends.base import Backend, Propagator
+from slmserver.backends.base import Backend, BackendError
 from slmserver.optics import Calibration, Optics
 
-__all__ = ["BACKENDS", "Backend", "Propagator", "create_backend"]
+__all__ = ["GPU_BACKENDS", "HOST_BACKENDS", "Backend", "BackendError", "create_backend"]
 
-BACKENDS = ("auto", "cpu", "direct")
+HOST_BACKENDS = ("cpu", "direct")
+GPU_BACKENDS = ("cuda-fused", "cuda-matrix")
 
 
 def create_backend(
     name: str, optics: Optics, calibration: Calibration, threads: int | None = None
 ) -> Backend:
-    """Build a back end by name, compiled and ready. Raises ValueError for an unknown name."""
+    """Build one of the back ends above, unchecked. Raises BackendError if it cannot run here."""
     calibration.check_shape(optics.shape)
-    if name in ("auto", "cpu"):
+    if name == "cpu":
         from slmserver.backends.cpu import CpuBackend
 
         return CpuBackend(optics, calibration, threads)
@@ -21,4 +22,6 @@ def create_backend(
         from slmserver.backends.direct import DirectBackend
 
         return DirectBackend(optics, calibration)
-    raise ValueError(f"backend {name!r} is not available; choose from {', '.join(BACKENDS)}")
+    from slmserver.backends.cuda import CudaBackend
+
+    return CudaBackend(name, optics, calibration)

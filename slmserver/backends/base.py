@@ -1,25 +1,110 @@
 """What the solver asks of a back end.
 
-Per-trap vectors are complex128 NumPy arrays. A field is scaled so that |E|**2 is the trap's share
-of the light, and its phase is referred to the beam (see `Optics.gratings`).
+Per-spot vectors are double-precision NumPy arrays. A field is scaled so that |E|**2 is the spot's
+share of the light, and its phase is referred to the beam (see `Optics.gratings`).
 """
 
-from typing import Protocol
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
 
-from slmserver.arrays import Complexes, Floats, Mask
+import numpy as np
+
+from slmserver.arrays import Complexes, Floats, Integers, Mask
 
 
-class Propagator(Protocol):
-    """Light between the panel and one set of trap positions."""
+class BackendError(RuntimeError):
+    """A back end cannot be used here, or its device has failed."""
 
+
+class Spots(NamedTuple):
+    """All that the next frame starts from, for the traps and then any parking spots."""
+
+    amplitudes: Floats  # what was aimed at, with a sum of squares of one
+    drive: Complexes  # what was back-propagated to make the mask
+    field: Complexes
+
+    def carried(self, origin: Integers) -> "Spots":
+        """In a new frame's order. Where `origin` is -1 the spot is new, and all is zero."""
+        amplitudes, drive, field = (np.append(values, 0)[origin] for values in self)
+        return Spots(amplitudes, drive, field)
+
+
+class Hologram(NamedTuple):
+    mask: Mask
+    spots: Spots
+
+
+class Request(NamedTuple):
+    """What a rule knows of the new frame."""
+
+    amplitudes: Floats  # the traps', with a sum of squares of one; zero at parking spots
+    parked: Floats  # the same for the parking spots; zero at traps
+    seed: Complexes  # where to start from if the last frame does not say
+    moving: Floats  # ones, or zeros if the request is the same as the last
+
+
+class Light(Protocol):
+    """What a rule can do. Each call returns the field at the spots."""
+
+    def project(self, drive: Complexes) -> Complexes:
+        """Back-propagate `drive`, keep only the phase, and propagate forward."""
+
+    def render(self, drive: Complexes) -> Complexes:
+        """The same through 8 bits, which become the new frame's mask."""
+
+    def measure(self) -> Complexes:
+        """Propagate the last frame's mask."""
+
+
+# A rule is straight-line NumPy code that never branches on a value, so that a back end may trace
+# it and run it on a device. It is hashable, and equal rules do the same.
+Rule = Callable[[Light, Spots, Request], Spots]
+
+
+class Propagator(ABC):
+    """Light between the panel and one set of positions."""
+
+    @abstractmethod
     def project(self, drive: Complexes) -> Complexes:
         """Back-propagate `drive`, keep only the phase, and return the field that it makes."""
 
+    @abstractmethod
     def render(self, drive: Complexes) -> tuple[Mask, Complexes]:
         """Like `project`, but through a new 8-bit mask, which is returned with its field."""
 
+    @abstractmethod
     def measure(self, mask: Mask) -> Complexes:
-        """The field that a mask makes at the traps."""
+        """The field that a mask makes."""
+
+    def advance(
+        self, rule: Rule, last: Hologram | None, origin: Integers, request: Request
+    ) -> Hologram:
+        """Run a rule. `origin` has each spot's place in `last`, or -1."""
+        light = _HostLight(self, last)
+        spots = rule(light, (last.spots if last else NO_SPOTS).carried(origin), request)
+        return Hologram(light.mask, spots)
+
+
+NO_SPOTS = Spots(np.empty(0), np.empty(0, complex), np.empty(0, complex))
+
+
+class _HostLight:
+    mask: Mask
+
+    def __init__(self, propagator: Propagator, last: Hologram | None) -> None:
+        self._propagator, self._last = propagator, last
+
+    def project(self, drive: Complexes) -> Complexes:
+        return self._propagator.project(drive)
+
+    def render(self, drive: Complexes) -> Complexes:
+        self.mask, field = self._propagator.render(drive)
+        return field
+
+    def measure(self) -> Complexes:
+        assert self._last is not None
+        return self._propagator.measure(self._last.mask)
 
 
 class Backend(Protocol):

@@ -1,92 +1,138 @@
-"""The direct sum over pixels as matrix products, for any array library with NumPy's interface."""
+"""The direct sum over pixels as matrix products, on NumPy or on CuPy."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from slmserver.arrays import Complexes, Floats, Mask
+from slmserver.backends.base import Propagator
 from slmserver.optics import Calibration, Optics
 
-# Traps handled at once, which bounds the temporaries.
-_BATCH = 1024
+_BATCH = 1024  # traps in one product, which bounds the temporaries
+
+
+class Panel:
+    """The panel's constants and working arrays, in the memory of the array module `xp`."""
+
+    def __init__(self, xp: Any, optics: Optics, calibration: Calibration) -> None:
+        x, y = optics.axes
+        correction = calibration.correction_waves
+        self.xp, self.levels = xp, int(calibration.two_pi_grey)
+        self.columns, self.rows = xp.asarray(x.pixels), xp.asarray(y.pixels)
+        self.beam = xp.asarray(np.outer(y.beam, x.beam).astype(np.float32))
+        self.correction_waves = (
+            0.0 if correction is None else xp.asarray((correction % 1).astype(np.float32))
+        )
+        # A product with these sums each row. With one column and one trap, CuPy would allocate.
+        self.ones = xp.asarray(np.ones((optics.height, 2), np.complex64))
+        self.pixels, self.more_pixels = (xp.empty(optics.shape, np.complex64) for _ in range(2))
+        self.reals = xp.empty(optics.shape, np.float32)
+        self.by_row = xp.empty((_BATCH, optics.height), np.complex64)
+        self.sums = xp.empty((_BATCH, 2), np.complex64)
+
+
+class Products:
+    """A grating is the outer product of a factor along x and one along y.
+
+    `gratings` is 4 x N, as from `Optics.gratings`. The three sweeps read and write the caller's
+    arrays, complex64 and uint8, and neither allocate nor wait.
+    """
+
+    def __init__(self, panel: Panel, gratings: Any) -> None:
+        self._panel, self._xp = panel, panel.xp
+        self._batches = []
+        for first in range(0, gratings.shape[1], _BATCH):
+            batch = slice(first, first + _BATCH)
+            tilt_x, tilt_y, curvature, piston = (gratings[k, batch, None] for k in range(4))
+            along_x = self._factor((tilt_x + curvature * panel.columns) * panel.columns)
+            along_y = self._factor((tilt_y + curvature * panel.rows) * panel.rows + piston)
+            self._batches.append((batch, along_x, along_y))
+
+    def project(self, drive: Any, field: Any) -> None:
+        xp, pixels, sizes = self._xp, self._panel.pixels, self._panel.reals
+        self._backward(drive)
+        xp.absolute(pixels, out=sizes)
+        xp.maximum(sizes, 1e-15, out=sizes)
+        xp.divide(self._panel.beam, sizes, out=sizes)
+        xp.multiply(pixels, sizes, out=pixels)
+        self._forward(field)
+
+    def render(self, drive: Any, mask: Any, field: Any) -> None:
+        xp, panel, turns = self._xp, self._panel, self._panel.reals
+        self._backward(drive)
+        xp.arctan2(panel.pixels.imag, panel.pixels.real, out=turns)
+        xp.multiply(turns, 1 / (2 * np.pi), out=turns)
+        xp.add(turns, panel.correction_waves, out=turns)
+        xp.multiply(turns, float(panel.levels), out=turns)
+        xp.rint(turns, out=turns)
+        xp.remainder(turns, float(panel.levels), out=turns)
+        xp.copyto(mask, turns, casting="unsafe")
+        self.measure(mask, field)
+
+    def measure(self, mask: Any, field: Any) -> None:
+        xp, panel, angles = self._xp, self._panel, self._panel.reals
+        xp.copyto(angles, mask)
+        xp.multiply(angles, 1 / panel.levels, out=angles)
+        xp.subtract(angles, panel.correction_waves, out=angles)
+        xp.multiply(angles, 2 * np.pi, out=angles)
+        self._set_phasors(panel.pixels, angles)
+        xp.multiply(panel.pixels, panel.beam, out=panel.pixels)
+        self._forward(field)
+
+    def _factor(self, turns: Any) -> Any:
+        factor = self._xp.empty(turns.shape, np.complex64)
+        self._set_phasors(factor, (2 * np.pi * (turns - self._xp.rint(turns))).astype(np.float32))
+        return factor
+
+    def _set_phasors(self, phasors: Any, angles: Any) -> None:
+        self._xp.cos(angles, out=phasors.real)
+        self._xp.sin(angles, out=phasors.imag)
+
+    def _backward(self, drive: Any) -> None:
+        xp, panel = self._xp, self._panel
+        for batch, along_x, along_y in self._batches:
+            by_row = panel.by_row[: len(along_y)]
+            xp.multiply(along_y, drive[batch, None], out=by_row)
+            xp.dot(by_row.T, along_x, out=panel.more_pixels if batch.start else panel.pixels)
+            if batch.start:
+                xp.add(panel.pixels, panel.more_pixels, out=panel.pixels)
+
+    def _forward(self, field: Any) -> None:
+        # Conjugating the light and the result spares conjugating both factors.
+        xp, panel = self._xp, self._panel
+        xp.conjugate(panel.pixels, out=panel.pixels)
+        for batch, along_x, along_y in self._batches:
+            by_row, sums = panel.by_row[: len(along_y)], panel.sums[: len(along_y)]
+            xp.dot(along_x, panel.pixels.T, out=by_row)
+            xp.multiply(by_row, along_y, out=by_row)
+            xp.dot(by_row, panel.ones, out=sums)
+            xp.conjugate(sums[:, 0], out=field[batch])
 
 
 class DirectBackend:
-    """`xp` is the array module, and `to_host` turns one of its arrays into a NumPy array."""
-
     name = "direct"
 
-    def __init__(
-        self,
-        optics: Optics,
-        calibration: Calibration,
-        xp: Any = np,
-        to_host: Callable[[Any], Any] = np.asarray,
-    ) -> None:
-        self.optics, self.xp, self.to_host = optics, xp, to_host
-        self.levels = int(calibration.two_pi_grey)
-        x, y = optics.axes
-        self.beam = xp.asarray(np.outer(y.beam, x.beam), dtype=xp.float32)
-        correction = calibration.correction_waves
-        self.correction_waves = xp.asarray(
-            0.0 if correction is None else correction % 1, dtype=xp.float32
-        )
+    def __init__(self, optics: Optics, calibration: Calibration) -> None:
+        self._optics, self._panel = optics, Panel(np, optics, calibration)
 
-    def plan(self, positions_um: Floats) -> "DirectPropagator":
-        return DirectPropagator(self, positions_um)
+    def plan(self, positions_um: Floats) -> Propagator:
+        products = Products(self._panel, np.array(self._optics.gratings(positions_um)))
+        return _DirectPropagator(products, self._optics.shape, len(positions_um))
 
 
-class DirectPropagator:
-    """A grating is the outer product of a factor along x and one along y."""
-
-    def __init__(self, backend: DirectBackend, positions_um: Floats) -> None:
-        self._backend, self._xp = backend, backend.xp
-        x, y = backend.optics.axes
-        tilt_x, tilt_y, curvature, piston = backend.optics.gratings(positions_um)
-        self._piston = np.exp(2j * np.pi * piston)
-        self._batches = []
-        for first in range(0, len(positions_um), _BATCH):
-            batch = slice(first, first + _BATCH)
-            along_x = self._factor(tilt_x[batch], curvature[batch], x.pixels)
-            along_y = self._factor(tilt_y[batch], curvature[batch], y.pixels)
-            self._batches.append((batch, along_x, along_y))
+class _DirectPropagator(Propagator):
+    def __init__(self, products: Products, shape: tuple[int, int], count: int) -> None:
+        self._products, self._shape, self._field = products, shape, np.empty(count, np.complex64)
 
     def project(self, drive: Complexes) -> Complexes:
-        pixels = self._backward(drive)
-        return self._forward(pixels / self._xp.maximum(self._xp.abs(pixels), 1e-15))
+        self._products.project(drive.astype(np.complex64), self._field)
+        return self._field.astype(complex)
 
     def render(self, drive: Complexes) -> tuple[Mask, Complexes]:
-        xp, backend = self._xp, self._backend
-        turns = xp.angle(self._backward(drive)) / (2 * np.pi) + backend.correction_waves
-        grey = (xp.rint(turns * backend.levels) % backend.levels).astype(xp.uint8)
-        return backend.to_host(grey), self._forward(self._pixels(grey))
+        mask = np.empty(self._shape, np.uint8)
+        self._products.render(drive.astype(np.complex64), mask, self._field)
+        return mask, self._field.astype(complex)
 
     def measure(self, mask: Mask) -> Complexes:
-        return self._forward(self._pixels(self._xp.asarray(mask)))
-
-    def _factor(self, tilt: Floats, curvature: Floats, pixels: Floats) -> Any:
-        xp = self._xp
-        u = xp.asarray(pixels)
-        turns = xp.outer(xp.asarray(tilt), u) + xp.outer(xp.asarray(curvature), u * u)
-        return self._phasor(turns - xp.rint(turns))
-
-    def _phasor(self, turns: Any) -> Any:
-        angle = (2 * np.pi * turns).astype(self._xp.float32)
-        return self._xp.cos(angle) + 1j * self._xp.sin(angle)
-
-    def _pixels(self, grey: Any) -> Any:
-        backend = self._backend
-        turns = grey.astype(self._xp.float32) / backend.levels
-        return self._phasor(turns - backend.correction_waves)
-
-    def _backward(self, drive: Complexes) -> Any:
-        on_device = self._xp.asarray(drive * self._piston, dtype=self._xp.complex64)
-        return sum((y * on_device[batch, None]).T @ x for batch, x, y in self._batches)
-
-    def _forward(self, pixels: Any) -> Complexes:
-        # Conjugating the light and the result spares conjugating both factors.
-        light = (pixels * self._backend.beam).conj().T
-        sums = [((x @ light) * y).sum(axis=1) for _, x, y in self._batches]
-        field: Complexes = self._backend.to_host(self._xp.concatenate(sums)) * self._piston
-        return field.conj()
+        self._products.measure(mask, self._field)
+        return self._field.astype(complex)

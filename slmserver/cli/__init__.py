@@ -19,6 +19,13 @@ class TaskName(StrEnum):
 
 
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object, for scripts.")]
+Backend = Annotated[
+    str | None,
+    typer.Option(help="auto, cpu, cuda, cuda-fused, cuda-matrix or direct."),
+]
+ConfigFile = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="A TOML file; every key is optional.")
+]
 Seed = Annotated[int, typer.Option(min=0, help="Decides which sites are loaded.")]
 
 
@@ -26,12 +33,13 @@ Seed = Annotated[int, typer.Option(min=0, help="Decides which sites are loaded."
 def _one_line_errors() -> Iterator[None]:
     from slmclient import SlmError
     from slmdrivers import DriverError
+    from slmserver.backends import BackendError
     from slmserver.service.config import ConfigError
     from slmserver.service.process import StartError
 
     try:
         yield
-    except (ConfigError, DriverError, SlmError, StartError) as error:
+    except (BackendError, ConfigError, DriverError, SlmError, StartError) as error:
         print(f"error: {error}", file=sys.stderr)
         raise typer.Exit(1) from None
 
@@ -55,9 +63,7 @@ def main(
 
 @app.command()
 def serve(
-    config: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="A TOML file; every key is optional.")
-    ] = None,
+    config: ConfigFile = None,
     bind: Annotated[
         str | None,
         typer.Option(metavar="ENDPOINT", help="Where to listen; tcp://127.0.0.1:5555 by default."),
@@ -65,6 +71,7 @@ def serve(
     insecure: Annotated[
         bool, typer.Option("--insecure", help="Allow an address that other computers can reach.")
     ] = False,
+    backend: Backend = None,
     check: Annotated[
         bool, typer.Option("--check", help="Check the config, print it in full, and exit.")
     ] = False,
@@ -73,7 +80,7 @@ def serve(
     from slmserver.cli.serving import run_daemon
 
     with _one_line_errors():
-        run_daemon(config, bind, insecure, check)
+        run_daemon(config, bind, insecure, backend, check)
 
 
 @app.command()
@@ -93,6 +100,7 @@ def demo(
 def bench(
     tasks: Annotated[list[TaskName] | None, typer.Argument(help="All three by default.")] = None,
     rounds: Annotated[int, typer.Option(min=1, max=100, help="Turns that each side takes.")] = 7,
+    backend: Backend = None,
     seed: Seed = 0,
     as_json: Json = False,
 ) -> None:
@@ -100,4 +108,16 @@ def bench(
     from slmserver.cli.benchmark import run_bench
 
     with _one_line_errors():
-        run_bench([task.value for task in tasks or TaskName], rounds, seed, as_json)
+        run_bench(
+            [task.value for task in tasks or TaskName], rounds, backend or "auto", seed, as_json
+        )
+
+
+@app.command()
+def selftest(config: ConfigFile = None, as_json: Json = False) -> None:
+    """Check every back end against a double-precision sum, and time it. No panel is opened."""
+    from slmserver.cli.selftesting import run_selftest
+
+    with _one_line_errors():
+        passed = run_selftest(config, as_json)
+    raise typer.Exit(0 if passed else 1)

@@ -17,18 +17,17 @@ from slmclient import Client
 from slmserver.analysis.baseline import Baseline
 from slmserver.backends.cpu.backend import usable_cores
 from slmserver.cli import measuring
-from slmserver.motion.tasks import make_task
+from slmserver.motion.tasks import PAPER_MS, make_task
 from slmserver.optics import Optics
 from slmserver.service.process import daemon_process
 
 _FRAMES_A_ROUND = 50
 _WARM_UP_FRAMES = 3
-_BLAS_SPIN_S = 0.3  # BLAS threads spin for a while after a product, on the daemon's cores
 
 
-def run_bench(names: list[str], rounds: int, seed: int, as_json: bool) -> None:
+def run_bench(names: list[str], rounds: int, backend: str, seed: int, as_json: bool) -> None:
     with measuring.progress_bar() as progress:
-        tasks = {name: _bench_task(name, rounds, seed, progress) for name in names}
+        tasks = {name: _bench_task(name, rounds, backend, seed, progress) for name in names}
     machine = f"{platform.system()} {platform.machine()}, {usable_cores()} cores"
     if as_json:
         print(json.dumps({"machine": machine, "tasks": tasks}))
@@ -38,12 +37,14 @@ def run_bench(names: list[str], rounds: int, seed: int, as_json: bool) -> None:
         return [label, *(style.format(result[key]) for result in tasks.values())]
 
     rows = [
+        row("back end", "backend", "{}"),
         row("traps", "traps", "{}"),
         row("round trips timed", "samples", "{}"),
         row("published update in NumPy (ms)", "baseline_ms", "{:.0f}"),
         row("round trip, median (ms)", "median_ms", "{:.1f}"),
         row("round trip, p99 (ms)", "p99_ms", "{:.1f}"),
         row("[bold]speed-up", "speedup", "[bold]{:.1f}x"),
+        row("paper's update on an A800 (ms)", "paper_ms", "{:.2f}"),
         row("daemon's memory (MB)", "memory_mb", "{:.0f}"),
     ]
     measuring.print_table(f"set_traps, five iterations: {machine}", ["", *tasks], rows)
@@ -52,13 +53,19 @@ def run_bench(names: list[str], rounds: int, seed: int, as_json: bool) -> None:
     measuring.print_table("median of each stage (ms)", ["", *tasks], rows)
 
 
-def _bench_task(name: str, rounds: int, seed: int, progress: Progress) -> dict[str, Any]:
+def _bench_task(
+    name: str, rounds: int, backend: str, seed: int, progress: Progress
+) -> dict[str, Any]:
     frames_um, amplitudes = make_task(name, seed)
     # Back and forth over the middle half of the move, where no trap is on a lattice.
     middle = frames_um[len(frames_um) // 4 : 3 * len(frames_um) // 4]
     path = cycle([*middle, *middle[-2:0:-1]])
     timings_ms, baseline_ms, memory_mb = [], [], 0.0
-    with daemon_process() as (endpoint, process), Client(endpoint, measuring.TIMEOUT_S) as client:
+    with (
+        daemon_process("--backend", backend) as (endpoint, process),
+        Client(endpoint, measuring.TIMEOUT_S) as client,
+    ):
+        in_use = client.status().backend
         client.set_traps(next(path), amplitudes)
         for _ in progress.track(range(rounds), description=name):
             pixels = np.exp(2j * np.pi / 256 * client.get_mask())
@@ -67,7 +74,7 @@ def _bench_task(name: str, rounds: int, seed: int, progress: Progress) -> dict[s
             began_s = time.perf_counter()
             baseline.update(positions_um, amplitudes)
             baseline_ms.append(1e3 * (time.perf_counter() - began_s))
-            time.sleep(_BLAS_SPIN_S)
+            time.sleep(measuring.BLAS_SPIN_S)
             client.set_traps(positions_um, amplitudes)
             for frame in range(_WARM_UP_FRAMES + _FRAMES_A_ROUND):
                 timing_ms = measuring.timed_update(client, next(path), amplitudes)
@@ -77,11 +84,13 @@ def _bench_task(name: str, rounds: int, seed: int, progress: Progress) -> dict[s
     latency = measuring.latency(timings_ms)
     stages = [stage for stage in timings_ms[0] if stage != "round_trip"]
     return {
+        "backend": in_use,
         "traps": len(amplitudes),
         "samples": len(timings_ms),
         "baseline_ms": float(np.median(baseline_ms)),
         **latency,
         "speedup": float(np.median(baseline_ms)) / latency["median_ms"],
+        "paper_ms": PAPER_MS[name],
         "memory_mb": memory_mb,
         "stages_ms": {s: float(np.median([timing[s] for timing in timings_ms])) for s in stages},
     }

@@ -12,6 +12,7 @@ from slmclient import Client
 from slmserver.arrays import Complexes, Floats, Integers
 
 TIMEOUT_S = 120.0
+BLAS_SPIN_S = 0.3  # BLAS threads spin for a while after a product, on the cores to be timed
 
 
 def timed_update(

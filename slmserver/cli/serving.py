@@ -13,20 +13,26 @@ from slmserver.service.daemon import Daemon
 from slmserver.service.process import READY
 
 
-def run_daemon(path: Path | None, bind: str | None, insecure: bool, check: bool) -> None:
+def run_daemon(
+    path: Path | None, bind: str | None, insecure: bool, backend: str | None, check: bool
+) -> None:
     config = Config() if path is None else load_config(path)
     server = ServerTable(
         bind=bind or config.server.bind, insecure=insecure or config.server.insecure
     )
-    config = config.model_copy(update={"server": server})
+    solver = config.solver.model_copy(update={"backend": backend or config.solver.backend})
+    config = config.model_copy(update={"server": server, "solver": solver})
     if check:
         Daemon(config)
         print(config.model_dump_json(indent=2))
         return
 
     log = _configure_log()
-    log.info("starting; the first start compiles the solver, which takes some seconds")
+    if sys.stderr.isatty():
+        log.info("starting; the first start compiles the solver, which takes some seconds")
     daemon = Daemon(config)
+    for note in daemon.backend_notes:
+        log.info(note)
 
     def on_signal(number: int, frame: object) -> None:
         signal.signal(number, signal.SIG_DFL)  # a second one ends a daemon whose driver hangs

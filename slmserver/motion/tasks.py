@@ -16,6 +16,9 @@ _LAYERS = {
 }
 TASKS = (*_LAYERS, "interlayer")
 
+# The mean time of the paper's own five-iteration update, on an NVIDIA A800.
+PAPER_MS = {"2d": 1.932, "3d": 4.252, "interlayer": 1.258}
+
 
 class Task(NamedTuple):
     frames_um: Floats  # (frames, traps, 3)

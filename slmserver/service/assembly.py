@@ -12,11 +12,7 @@ from slmserver.service.config import Config, blaming, validate
 from slmserver.solver import Solver
 
 
-def assemble(config: Config) -> tuple[Optics, Solver, Callable[[], Driver]]:
-    """The optics, a compiled solver, and a function that opens the driver on its own thread.
-
-    Raises ConfigError, or DriverError for a driver that is not installed.
-    """
+def optics_and_calibration(config: Config) -> tuple[Optics, Calibration]:
     with blaming("[slm] or [optics]"):
         optics = Optics(**config.slm.model_dump(exclude={"driver"}), **config.optics.model_dump())
     with blaming("[calibration]"):
@@ -26,8 +22,21 @@ def assemble(config: Config) -> tuple[Optics, Solver, Callable[[], Driver]]:
             correction_waves=None if file is None else read_correction_waves(Path(file)),
         )
         calibration.check_shape(optics.shape)
+    return optics, calibration
+
+
+def panel_setup(optics: Optics, calibration: Calibration) -> Setup:
+    return Setup(**asdict(optics), **asdict(calibration))
+
+
+def assemble(config: Config) -> tuple[Optics, Solver, Callable[[], Driver]]:
+    """The optics, a compiled solver, and a function that opens the driver on its own thread.
+
+    Raises ConfigError, BackendError, or DriverError for a driver that is not installed.
+    """
+    optics, calibration = optics_and_calibration(config)
     driver = find_driver(config.slm.driver)
     options = validate(driver.Options, config.driver, "driver")
     with blaming("[solver]"):
         solver = Solver(optics, calibration=calibration, **config.solver.model_dump())
-    return optics, solver, partial(driver, Setup(**asdict(optics), **asdict(calibration)), options)
+    return optics, solver, partial(driver, panel_setup(optics, calibration), options)

@@ -61,7 +61,7 @@ class OpticsTable(_Table):
 class SolverTable(_Table):
     backend: str = "auto"
     method: str = "default"
-    iterations: Whole | None = Field(default=None, le=1000)
+    iterations: Whole | None = Field(default=None, le=100)
     threads: Whole | None = None
     seed: Whole = 0
     hold_efficiency: float | None = None

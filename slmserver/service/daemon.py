@@ -22,7 +22,7 @@ class Daemon:
         optics, solver, self._open_driver = assemble(config)
         self._pipeline = Pipeline(solver)
         self._operations = Operations(self._pipeline, optics, solver.backend, config.slm.driver)
-        self.backend = solver.backend
+        self.backend, self.backend_notes = solver.backend, solver.backend_notes
 
     def run(self, on_ready: Callable[[str, Driver], None]) -> None:
         """Serve until `stop`. The calling thread owns the driver, as display toolkits require.

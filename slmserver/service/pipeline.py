@@ -11,7 +11,7 @@ import structlog
 
 from slmdrivers import Driver, DriverError
 from slmserver.service.protocol import Refusal
-from slmserver.solver import Frame, Solver, TrapError
+from slmserver.solver import BackendError, Frame, Solver, TrapError
 from slmserver.solver.traps import Traps
 
 MAX_PENDING = 256
@@ -148,5 +148,8 @@ def as_refusal(error: Exception) -> Refusal:
     if isinstance(error, DriverError):
         log.error("the driver did not take a mask", error=str(error))
         return Refusal("driver_error", f"the driver did not take the mask: {error}")
+    if isinstance(error, BackendError):
+        log.error("the back end failed", error=str(error))
+        return Refusal("device_error", str(error))
     log.error("a request failed", exc_info=error)
     return Refusal("internal_error", f"{type(error).__name__}: {error}")

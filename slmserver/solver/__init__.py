@@ -6,9 +6,10 @@
 (256, 256)
 """
 
+from slmserver.backends import BackendError
 from slmserver.optics import Calibration, Optics
 from slmserver.solver.frame import Frame
 from slmserver.solver.solver import Solver
 from slmserver.solver.traps import TrapError
 
-__all__ = ["Calibration", "Frame", "Optics", "Solver", "TrapError"]
+__all__ = ["BackendError", "Calibration", "Frame", "Optics", "Solver", "TrapError"]

@@ -1,40 +1,66 @@
-"""Anderson mixing (D. G. Anderson, J. ACM 12, 547, 1965), for a fixed point in few steps."""
+"""Anderson mixing (D. G. Anderson, J. ACM 12, 547, 1965), for a fixed point in few steps.
+
+Like the rules that use it, this is straight-line code that a GPU back end can trace.
+"""
+
+from collections import deque
+from typing import Any
 
 import numpy as np
 
-from slmserver.arrays import Complexes, Floats
+from slmserver.arrays import Complexes
 
-_DEPTH = 6
-_DAMPING = 1e-6
+_DEPTH = 5
+_DAMPING = 1e-5  # enough to keep the equations positive definite in single precision
 _SHORTEST_STEP = 0.1
+
+
+def inner(a: Complexes, b: Complexes) -> Any:
+    """The real inner product: the problem is linear over the reals only.
+
+    Not np.vdot, since BLAS would wake its own threads, which then spin on the sweep's cores.
+    """
+    return (a * b.conj()).real.sum()
 
 
 class Anderson:
     """Seeks the point at which a residual vanishes, given that point + residual is a fair step."""
 
     def __init__(self) -> None:
-        # The problem is linear over the reals only, so complex numbers count as pairs.
-        self._history: Floats = np.empty(0)  # (point or residual, step, 2 N), used as a ring
-        self._steps = 0
+        self._history: deque[tuple[Complexes, Complexes]] = deque(maxlen=_DEPTH)
 
     def step(self, point: Complexes, residual: Complexes) -> Complexes:
         """Blend the points so far to the least residual, and step on from there."""
-        if not self._steps:
-            self._history = np.empty((2, _DEPTH, 2 * len(point)))
-        now = np.array([point, residual]).view(float)
-        earlier = min(self._steps, _DEPTH)
-        moves, effects = self._history[:, :earlier] - now[:, None]
-        self._history[:, self._steps % _DEPTH] = now
-        self._steps += 1
-        if not earlier:
+        moves = [earlier - point for earlier, _ in self._history]
+        effects = [earlier - residual for _, earlier in self._history]
+        self._history.append((point, residual))
+        if not moves:
             return point + residual
-        # einsum, not @: BLAS would wake its own threads, which then spin on the sweep's cores.
-        gram = np.einsum("ik,jk->ij", effects, effects)
-        size = gram.trace() + 1e-30
-        gram.flat[:: earlier + 1] += _DAMPING * size
-        blend = np.linalg.solve(gram, -np.einsum("ik,k->i", effects, now[1]))
+        gram = [[inner(a, b) for b in effects[: k + 1]] for k, a in enumerate(effects)]
+        size = sum(row[-1] for row in gram) + 1e-25
+        for row in gram:
+            row[-1] = row[-1] + _DAMPING * size
+        blend = _solve(gram, [-inner(effect, residual) for effect in effects])
         # A few traps answer a change several times more strongly than many do. Step less far then.
-        length = min(max(-np.einsum("ik,ik->", moves, effects) / size, _SHORTEST_STEP), 1.0)
-        blended = np.einsum("i,ik->k", blend, moves + length * effects)
-        stepped: Complexes = point + length * residual + blended.view(complex)
-        return stepped
+        length = -sum(map(inner, moves, effects)) / size
+        length = np.minimum(np.maximum(length, _SHORTEST_STEP), 1.0)
+        for weight, move, effect in zip(blend, moves, effects, strict=True):
+            point, residual = point + weight * move, residual + weight * effect
+        return point + length * residual
+
+
+def _solve(lower: list[list[Any]], values: list[Any]) -> list[Any]:
+    """Solve positive definite equations, given by their lower triangle, by elimination."""
+    if not values:
+        return []
+    *others, (*column, pivot) = lower
+    factors = [entry / pivot for entry in column]
+    reduced = [
+        [entry - factors[i] * column[j] for j, entry in enumerate(row)]
+        for i, row in enumerate(others)
+    ]
+    known = _solve(
+        reduced,
+        [value - factor * values[-1] for value, factor in zip(values, factors, strict=False)],
+    )
+    return [*known, values[-1] / pivot - sum(f * x for f, x in zip(factors, known, strict=True))]

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from slmserver.arrays import Complexes, Floats, Integers, Mask
+from slmserver.backends.base import Spots
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -26,13 +27,4 @@ class Frame:
     max_phase_step_rad: float
     timing_ms: dict[str, float]
     warnings: tuple[str, ...]
-    _spots: "Spots"
-
-
-@dataclass(frozen=True, eq=False)
-class Spots:
-    """All that the next frame starts from, for the traps and then any parking spots."""
-
-    amplitudes: Floats  # what was aimed at, with a sum of squares of one
-    drive: Complexes  # what was back-propagated to make the mask
-    field: Complexes
+    _spots: Spots

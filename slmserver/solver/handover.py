@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from slmserver.arrays import Floats, Integers
+from slmserver.backends.base import Request
 from slmserver.optics import Optics
 from slmserver.solver import spacing
-from slmserver.solver.frame import Frame, Spots
+from slmserver.solver.frame import Frame
 from slmserver.solver.goal import Goal
-from slmserver.solver.methods import Start, unit
 from slmserver.solver.traps import Traps
 
 
@@ -42,24 +42,23 @@ def lit_in_both(match: Match, last: Frame | None, goal: Goal) -> Match:
     return Match(match.now[lit], match.before[lit], match.steps[lit])
 
 
-def hand_over(last: Frame | None, goal: Goal, match: Match, seed: int) -> Start:
-    traps, parked = len(goal.trap_amplitudes), np.arange(goal.parking_spots)
-    count = traps + len(parked)
-    spots = Spots(np.zeros(count), np.zeros(count, complex), np.zeros(count, complex))
-    changed, dark = True, np.ones(count, bool)
+def hand_over(last: Frame | None, goal: Goal, match: Match, seed: int) -> tuple[Integers, Request]:
+    """Each spot's place in the last frame, or -1, and the request for a rule."""
+    traps, parking = len(goal.trap_amplitudes), goal.parking_spots
+    count = traps + parking
+    origin, was, moving = np.full(count, -1), np.zeros(count), True
     if last is not None:
-        now = np.concatenate([match.now, traps + parked])
-        before = np.concatenate([match.before, len(last.ids) + parked])
-        spots.amplitudes[now] = last._spots.amplitudes[before]
-        spots.drive[now] = last._spots.drive[before]
-        spots.field[now] = last._spots.field[before]
-        dark = spots.amplitudes == 0
+        origin[match.now], origin[traps:] = match.before, len(last.ids) + np.arange(parking)
+        was = np.append(last._spots.amplitudes, 0)[origin]
         if len(match.now) == traps == len(last.ids) and not match.steps.any():
-            was = spots.amplitudes[:traps]
-            changed = not np.allclose(was / np.sqrt(np.sum(was**2)), goal.trap_amplitudes, 1e-9, 0)
-    phases = unit(spots.field)
+            relative = was[:traps] / np.sqrt(np.sum(was[:traps] ** 2))
+            # A GPU keeps the amplitudes in single precision.
+            moving = not np.allclose(relative, goal.trap_amplitudes, rtol=1e-6, atol=0)
+    phases, dark = np.ones(count, complex), was == 0
     if dark.any():
         # A generator of its own, so that a refused or failed request leaves no trace.
         rng = np.random.default_rng([seed, len(match.now)])
         phases[dark] = np.exp(2j * np.pi * rng.random(np.count_nonzero(dark)))
-    return Start(goal, spots, phases, last.mask if last else None, changed)
+    amplitudes, parked = np.zeros((2, count))
+    amplitudes[:traps], parked[traps:] = goal.trap_amplitudes, max(parking, 1) ** -0.5
+    return origin, Request(amplitudes, parked, phases, np.full(count, float(moving)))

@@ -5,18 +5,19 @@ import time
 import numpy as np
 from numpy.typing import ArrayLike
 
-from slmserver.arrays import Floats
-from slmserver.backends import Propagator, create_backend
+from slmserver.arrays import Floats, Integers
+from slmserver.backends.base import NO_SPOTS, Hologram, Propagator, Request
 from slmserver.optics import Calibration, Optics
 from slmserver.solver import figures, methods, review, spacing
+from slmserver.solver.cold_start import converge
 from slmserver.solver.frame import Frame
 from slmserver.solver.goal import Goal
 from slmserver.solver.handover import Match, hand_over, lit_in_both, match_traps
-from slmserver.solver.methods import Solution, Start
+from slmserver.solver.selection import choose_backend
 from slmserver.solver.traps import check_positions, check_traps
 
 # The rule and its usual number of iterations.
-METHODS = {"default": (methods.default, 5), "wpgs": (methods.wpgs, 5), "wgs": (methods.wgs, 26)}
+METHODS = {"default": (methods.Default, 5), "wpgs": (methods.Wpgs, 5), "wgs": (methods.Wgs, 26)}
 
 # An unchanged request keeps its mask, and so its phases, unless the new one is this much better.
 _WORTH_A_NEW_MASK = 1e-3
@@ -26,9 +27,10 @@ class Solver:
     """Turns trap positions into masks, each in phase with the one before.
 
     `method` is "default", "wpgs" (the published update) or "wgs"; `iterations` defaults to the
-    method's own. `backend` is "auto", "cpu" or "direct", and `threads` limits the cpu back end.
+    method's own. `backend` is "auto", "cpu", "cuda" or "direct"; `threads` limits the cpu one.
     `seed` fixes the phases that new traps start from. With `hold_efficiency` the traps get that
-    share of the light and the rest goes to spots at `parking_um`. Bad settings raise ValueError.
+    share of the light and the rest goes to spots at `parking_um`. Bad settings raise ValueError,
+    and a GPU that cannot be used, now or in an update, raises BackendError.
 
     One thread at a time may use a solver.
     """
@@ -53,12 +55,16 @@ class Solver:
             if value is not None and not (isinstance(value, int | np.integer) and value >= least):
                 raise ValueError(f"{name} must be a whole number from {least} up, not {value!r}")
         self._optics = optics or Optics()
-        self._update, usual_iterations = METHODS[method]
-        self._iterations = iterations or usual_iterations
+        rule, usual_iterations = METHODS[method]
+        self._method = rule(int(iterations or usual_iterations), hold_efficiency)
         self._seed = seed
         self._hold_efficiency = hold_efficiency
         self._parking_um = self._check_parking(parking_um)
-        self._backend = create_backend(backend, self._optics, calibration or Calibration(), threads)
+        calibration = calibration or Calibration()
+        choice = choose_backend(backend, self._optics, calibration, threads, self._method)
+        self._backend = choice.backend
+        #: Why this back end was chosen and others were passed over.
+        self.backend_notes = choice.notes
         #: The frame that the next update starts from. Set it to go back, or to None to start cold.
         self.frame: Frame | None = None
 
@@ -85,13 +91,14 @@ class Solver:
         goal = Goal(traps.relative_amplitudes(), len(self._parking_um), self._hold_efficiency or 1)
         match = match_traps(optics, last, traps)
         carried = lit_in_both(match, last, goal)
-        start = hand_over(last, goal, match, self._seed)
+        origin, request = hand_over(last, goal, match, self._seed)
         light = self._backend.plan(spots_um)
 
         planned_s = time.perf_counter()
-        mask, spots, iterations = self._solve(light, start, carried)
-        if not np.isfinite(spots.field).all():
-            raise FloatingPointError("the solver produced a field that is not finite")
+        (mask, spots), iterations = self._solve(light, goal, carried, origin, request)
+        # A drive of NaN or of zeros renders as a blank mask, whose own field is finite.
+        if not (np.isfinite(spots.field).all() and 0.5 < figures.efficiency(spots.drive) < 2):
+            raise FloatingPointError("the solver produced a drive or a field that is not finite")
 
         solved_s = time.perf_counter()
         field = spots.field[: len(traps.ids)]
@@ -121,20 +128,29 @@ class Solver:
         )
         return self.frame
 
-    def _solve(self, light: Propagator, start: Start, carried: Match) -> Solution:
-        goal, ours = start.goal, self._update is methods.default
+    def _solve(
+        self, light: Propagator, goal: Goal, carried: Match, origin: Integers, request: Request
+    ) -> tuple[Hologram, int]:
+        last = Hologram(self.frame.mask, self.frame._spots) if self.frame else None
+        ours = isinstance(self._method, methods.Default)
         staying = np.count_nonzero(carried.steps <= spacing.JUMP)
         new_pattern = 2 * staying < np.count_nonzero(goal.trap_amplitudes)
-        if start.mask is None or not len(carried.now) or (ours and new_pattern):
-            free = np.ones(len(start.phases), bool)
+        if last is None or not len(carried.now) or (ours and new_pattern):
+            phases = methods.last_phases(
+                (last.spots if last else NO_SPOTS).carried(origin), request
+            )
+            free = np.ones(len(origin), bool)
             free[carried.now] = False
-            return methods.converge(light, start, free)
-        solution = self._update(light, start, self._iterations)
-        if ours and not start.changed:
-            gain = goal.shortfall(start.last.field) - goal.shortfall(solution.spots.field)
+            return converge(light, request, self._hold_efficiency, phases, free)
+
+        hologram = light.advance(self._method, last, origin, request)
+        if ours and not request.moving[0]:
+            if not np.array_equal(origin, np.arange(len(origin))):
+                last = Hologram(last.mask, last.spots.carried(origin))
+            gain = goal.shortfall(last.spots.field) - goal.shortfall(hologram.spots.field)
             if gain < _WORTH_A_NEW_MASK:
-                return Solution(start.mask, start.last, solution.iterations)
-        return solution
+                hologram = last
+        return hologram, self._method.iterations
 
     def _check_parking(self, parking_um: object) -> Floats:
         if self._hold_efficiency is None:
@@ -143,7 +159,7 @@ class Solver:
             raise ValueError(
                 f"hold_efficiency must be between 0 and 1, not {self._hold_efficiency}"
             )
-        if self._update is not methods.default:
+        if not isinstance(self._method, methods.Default):
             raise ValueError('hold_efficiency works with method "default" only')
         if parking_um is None:
             raise ValueError("hold_efficiency needs parking_um, the places for the surplus light")

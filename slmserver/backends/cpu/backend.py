@@ -6,6 +6,7 @@ import numpy as np
 import psutil
 
 from slmserver.arrays import Complexes, Floats, Integers, Mask
+from slmserver.backends.base import Propagator
 from slmserver.backends.cpu.fft import plan_fft
 from slmserver.backends.cpu.sweep import MEASURE, PROJECT, RENDER, sweep
 from slmserver.backends.cpu.tables import (
@@ -90,7 +91,7 @@ class CpuBackend:
         return field
 
 
-class CpuPropagator:
+class CpuPropagator(Propagator):
     def __init__(self, backend: CpuBackend, positions_um: Floats) -> None:
         self._backend = backend
         self._tables, self._order, self._piston = trap_tables(

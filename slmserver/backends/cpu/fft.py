@@ -1,10 +1,4 @@
-"""An in-place mixed-radix FFT of LANES rows at once, which never reorders its data.
-
-Towards the panel it decimates in frequency, so the pixels come out in digit-reversed order.
-Towards the traps it runs the same passes backwards, which takes that order in. What happens to
-the pixels in between does not care about their order. The innermost pass always has the radix
-LEAF and is fused with the pixel work in `pixels`.
-"""
+"""The FFT of `row_transform`, for LANES rows at once. Its innermost pass is in `pixels`."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -14,17 +8,13 @@ import numpy as np
 
 from slmserver.arrays import Complexes, Integers
 from slmserver.backends.cpu.simd import Complex, Index, Memory, compiled, vector_op
-
-# The panel fills at most four fifths of the grid, so the leaf's middle output is never needed.
-LEAF = 5
-LEAF_OUTPUTS = (0, 1, 3, 4)
+from slmserver.backends.row_transform import LEAF, outer_radices
 
 TO_PANEL, TO_TRAPS = 1, -1  # the sign of the exponent
 
 # Passes run over the whole grid until its parts have at most this many cells, then part by part
 # while each is in the first-level cache.
 _PART_CELLS = 320
-_PASS_COST = {4: 1.0, 2: 0.8, 3: 0.95, 5: 1.3}  # rough, for each cell
 
 
 class FftPlan(NamedTuple):
@@ -35,20 +25,8 @@ class FftPlan(NamedTuple):
     part_cells: int
 
 
-def _radices(leaves: int) -> list[int] | None:
-    radices = []
-    for radix in _PASS_COST:
-        while leaves % radix == 0:
-            radices.append(radix)
-            leaves //= radix
-    return sorted(radices, reverse=True) if leaves == 1 else None
-
-
 def plan_fft(width: int) -> FftPlan:
-    """The cheapest transform of at least 1.25 * width cells. Its length is a multiple of 8."""
-    least = 8 * math.ceil(width / len(LEAF_OUTPUTS) / 8)
-    options = [radices for n in range(least, 2 * least, 8) if (radices := _radices(n))]
-    radices = min(options, key=lambda r: math.prod(r) * (3 + sum(_PASS_COST[x] for x in r)))
+    radices = outer_radices(width)
     length = span = part_cells = LEAF * math.prod(radices)
     passes: list[tuple[int, int, int]] = []
     twiddles: list[complex] = []
@@ -63,14 +41,6 @@ def plan_fft(width: int) -> FftPlan:
         span = stride
     table = np.array(twiddles, np.complex64)
     return FftPlan(length, np.array(passes, np.int64), table, outer_passes, part_cells)
-
-
-def pixel_order(plan: FftPlan) -> Integers:
-    """The signed sample number of each leaf output that is kept, leaf by leaf."""
-    order = np.array(LEAF_OUTPUTS)
-    for radix in plan.passes[::-1, 0]:
-        order = (np.arange(radix)[:, None] + radix * order).ravel()
-    return np.where(2 * order >= plan.length, order - plan.length, order)
 
 
 def small_dft(x: Sequence[Complex], sign: int) -> list[Complex]:

@@ -7,10 +7,11 @@ in the grids and whose pixels start at `pixel` in the pixel tables.
 from collections.abc import Callable
 
 from slmserver.arrays import Complexes, Mask
-from slmserver.backends.cpu.fft import LEAF, LEAF_OUTPUTS, TO_PANEL, TO_TRAPS, small_dft
+from slmserver.backends.cpu.fft import TO_PANEL, TO_TRAPS, small_dft
 from slmserver.backends.cpu.simd import LANES, Complex, Index, Memory, Real, compiled, vector_op
 from slmserver.backends.cpu.tables import PanelTables, Scratch
 from slmserver.backends.cpu.trig import angle_turns, phasor
+from slmserver.backends.row_transform import LEAF, LEAF_OUTPUTS
 
 KEPT = len(LEAF_OUTPUTS)
 

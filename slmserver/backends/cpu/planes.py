@@ -3,7 +3,7 @@
 import numpy as np
 
 from slmserver.arrays import Floats
-from slmserver.backends.cpu.footprints import wide_extent
+from slmserver.backends.footprints import wide_extent
 
 _CANDIDATES = 48
 _PLANE_COST = 10.0  # for each cell of the grid, in units of one wide tap

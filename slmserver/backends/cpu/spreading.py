@@ -8,10 +8,10 @@ its plane gets its factor afresh in each block.
 import numpy as np
 
 from slmserver.arrays import Complexes, Floats
-from slmserver.backends.cpu.footprints import NARROW_TAPS, TAP_GROUP
 from slmserver.backends.cpu.simd import LANES, Complex, Index, Memory, Real, compiled, vector_op
 from slmserver.backends.cpu.tables import GRID_PADDING, Scratch, TrapTables
 from slmserver.backends.cpu.trig import phasor
+from slmserver.backends.footprints import NARROW_TAPS, TAP_GROUP
 
 
 @vector_op

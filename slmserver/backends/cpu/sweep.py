@@ -8,9 +8,10 @@ import numba
 
 from slmserver.arrays import Complexes, Integers, Mask
 from slmserver.backends.cpu import pixels, spreading
-from slmserver.backends.cpu.fft import LEAF, FftPlan, passes_to_panel, passes_to_traps
+from slmserver.backends.cpu.fft import FftPlan, passes_to_panel, passes_to_traps
 from slmserver.backends.cpu.simd import LANES, compiled, take_ticket
 from slmserver.backends.cpu.tables import GRID_PADDING, PanelTables, Scratch, TrapTables
+from slmserver.backends.row_transform import LEAF
 
 PROJECT, RENDER, MEASURE = range(3)  # the three methods of a Propagator
 
@@ -77,7 +78,7 @@ def _sweep_run(
 def _cached_sweep() -> Any:
     # Numba's cache watches this file alone, but its key includes closure variables. With this one
     # in it, a change to any of the kernels' files makes it compile again.
-    files = sorted(Path(__file__).parent.glob("*.py"))
+    files = sorted(Path(__file__).parents[1].rglob("*.py"))
     checksum = zlib.crc32(b"".join(file.read_bytes() for file in files))
 
     def sweep(

@@ -9,10 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from slmserver.arrays import Complexes, Floats, Integers, Mask
-from slmserver.backends.cpu import footprints
-from slmserver.backends.cpu.fft import FftPlan, pixel_order
+from slmserver.backends import footprints
+from slmserver.backends.cpu.fft import FftPlan
 from slmserver.backends.cpu.planes import choose_planes
 from slmserver.backends.cpu.simd import LANES
+from slmserver.backends.row_transform import LEAF_OUTPUTS, sample_order
 from slmserver.optics import Calibration, Optics
 
 GRID_PADDING = footprints.TAP_GROUP  # footprints run past the end and are wrapped afterwards
@@ -82,7 +83,7 @@ def make_scratch(fft: FftPlan, panel: PanelTables, planes: int, traps: int) -> S
 
 def panel_tables(optics: Optics, calibration: Calibration, fft: FftPlan) -> PanelTables:
     x, y = optics.axes
-    samples = pixel_order(fft)
+    samples = sample_order(fft.passes[:, 0].tolist(), LEAF_OUTPUTS)
     columns = samples + len(samples) // 2
     margin = len(samples) // 2 - optics.width // 2
     pad_x, pad_y = (margin, len(samples) - margin - optics.width), (0, -optics.height % LANES)

@@ -1,0 +1,207 @@
+// The row-fused iteration: a block takes a row from the traps to the panel and back.
+//
+// Traps come plane by plane, sorted by their first cell, and then the loose ones, which are on no
+// plane and take a direct product with the row. There are no atomics, so results repeat to the bit.
+// Each helper that uses shared memory leaves it free for the next.
+
+constexpr int PROJECT = 0, RENDER = 1, MEASURE = 2;
+constexpr int OWNED = (LENGTH + THREADS - 1) / THREADS;  // pixels that a thread keeps in registers
+constexpr int LANES = 32, GROUP = THREADS / LANES;
+constexpr float TURN = 6.283185307f;
+
+__shared__ Complex grid[LENGTH];
+__shared__ Complex staged[STAGED];
+__shared__ unsigned char greys[WIDTH];
+
+// Phases are fractions of a turn in fixed point, which wrap exactly however large they get.
+// Coordinates are in half pixels from the panel's centre, so they are whole numbers.
+struct Traps {
+    int count;
+    const unsigned* __restrict__ tilt_x;
+    const unsigned* __restrict__ tilt_y;
+    const unsigned* __restrict__ piston;
+    const unsigned long long* __restrict__ curvature;
+    const int* __restrict__ first_cell;
+    const float* __restrict__ taps;  // TAPS x count
+};
+
+INLINE Complex phasor(unsigned constant, unsigned tilt, unsigned long long curvature, int at) {
+    const unsigned lens = unsigned((curvature * unsigned(at * at)) >> 32);
+    Complex result;
+    __sincosf(int(constant + tilt * unsigned(at) + lens) * (TURN / 4294967296.0f), &result.im, &result.re);
+    return result;
+}
+
+INLINE Complex row_factor(const Traps& traps, int trap, int row) {
+    return phasor(traps.piston[trap], traps.tilt_y[trap], traps.curvature[trap], 2 * row - (HEIGHT - 1));
+}
+
+INLINE Complex column_factor(unsigned tilt, unsigned long long curvature, int column) {
+    return phasor(0, tilt, curvature, 2 * column - (WIDTH - 1));
+}
+
+INLINE void stage(const Traps& traps, const Complex* __restrict__ drive, int first, int end, int row) {
+    for (int trap = first + threadIdx.x; trap < end; trap += THREADS)
+        staged[trap - first] = drive[trap] * row_factor(traps, trap, row);
+    __syncthreads();
+}
+
+// Each cell collects from the traps that reach it. starts[c] is the first trap from cell c on.
+INLINE void spread(const Traps& traps, const int* __restrict__ starts, const Complex* __restrict__ drive, int row) {
+    for (int first = starts[0]; first < starts[LENGTH]; first += STAGED) {
+        const int end = min(first + STAGED, starts[LENGTH]);
+        stage(traps, drive, first, end, row);
+        for (int cell = threadIdx.x; cell < LENGTH; cell += THREADS) {
+            Complex total = first == starts[0] ? Complex{} : grid[cell];
+            // The first few cells are also reached by footprints that run over the end.
+            for (int alias = cell; alias < LENGTH + TAPS - 1; alias += LENGTH) {
+                const int from = max(starts[max(alias - (TAPS - 1), 0)], first);
+                const int to = min(starts[min(alias + 1, LENGTH)], end);
+                for (int trap = from; trap < to; ++trap) {
+                    const int tap = alias - traps.first_cell[trap];
+                    total = total + staged[trap - first] * traps.taps[tap * traps.count + trap];
+                }
+            }
+            grid[cell] = total;
+        }
+        __syncthreads();
+    }
+}
+
+// The same thread has a trap in every row of a block, so the sum needs no lock.
+INLINE void add_to_sum(const Traps& traps, Complex* sums, int trap, int row, Complex along_row) {
+    const Complex part = along_row * conjugate(row_factor(traps, trap, row));
+    sums[trap] = row == blockIdx.x ? part : sums[trap] + part;
+}
+
+INLINE void gather(const Traps& traps, const int* __restrict__ starts, Complex* sums, int row) {
+    for (int trap = starts[0] + threadIdx.x; trap < starts[LENGTH]; trap += THREADS) {
+        Complex total{};
+#pragma unroll
+        for (int tap = 0; tap < TAPS; ++tap) {
+            const int cell = traps.first_cell[trap] + tap;
+            total = total + grid[cell < LENGTH ? cell : cell - LENGTH] * traps.taps[tap * traps.count + trap];
+        }
+        add_to_sum(traps, sums, trap, row, total);
+    }
+    __syncthreads();
+}
+
+// With the row's light in `grid`, LANES threads share each loose trap's sum along it.
+INLINE void gather_loose(const Traps& traps, int loose, const int* __restrict__ columns, Complex* sums, int row) {
+    const int member = threadIdx.x / LANES, lane = threadIdx.x % LANES;
+    for (int first = loose; first < traps.count; first += GROUP) {
+        const int trap = first + member;
+        Complex total{};
+        if (trap < traps.count)
+            for (int at = lane; at < LENGTH; at += LANES)
+                total = total + grid[at] * conjugate(column_factor(traps.tilt_x[trap], traps.curvature[trap], columns[at]));
+        staged[threadIdx.x] = total;
+        __syncthreads();
+        if (trap < traps.count && lane == 0) {
+            for (int other = 1; other < LANES; ++other) total = total + staged[threadIdx.x + other];
+            add_to_sum(traps, sums, trap, row, total);
+        }
+        __syncthreads();
+    }
+}
+
+// A thread's pixels: the k-th is at position `at` of the transformed grid.
+#define FOR_OWN_PIXELS \
+    _Pragma("unroll") for (int k = 0, at = threadIdx.x; k < OWNED; ++k, at += THREADS) if (at < LENGTH)
+
+// Asking for only two blocks a multiprocessor keeps the assembler from spilling registers.
+// `columns`, `beam_x` and `unwindow` are by position. Off the panel the column is -1 and the rest 0.
+extern "C" __global__ void __launch_bounds__(THREADS, 2) sweep(
+    int mode, int count, int loose, int planes,
+    const unsigned* __restrict__ linear, const unsigned long long* __restrict__ curvature,
+    const int* __restrict__ first_cell, const float* __restrict__ taps, const int* __restrict__ starts,
+    const Complex* __restrict__ roots, const int* __restrict__ columns,
+    const float* __restrict__ beam_x, const float* __restrict__ unwindow,
+    const float* __restrict__ beam_y, const float* __restrict__ correction_waves,
+    const Complex* __restrict__ drive, unsigned char* mask, Complex* block_sums) {
+    const Traps traps{count, linear, linear + count, linear + 2 * count, curvature, first_cell, taps};
+    Complex* sums = block_sums + blockIdx.x * count;
+
+    for (int row = blockIdx.x; row < HEIGHT; row += gridDim.x) {
+        Complex pixels[OWNED] = {};
+
+        if (mode == MEASURE) {
+            for (int column = threadIdx.x; column < WIDTH; column += THREADS)
+                greys[column] = mask[row * WIDTH + column];
+            __syncthreads();
+        } else {
+            for (int plane = 0; plane < planes; ++plane) {
+                const int* own_starts = starts + plane * (LENGTH + 1);
+                const unsigned long long lens = curvature[own_starts[0]];
+                spread(traps, own_starts, drive, row);
+                transform<TO_PANEL, LENGTH, RADICES>(grid, roots);
+                FOR_OWN_PIXELS {
+                    const Complex light = grid[at] * unwindow[at];
+                    pixels[k] = pixels[k] + (lens ? light * column_factor(0, lens, columns[at]) : light);
+                }
+            }
+            for (int first = loose; first < count; first += STAGED) {
+                const int end = min(first + STAGED, count);
+                stage(traps, drive, first, end, row);
+                for (int trap = first; trap < end; ++trap) FOR_OWN_PIXELS {
+                    const Complex grating = column_factor(traps.tilt_x[trap], curvature[trap], columns[at]);
+                    pixels[k] = pixels[k] + staged[trap - first] * grating;
+                }
+                __syncthreads();
+            }
+        }
+
+        FOR_OWN_PIXELS {
+            const int column = columns[at];
+            Complex unit = pixels[k] * rsqrtf(pixels[k].re * pixels[k].re + pixels[k].im * pixels[k].im + 1e-30f);
+            if (mode != PROJECT && column >= 0) {
+                const float correction = CORRECTED ? correction_waves[row * WIDTH + column] : 0.0f;
+                if (mode == RENDER) {
+                    const float turns = atan2f(pixels[k].im, pixels[k].re) / TURN + correction;
+                    greys[column] = int(rintf((turns - floorf(turns)) * LEVELS)) % LEVELS;
+                }
+                const float turns = greys[column] * (1.0f / LEVELS) - correction;
+                __sincosf(TURN * (turns - rintf(turns)), &unit.im, &unit.re);
+            }
+            pixels[k] = unit * (beam_x[at] * beam_y[row]);
+        }
+
+        for (int plane = 0; plane < planes; ++plane) {
+            const int* own_starts = starts + plane * (LENGTH + 1);
+            const unsigned long long lens = curvature[own_starts[0]];
+            FOR_OWN_PIXELS {
+                const Complex light = pixels[k] * unwindow[at];
+                grid[at] = lens ? light * conjugate(column_factor(0, lens, columns[at])) : light;
+            }
+            __syncthreads();
+            transform<TO_TRAPS, LENGTH, RADICES>(grid, roots);
+            gather(traps, own_starts, sums, row);
+        }
+        if (loose < count) {
+            FOR_OWN_PIXELS grid[at] = pixels[k];
+            __syncthreads();
+            gather_loose(traps, loose, columns, sums, row);
+        }
+
+        // There is at least one trap, so barriers lie between this and any other use of `greys`.
+        if (mode == RENDER)
+            for (int column = threadIdx.x; column < WIDTH; column += THREADS)
+                mask[row * WIDTH + column] = greys[column];
+    }
+}
+
+// Add up the blocks' sums. A block takes GROUP traps, with LANES threads for each.
+extern "C" __global__ void __launch_bounds__(THREADS, 2) sum_blocks(
+    int count, int blocks, const Complex* __restrict__ block_sums, Complex* __restrict__ field) {
+    const int trap = blockIdx.x * GROUP + threadIdx.x % GROUP, lane = threadIdx.x / GROUP;
+    Complex total{};
+    if (trap < count)
+        for (int block = lane; block < blocks; block += LANES) total = total + block_sums[block * count + trap];
+    staged[threadIdx.x] = total;
+    __syncthreads();
+    if (trap < count && lane == 0) {
+        for (int other = 1; other < LANES; ++other) total = total + staged[threadIdx.x + other * GROUP];
+        field[trap] = total;
+    }
+}

@@ -1,0 +1,106 @@
+"""`slmserver selftest`: the paper's tasks on each back end, judged by the simulated SLM's light."""
+
+import json
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from slmdrivers.simulated import SimulatedSLM
+from slmserver.backends import GPU_BACKENDS, HOST_BACKENDS, BackendError
+from slmserver.backends.cuda.device import Device
+from slmserver.backends.cuda.paths import fused_source
+from slmserver.cli import measuring
+from slmserver.motion.tasks import PAPER_MS, TASKS, make_task
+from slmserver.optics import Calibration, Optics
+from slmserver.service.assembly import optics_and_calibration, panel_setup
+from slmserver.service.config import Config, load_config
+from slmserver.solver import Frame, Solver
+from slmserver.solver.selection import AGREEMENT
+
+_FRAMES = 30
+_ENOUGH_S = 2.0  # for one back end on one task
+
+
+def run_selftest(path: Path | None, as_json: bool) -> bool:
+    """Whether every back end that can run here passed."""
+    optics, calibration = optics_and_calibration(Config() if path is None else load_config(path))
+    results: dict[str, dict[str, Any]] = {}
+    gpu = None
+    try:
+        gpu = Device().name
+        fused_source(optics, calibration)
+    except BackendError as error:
+        absent = ["cuda-fused"] if gpu else GPU_BACKENDS
+        results = {name: {"result": "not available", "reason": str(error)} for name in absent}
+
+    names = [name for name in (*HOST_BACKENDS, *GPU_BACKENDS) if name not in results]
+    with measuring.progress_bar() as progress:
+        moves = {task: _move(task, optics, calibration) for task in TASKS}
+        for name in progress.track(names, description="back ends"):
+            try:
+                results[name] = _test(name, optics, calibration, moves)
+            except (BackendError, FloatingPointError) as error:
+                results[name] = {"result": "FAILED", "reason": str(error)}
+
+    if as_json:
+        print(json.dumps({"gpu": gpu, "paper_ms": PAPER_MS, "backends": results}))
+    else:
+        _print(results, f"{optics.width} x {optics.height} panel, {gpu or 'no GPU'}")
+    return all(result["result"] != "FAILED" for result in results.values())
+
+
+def _move(task: str, optics: Optics, calibration: Calibration) -> tuple[Frame, Any]:
+    """A frame from the middle of a task and the positions after it, scaled to the optics."""
+    frames_um, amplitudes = make_task(task)
+    scale = optics.field_of_view_um / Optics().field_of_view_um
+    z_scale = min(scale**2, optics.z_limit_um / 100)
+    first_um, *later_um = frames_um[len(frames_um) // 2 :][: 1 + _FRAMES] * [scale, scale, z_scale]
+    return Solver(optics, calibration=calibration, backend="cpu").update(
+        first_um, amplitudes
+    ), later_um
+
+
+def _test(
+    name: str, optics: Optics, calibration: Calibration, moves: dict[str, tuple[Frame, Any]]
+) -> dict[str, Any]:
+    solver = Solver(optics, calibration=calibration, backend=name)
+    slm = SimulatedSLM(panel_setup(optics, calibration))
+    frame_ms, errors = {}, []
+    for task, (frame, later_um) in moves.items():
+        time.sleep(measuring.BLAS_SPIN_S)
+        solver.frame, times_s = frame, []
+        for positions_um in later_um:
+            began_s = time.perf_counter()
+            frame = solver.update(positions_um, frame.amplitudes)
+            times_s.append(time.perf_counter() - began_s)
+            if sum(times_s) > _ENOUGH_S:
+                break
+        frame_ms[task] = 1e3 * float(np.median(times_s))
+        slm.write(frame.mask)
+        errors.append(np.abs(frame.field / slm.field(frame.positions_um) - 1).max())
+    error = float(np.max(errors))
+    return {
+        "result": "passed" if error <= AGREEMENT else "FAILED",
+        "field_error": error,
+        "frame_ms": frame_ms,
+    }
+
+
+def _print(results: dict[str, dict[str, Any]], title: str) -> None:
+    rows = []
+    for name in (*HOST_BACKENDS, *GPU_BACKENDS):
+        result = results[name]
+        rows.append([name, result["result"]])
+        if "frame_ms" in result:
+            rows[-1] += [
+                f"{result['field_error']:.1e}",
+                *(f"{ms:.2f}" for ms in result["frame_ms"].values()),
+            ]
+    rows.append(["paper (A800, 1024 x 1024)", "", "", *(f"{PAPER_MS[task]:.2f}" for task in TASKS)])
+    measuring.print_table(
+        title, ["back end", "result", "field error", *(f"{task} (ms)" for task in TASKS)], rows
+    )
+    for reason in dict.fromkeys(r["reason"] for r in results.values() if "reason" in r):
+        print(reason)

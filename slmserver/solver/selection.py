@@ -1,0 +1,138 @@
+"""Which back end to use. A GPU path must first agree with the CPU, on this very panel."""
+
+import time
+from dataclasses import dataclass
+
+import numpy as np
+
+from slmserver.arrays import Floats
+from slmserver.backends import GPU_BACKENDS, HOST_BACKENDS, Backend, BackendError, create_backend
+from slmserver.backends.base import Hologram, Request
+from slmserver.optics import Calibration, Optics
+from slmserver.solver.cold_start import converge
+from slmserver.solver.methods import Method
+
+BACKENDS = ("auto", *HOST_BACKENDS, "cuda", *GPU_BACKENDS)
+
+AGREEMENT = 1e-3  # of a trap's field, for one mask
+_SAME_SOLUTION = 2e-2  # of a trap's field, after a frame's iterations on both
+_CHECKED_TRAPS, _TIMED_TRAPS = 30, 1024
+_TIMED_FRAMES = 5
+
+
+@dataclass(frozen=True)
+class Choice:
+    backend: Backend
+    notes: tuple[str, ...] = ()  # what became of each candidate
+
+
+def choose_backend(
+    name: str, optics: Optics, calibration: Calibration, threads: int | None, method: Method
+) -> Choice:
+    """Raises ValueError for an unknown name, and BackendError if no candidate is fit for use."""
+    if name not in BACKENDS:
+        raise ValueError(f"backend {name!r} is not available; choose from {', '.join(BACKENDS)}")
+    if name in HOST_BACKENDS:
+        return Choice(create_backend(name, optics, calibration, threads))
+
+    built: list[Backend] = []
+    refusals: dict[str, list[str]] = {}  # the paths that each reason ruled out
+    for path in (name,) if name in GPU_BACKENDS else GPU_BACKENDS:
+        try:
+            built.append(create_backend(path, optics, calibration))
+        except BackendError as error:
+            refusals.setdefault(str(error), []).append(path)
+    if built or name == "auto":
+        cpu = create_backend("cpu", optics, calibration, threads)
+    fit: list[Backend] = []
+    for backend in built:
+        try:
+            check_against(cpu, backend, optics, method)
+            fit.append(backend)
+        except BackendError as error:
+            refusals.setdefault(str(error), []).append(backend.name)
+    if name == "auto":
+        fit.append(cpu)
+
+    frame_ms: dict[str, float] = {}
+    for backend in list(fit) if len(fit) > 1 else ():
+        try:
+            frame_ms[backend.name] = _frame_ms(backend, optics, method)
+        except BackendError as error:
+            refusals.setdefault(str(error), []).append(backend.name)
+            fit.remove(backend)
+
+    notes = [f"{' and '.join(paths)} cannot be used: {why}" for why, paths in refusals.items()]
+    if not fit:
+        raise BackendError("; ".join(notes))
+    best = min(fit, key=lambda backend: frame_ms.get(backend.name, 0))
+    notes += [f"{path} takes {ms:.2f} ms for a test frame" for path, ms in frame_ms.items()]
+    fell_back = name == "auto" and len(fit) == 1
+    return Choice(best, (*notes, f"{'falling back to' if fell_back else 'using'} {best.name}"))
+
+
+def check_against(trusted: Backend, backend: Backend, optics: Optics, method: Method) -> None:
+    """Run a cold start and a short move, with traps on two planes and between them.
+
+    Every mask must make the field that is claimed for it, and every frame must be the one that
+    `trusted` makes from the same start. Raises BackendError otherwise.
+    """
+    positions_um, request = _problem(optics, _CHECKED_TRAPS, method)
+    count = len(positions_um)
+    depths = np.where(
+        np.arange(count) < 0.8 * count, np.arange(count) % 2, np.linspace(-1, 1, count)
+    )
+    positions_um[:, 2] = depths * min(10 * optics.spot_width_um[2], optics.z_limit_um / 2)
+    last: Hologram | None = None
+    for _ in range(3):
+        light, truth = backend.plan(positions_um), trusted.plan(positions_um)
+        if last is None:
+            made, _ = converge(
+                light, request, method.hold_efficiency, request.seed, np.ones(count, bool)
+            )
+            expected = made
+        else:
+            made, expected = (
+                x.advance(method, last, np.arange(count), request) for x in (light, truth)
+            )
+        for what, field, limit in (
+            ("the field of its mask", truth.measure(made.mask), AGREEMENT),
+            ("its solution", expected.spots.field, _SAME_SOLUTION),
+        ):
+            error = np.abs(made.spots.field - field).max() / np.abs(field).max()
+            if not error <= limit:
+                raise BackendError(f"{what} differs from the CPU's by {error:.2g}, over {limit:g}")
+        last = made
+        positions_um[::2, :2] += optics.spot_width_um[:2] / 2
+
+
+def _problem(optics: Optics, count: int, method: Method) -> tuple[Floats, Request]:
+    """Spots on a jittered lattice in the focal plane; the last is for parking if need be."""
+    rng = np.random.default_rng(0)
+    side = int(np.ceil(np.sqrt(count)))
+    side = int(np.clip(optics.field_of_view_um / optics.spot_width_um[:2].max() / 4, 1, side))
+    count = min(count, side**2)
+    sites = np.array(np.divmod(np.arange(count), side)).T + rng.uniform(0.3, 0.7, (count, 2))
+    positions_um = np.zeros((count, 3))
+    positions_um[:, :2] = (sites / side - 0.5) * 0.9 * optics.field_of_view_um
+    parked = np.zeros(count)
+    parked[-1] = method.hold_efficiency is not None and count > 1
+    amplitudes = rng.uniform(0.8, 1.2, count) * (1 - parked)
+    seed = np.exp(2j * np.pi * rng.random(count))
+    return positions_um, Request(
+        amplitudes / np.sqrt(np.sum(amplitudes**2)), parked, seed, np.ones(count)
+    )
+
+
+def _frame_ms(backend: Backend, optics: Optics, method: Method) -> float:
+    positions_um, request = _problem(optics, _TIMED_TRAPS, method)
+    origin = np.arange(len(positions_um))
+    first = request._replace(seed=request.seed * request.amplitudes)
+    render = Method(hold_efficiency=method.hold_efficiency)
+    hologram = backend.plan(positions_um).advance(render, None, np.full_like(origin, -1), first)
+    times_s = []
+    for _ in range(_TIMED_FRAMES):
+        began_s = time.perf_counter()
+        hologram = backend.plan(positions_um).advance(method, hologram, origin, request)
+        times_s.append(time.perf_counter() - began_s)
+    return 1e3 * float(np.median(times_s))

@@ -1,0 +1,167 @@
+"""What NVIDIA's compiler and the real CuPy can show without a device. Needs the extra `nvrtc`."""
+
+import inspect
+import re
+import subprocess
+import sys
+import warnings
+
+import numpy as np
+import pytest
+
+import hostgpu
+from conftest import HAS_GPU
+from slmserver.backends.cuda.device import COMPILE_OPTIONS, THREADS
+from slmserver.backends.cuda.paths import SHARED_BYTES, fused_source
+from slmserver.backends.cuda.program import translate
+from slmserver.optics import Calibration, Optics
+from slmserver.solver.methods import Default, Method, Wgs, Wpgs
+
+ARCHITECTURES = [75, 80, 86, 89, 90]
+PANELS = [
+    (512, 512),
+    (792, 600),
+    (1024, 1024),
+    (1272, 1024),
+    (1280, 1024),
+    (1920, 1080),
+    (1920, 1152),
+    (1920, 1200),
+]
+REGISTERS_A_BLOCK = 64 * 1024  # on all of these architectures
+
+
+@pytest.fixture
+def cupy(need):
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            import cupy
+    except ImportError:
+        cupy = None
+    need(cupy, "the extra nvrtc")
+    return cupy
+
+
+@pytest.fixture
+def resources(cupy):
+    """Compile to machine code with CuPy's options; for each kernel, what the assembler reports."""
+    from cuda.bindings import nvrtc
+
+    def resources(code, architecture):
+        options = [*COMPILE_OPTIONS, "-ftz=true", f"-arch=sm_{architecture}", "--ptxas-options=-v"]
+        _, program = nvrtc.nvrtcCreateProgram(code.encode(), b"kernels.cu", 0, [], [])
+        (status,) = nvrtc.nvrtcCompileProgram(program, len(options), [x.encode() for x in options])
+        log = b" " * nvrtc.nvrtcGetProgramLogSize(program)[1]
+        nvrtc.nvrtcGetProgramLog(program, log)
+        nvrtc.nvrtcDestroyProgram(program)
+        assert status == 0, log.decode()
+        assert b"warning" not in log, log.decode()
+        return {
+            name: {
+                what: int(number)
+                for number, what in re.findall(
+                    r"(\d+) (?:bytes )?(registers|smem|stack|spill)", text
+                )
+            }
+            for name, text in re.findall(
+                r"entry function '(\w+)'(.*?Used[^\n]*)", log.decode(), re.S
+            )
+        }
+
+    return resources
+
+
+def check_fit(kernels, names):
+    assert sorted(kernels) == sorted(names)
+    for name, used in kernels.items():
+        assert used["registers"] * THREADS <= REGISTERS_A_BLOCK, name
+        assert used.get("smem", 0) <= SHARED_BYTES, name
+        assert (used["stack"], used["spill"]) == (0, 0), name
+
+
+@pytest.mark.parametrize("architecture", ARCHITECTURES)
+@pytest.mark.parametrize(("width", "height"), PANELS)
+def test_the_sweep_compiles_and_fits(resources, architecture, width, height):
+    calibration = Calibration(two_pi_grey=218, correction_waves=np.zeros((height, width)))
+    code = fused_source(
+        Optics(width=width, height=height), calibration if width != 1024 else Calibration()
+    )
+    kernels = resources(code, architecture)
+    check_fit(kernels, ["sweep", "sum_blocks"])
+    assert kernels["sweep"]["smem"] > 10 * width
+
+
+@pytest.mark.parametrize("architecture", ARCHITECTURES)
+@pytest.mark.parametrize(
+    "rule", [Default(5), Default(8, 0.7), Wpgs(5), Wgs(26), Method()], ids=repr
+)
+def test_the_update_kernels_compile_and_fit(resources, architecture, rule):
+    program = translate(rule)
+    check_fit(resources(program.code, architecture), program.stages)
+
+
+def test_the_stand_in_has_nothing_that_cupy_lacks(cupy):
+    import cupyx
+
+    def parameters(function):
+        try:
+            return list(inspect.signature(function).parameters)
+        except ValueError:  # Cython puts the signature in the docstring
+            return re.findall(r"(\w+)(?:=[^,]*)?[,)]", function.__doc__.split("\n")[0])
+
+    for name in hostgpu.UFUNCS:
+        assert isinstance(getattr(cupy, name), cupy.ufunc)
+        assert getattr(cupy, name).nin == getattr(np, name).nin
+    for name in (
+        "T",
+        "real",
+        "imag",
+        "shape",
+        "view",
+        "reshape",
+        "astype",
+        "__len__",
+        "__getitem__",
+    ):
+        assert hasattr(cupy.ndarray, name)
+    for function, used in [
+        (cupy.ndarray.get, {"out", "blocking"}),
+        (cupy.ndarray.set, {"arr"}),
+        (cupy.cuda.Stream, {"non_blocking"}),
+        (cupy.RawModule, {"code", "options"}),
+        (cupy.RawKernel.__call__, {"grid", "block", "args"}),
+        (cupy.dot, {"out"}),
+        (cupy.copyto, {"casting"}),
+    ]:
+        assert used <= set(parameters(function)), function
+    for function in (cupy.empty, cupyx.empty_pinned):
+        assert parameters(function)[:2] == ["shape", "dtype"]
+    assert callable(cupy.cuda.runtime.getDeviceProperties)
+    assert callable(cupy.cuda.Stream.synchronize)
+    assert callable(cupy.RawModule.get_function)
+
+
+@pytest.mark.skipif(HAS_GPU, reason="there is a device")
+def test_real_cupy_without_a_device(cupy):
+    command = [
+        sys.executable,
+        "-m",
+        "slmserver",
+        "serve",
+        "--bind",
+        "tcp://127.0.0.1:*",
+        "--backend",
+    ]
+    refused = subprocess.run([*command, "cuda"], capture_output=True, text=True, timeout=120)
+    assert (refused.returncode, refused.stderr.count("\n")) == (1, 1)
+    assert re.search(
+        r"no usable device \(CUDARuntimeError: cudaError.*cupy-cuda12x", refused.stderr
+    )
+
+    pipe = subprocess.PIPE
+    with subprocess.Popen([*command, "auto"], stdout=pipe, stderr=pipe, text=True) as daemon:
+        ready = daemon.stdout.readline()
+        daemon.terminate()
+        log = daemon.stderr.read()
+    assert "ready" in ready
+    assert re.search(r"no usable device.*\n.*falling back to cpu", log)
