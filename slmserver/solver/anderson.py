@@ -13,6 +13,7 @@ from slmserver.arrays import Complexes
 _DEPTH = 5
 _DAMPING = 1e-5  # enough to keep the equations positive definite in single precision
 _SHORTEST_STEP = 0.1
+_CAUTION = 0.8  # the step that is best on average overshoots for the worst trap
 
 
 def inner(a: Complexes, b: Complexes) -> Any:
@@ -42,7 +43,7 @@ class Anderson:
             row[-1] = row[-1] + _DAMPING * size
         blend = _solve(gram, [-inner(effect, residual) for effect in effects])
         # A few traps answer a change several times more strongly than many do. Step less far then.
-        length = -sum(map(inner, moves, effects)) / size
+        length = -_CAUTION * sum(map(inner, moves, effects)) / size
         length = np.minimum(np.maximum(length, _SHORTEST_STEP), 1.0)
         for weight, move, effect in zip(blend, moves, effects, strict=True):
             point, residual = point + weight * move, residual + weight * effect

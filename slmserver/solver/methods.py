@@ -15,10 +15,13 @@ from slmserver.solver.anderson import Anderson, inner
 
 # A mask's trap phases differ from its drive's. Turning the drive all the way to them, as the
 # published update does, gains efficiency but makes that difference the next phase step.
-_PHASE_FOLLOWING = 0.5
+_PHASE_FOLLOWING = 0.8
 # The part of the first iteration's phase error that is taken out, if iterations are left to mend
 # the depths afterwards.
-_PHASE_FEEDBACK = 0.15
+_PHASE_FEEDBACK = 0.3
+# Near a lattice the depths need every iteration, so the feedback fades out. The sign of it is a
+# drive that differs from the amplitudes, to cancel ghost orders: at this rms it is down to half.
+_GHOSTLY = 0.07
 _LARGEST_TURN_RAD = 0.15
 # Phase steps up to this size cost at most 1% of the depth and are left alone. Correcting them all
 # would leave too few iterations for the depths, and diverges on a lattice.
@@ -112,7 +115,9 @@ class Default(Method):
             drive = mixer.step(drive, self.residual(request, phases, field))
             if iteration == 1 and self.iterations > 3:
                 lag_rad = np.angle(phases * field.conj())
-                drive = _turned(drive, amplitudes, _PHASE_FEEDBACK * request.moving * lag_rad)
+                ghosts = (np.abs(drive) - amplitudes) / _GHOSTLY
+                feedback = _PHASE_FEEDBACK / (1 + (ghosts * ghosts).sum())
+                drive = _turned(drive, amplitudes, feedback * request.moving * lag_rad)
         return self.finish(light, request, drive)
 
 

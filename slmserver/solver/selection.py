@@ -110,13 +110,13 @@ def _problem(optics: Optics, count: int, method: Method) -> tuple[Floats, Reques
     """Spots on a jittered lattice in the focal plane; the last is for parking if need be."""
     rng = np.random.default_rng(0)
     side = int(np.ceil(np.sqrt(count)))
-    side = int(np.clip(optics.field_of_view_um / optics.spot_width_um[:2].max() / 4, 1, side))
+    side = int(np.clip(optics.field_of_view_um / optics.spot_width_um[:2].max() / 4, 2, side))
     count = min(count, side**2)
     sites = np.array(np.divmod(np.arange(count), side)).T + rng.uniform(0.3, 0.7, (count, 2))
     positions_um = np.zeros((count, 3))
     positions_um[:, :2] = (sites / side - 0.5) * 0.9 * optics.field_of_view_um
     parked = np.zeros(count)
-    parked[-1] = method.hold_efficiency is not None and count > 1
+    parked[-1] = method.hold_efficiency is not None
     amplitudes = rng.uniform(0.8, 1.2, count) * (1 - parked)
     seed = np.exp(2j * np.pi * rng.random(count))
     return positions_um, Request(
