@@ -21,6 +21,10 @@ def _has_gpu():
 HAS_GPU = _has_gpu()
 
 
+def pytest_configure():
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # for the workers, which fill the cores
+
+
 def pytest_report_header():
     return (
         f"GPU: {'yes' if HAS_GPU else 'none, so the CUDA back ends run on the host stand-in only'}"
@@ -39,8 +43,12 @@ def need():
 
 
 @pytest.fixture(scope="session")
-def kernel_folder(tmp_path_factory):
-    return tmp_path_factory.mktemp("kernels")
+def kernel_folder(tmp_path_factory, worker_id):
+    """Shared by the workers, so that each source is compiled once."""
+    base = tmp_path_factory.getbasetemp()
+    folder = (base if worker_id == "master" else base.parent) / "kernels"
+    folder.mkdir(exist_ok=True)
+    return folder
 
 
 @pytest.fixture

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import oracle
-from slmserver.backends import create_backend
+from slmserver.backends import HOST_BACKENDS, create_backend
 from slmserver.motion.tasks import TASKS, make_task
 from slmserver.optics import Calibration, Optics
 
@@ -18,7 +18,7 @@ OPTICS = {
     "meadowlark": Optics(width=1920, height=1152, pitch_um=9.2),
     "odd": Optics(width=333, height=211),
     "tall": Optics(width=64, height=1500),
-    "wide": Optics(width=3500, height=70, pitch_um=3.74, focal_length_mm=2),
+    "wide": Optics(width=3072, height=70, pitch_um=3.74, focal_length_mm=2),
     "off-centre": Optics(width=600, height=400, beam_radius_mm=2.5, beam_center_mm=(1.2, -0.7)),
     "narrow beam": Optics(width=600, height=400, beam_radius_mm=0.6, beam_center_mm=(-4.0, 2.0)),
 }
@@ -79,6 +79,13 @@ def test_every_kind_of_transform_length(backend, width):
     if width > 30:  # enough for a plane on the GPU
         positions_um = np.concatenate([positions_um, [[x, 80, 0] for x in (-90, -20, 33, 95)]])
     check_against_direct_sum(backend, Optics(width=width, height=13), positions_um)
+
+
+@pytest.mark.parametrize("name", HOST_BACKENDS)
+@pytest.mark.parametrize("width", [4160, 8192])
+def test_the_widest_panels(name, width):
+    optics = Optics(width=width, height=70, pitch_um=3.74, focal_length_mm=2)
+    check_against_direct_sum(name, optics, oracle.scattered(40, reach_um=(90, 90, 2)))
 
 
 def test_many_traps_each_at_its_own_depth(backend):

@@ -6,6 +6,7 @@ not mix, new memory holds garbage, and a download arrives only when the stream i
 
 import ctypes
 import hashlib
+import os
 import platform
 import re
 import shutil
@@ -193,19 +194,10 @@ class HostGpu:
             flags += ["-fsanitize-sections=block_shared"]
         file = self.folder / f"{hashlib.sha256(repr((text, flags)).encode()).hexdigest()[:16]}.so"
         if not file.exists():
-            command = [
-                "g++",
-                *flags,
-                "-fno-gnu-unique",
-                "-shared",
-                "-fPIC",
-                "-o",
-                file,
-                "-x",
-                "c++",
-                "-",
-            ]
-            subprocess.run(command, input=text, text=True, check=True)
+            partial = file.with_suffix(f".{os.getpid()}")
+            flags += ["-fno-gnu-unique", "-shared", "-fPIC", "-o", partial]
+            subprocess.run(["g++", *flags, "-x", "c++", "-"], input=text, text=True, check=True)
+            partial.replace(file)
         library = ctypes.CDLL(str(file))
         return SimpleNamespace(get_function=lambda name: self._kernel(library, name))
 
