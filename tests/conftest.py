@@ -43,10 +43,10 @@ def need():
 
 
 @pytest.fixture(scope="session")
-def kernel_folder(tmp_path_factory, worker_id):
+def kernel_folder(tmp_path_factory):
     """Shared by the workers, so that each source is compiled once."""
     base = tmp_path_factory.getbasetemp()
-    folder = (base if worker_id == "master" else base.parent) / "kernels"
+    folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "kernels"
     folder.mkdir(exist_ok=True)
     return folder
 

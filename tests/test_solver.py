@@ -4,6 +4,7 @@ import pytest
 import oracle
 from slmserver.backends.cpu.sweep import sweep
 from slmserver.solver import Calibration, Optics, Solver, TrapError
+from slmserver.solver.spacing import closest_pair
 
 OPTICS = Optics(width=512, height=384)
 SMALL = Optics(width=200, height=144)  # for the tests that every back end runs
@@ -205,6 +206,22 @@ def test_a_share_that_cannot_be_held_is_a_warning():
 def test_overlapping_traps_and_a_flat_mask_are_warnings():
     assert "trap 2 overlaps trap 0" in Solver(OPTICS).update([[5, 5], [9, 1], [5.2, 5]]).warnings[0]
     assert "zeroth order" in Solver(OPTICS).update([[0, 0]]).warnings[0]
+
+
+@pytest.mark.parametrize("depth_um", [0, 3])
+def test_the_overlap_search_finds_what_a_search_of_all_pairs_does(depth_um):
+    rng, period_um, overlaps = np.random.default_rng(0), OPTICS.field_of_view_um, 0
+    for _ in range(200):
+        # Around a corner of the field of view, so that many pairs lie across its edges.
+        positions_um = rng.uniform(-1, 1, (20, 3)) * [6, 6, depth_um]
+        positions_um[:, :2] -= np.sign(positions_um[:, :2]) * period_um / 2
+        gaps_um = positions_um[:, None] - positions_um
+        gaps_um[..., :2] -= period_um * np.rint(gaps_um[..., :2] / period_um)
+        gaps = np.linalg.norm(gaps_um / OPTICS.spot_width_um, axis=2) + 9 * np.eye(20)
+        expected = (*sorted(divmod(gaps.argmin(), 20)), pytest.approx(gaps.min()))
+        assert closest_pair(OPTICS, positions_um) == (expected if gaps.min() < 1 else None)
+        overlaps += gaps.min() < 1
+    assert 10 < overlaps < 190
 
 
 def test_the_spot_width_is_the_first_zero_of_a_uniform_beam():
