@@ -9,18 +9,16 @@ from rich.progress import MofNCompleteColumn, Progress
 from rich.table import Table
 
 from slmclient import Client
-from slmserver.arrays import Complexes, Floats, Integers
+from slmserver.arrays import Complexes, Floats
 
 TIMEOUT_S = 120.0
 BLAS_SPIN_S = 0.3  # BLAS threads spin for a while after a product, on the cores to be timed
 
 
-def timed_update(
-    client: Client, positions_um: Floats, amplitudes: Floats, ids: Integers | None = None
-) -> dict[str, float]:
+def timed_update(client: Client, positions_um: Floats, amplitudes: Floats) -> dict[str, float]:
     """One set_traps: the milliseconds of each stage and, as "round_trip", of the whole call."""
     began_s = time.perf_counter()
-    update = client.set_traps(positions_um, amplitudes, ids)
+    update = client.set_traps(positions_um, amplitudes)
     round_trip_ms = 1e3 * (time.perf_counter() - began_s)
     stages_ms = dict(update.timing_ms)
     in_daemon_ms = stages_ms.pop("total")

@@ -58,7 +58,6 @@ class Solver:
         rule, usual_iterations = METHODS[method]
         self._method = rule(int(iterations or usual_iterations), hold_efficiency)
         self._seed = seed
-        self._hold_efficiency = hold_efficiency
         self._parking_um = self._check_parking(parking_um)
         calibration = calibration or Calibration()
         choice = choose_backend(backend, self._optics, calibration, threads, self._method)
@@ -88,7 +87,8 @@ class Solver:
         traps = check_traps(optics, positions_um, amplitudes, ids)
         spots_um = np.concatenate([traps.positions_um, self._parking_um])
         warnings = review.check_spacing(optics, spots_um, len(traps.ids))
-        goal = Goal(traps.relative_amplitudes(), len(self._parking_um), self._hold_efficiency or 1)
+        share = self._method.hold_efficiency or 1
+        goal = Goal(traps.relative_amplitudes(), len(self._parking_um), share)
         match = match_traps(optics, last, traps)
         carried = lit_in_both(match, last, goal)
         origin, request = hand_over(last, goal, match, self._seed)
@@ -141,7 +141,7 @@ class Solver:
             )
             free = np.ones(len(origin), bool)
             free[carried.now] = False
-            return converge(light, request, self._hold_efficiency, phases, free)
+            return converge(light, request, self._method.hold_efficiency, phases, free)
 
         hologram = light.advance(self._method, last, origin, request)
         if ours and not request.moving[0]:
@@ -153,12 +153,11 @@ class Solver:
         return hologram, self._method.iterations
 
     def _check_parking(self, parking_um: object) -> Floats:
-        if self._hold_efficiency is None:
+        share = self._method.hold_efficiency
+        if share is None:
             return np.empty((0, 3))
-        if not 0 < self._hold_efficiency < 1:
-            raise ValueError(
-                f"hold_efficiency must be between 0 and 1, not {self._hold_efficiency}"
-            )
+        if not 0 < share < 1:
+            raise ValueError(f"hold_efficiency must be between 0 and 1, not {share}")
         if not isinstance(self._method, methods.Default):
             raise ValueError('hold_efficiency works with method "default" only')
         if parking_um is None:

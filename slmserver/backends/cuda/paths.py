@@ -16,9 +16,8 @@ SHARED_BYTES = 48 * 1024  # what every CUDA device gives a block without asking
 
 _STAGED = 1024
 _MOST_BLOCKS = 512  # each has a sum for every trap, so more would only add traffic
-_PLANE_TRAPS = (
-    6  # by instruction count, a plane's two FFTs cost about as much as this many loose traps
-)
+# By instruction count, a plane's two FFTs cost about as much as this many loose traps.
+_PLANE_TRAPS = 6
 _MOST_PLANES = 64
 _PROJECT, _RENDER, _MEASURE = range(3)
 
