@@ -14,8 +14,9 @@ from slmserver.solver.methods import Method
 
 BACKENDS = ("auto", *HOST_BACKENDS, "cuda", *GPU_BACKENDS)
 
-AGREEMENT = 1e-3  # of a trap's field, for one mask
-_SAME_SOLUTION = 2e-2  # of a trap's field, after a frame's iterations on both
+# The start-up check takes both relative to the strongest spot's field.
+AGREEMENT = 1e-3  # for one mask
+_SAME_SOLUTION = 2e-2  # after a frame's iterations on both
 _CHECKED_TRAPS, _TIMED_TRAPS = 30, 1024
 _TIMED_FRAMES = 5
 
