@@ -19,6 +19,14 @@ class TestContract(DriverContract):
     def showing(self, driver):
         return driver.frames[-1].mask if driver.frames else None
 
+    def pulse(self, driver):
+        driver.trigger()
+
+
+class TestContractWithNoRoomOnBoard(TestContract):
+    def open(self):
+        return SimulatedSLM(Setup(width=40, height=24), SimulatedOptions(on_board_frames=0))
+
 
 def showing(*masks, **options):
     slm = SimulatedSLM(SETUP, SimulatedOptions(**options))

@@ -8,6 +8,7 @@ import math
 import threading
 import time
 from collections import deque
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Literal
@@ -32,6 +33,7 @@ class SimulatedOptions(DriverOptions):
     fall_ms: float = Field(default=1.5, gt=0)
     short_way_ms: float = Field(default=1.0, gt=0)
     history_frames: int | None = Field(default=None, ge=2)
+    on_board_frames: int = Field(default=752, ge=0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +52,7 @@ class SimulatedSLM(Driver):
 
     Options = SimulatedOptions
     options: SimulatedOptions
+    has_trigger = True
 
     def __init__(self, setup: Setup | None = None, options: SimulatedOptions | None = None) -> None:
         super().__init__(setup or Setup(), options)
@@ -57,7 +60,10 @@ class SimulatedSLM(Driver):
         self._frames: deque[ShownFrame] = deque(
             maxlen=self.options.history_frames or min(fitting, 4096)
         )
-        self._lock = threading.Lock()
+        self.on_board_frames = self.options.on_board_frames
+        self._lock = threading.Condition()
+        self._armed: deque[Mask] = deque()
+        self._unreported_s: list[float] = []
         self._opened_s = time.perf_counter()
 
     @property
@@ -65,6 +71,15 @@ class SimulatedSLM(Driver):
         """The most recent frames, oldest first."""
         with self._lock:
             return list(self._frames)
+
+    def trigger(self) -> None:
+        """An edge on the trigger input. It shows the next armed mask, if one is left."""
+        with self._lock:
+            self.triggers_seen += 1
+            if self._armed:
+                self._put_up(self._armed.popleft(), self._free_s())
+                self._unreported_s.append(self._frames[-1].time_s)
+                self._lock.notify_all()
 
     def field(self, points_um: ArrayLike, time_s: float | None = None) -> NDArray[np.complex128]:
         """The complex field at N x 2 or N x 3 points; abs(field)**2 is a share of the light.
@@ -120,15 +135,53 @@ class SimulatedSLM(Driver):
         return mask + gap * np.where(gap < 0, rising, falling)
 
     def _write(self, mask: Mask) -> None:
-        last = self._frames[-1] if self._frames else None
-        began_s = max(time.perf_counter(), last.time_s if last else 0.0)
-        received_s = shown_s = began_s + self.options.write_latency_ms / 1e3
-        if period_s := self.options.frame_period_ms / 1e3:
-            ticks = math.floor((received_s - self._opened_s) / period_s + 1e-3) + 1
-            shown_s = self._opened_s + ticks * period_s
-        kept = mask.copy()
-        kept.flags.writeable = False
+        received_s = self._free_s() + self.options.write_latency_ms / 1e3
+        self._show(_frozen(mask.copy()), received_s)
+
+    def _load(self, masks: Sequence[Mask]) -> None:
+        time.sleep(len(masks) * self.options.write_latency_ms / 1e3)
+
+    def _select(self, index: int) -> None:
+        self._show(_frozen(self._loaded[index]), self._free_s())
+
+    def _arm(self, count: int) -> None:
+        with self._lock:
+            self._armed, self._unreported_s = deque(map(_frozen, self._loaded[:count])), []
+
+    def _triggered(self, timeout_s: float) -> list[float]:
+        with self._lock:
+            self._lock.wait_for(lambda: self._unreported_s, timeout_s)
+            times_s, self._unreported_s = self._unreported_s, []
+        return times_s
+
+    def _disarm(self) -> list[float]:
+        with self._lock:
+            self._armed.clear()
+            return self._triggered(0)
+
+    def _close(self) -> None:
+        self._disarm()
+
+    def _free_s(self) -> float:
+        """When the back buffer can take a mask."""
+        return max(time.perf_counter(), self._frames[-1].time_s if self._frames else 0.0)
+
+    def _show(self, mask: Mask, received_s: float) -> None:
         while (remaining_s := received_s - time.perf_counter()) > 0:
             time.sleep(remaining_s)
         with self._lock:
-            self._frames.append(ShownFrame(last.number + 1 if last else 1, shown_s, kept))
+            self._put_up(mask, received_s)
+
+    def _put_up(self, mask: Mask, received_s: float) -> None:
+        shown_s = received_s
+        if period_s := self.options.frame_period_ms / 1e3:
+            ticks = math.floor((received_s - self._opened_s) / period_s + 1e-3) + 1
+            shown_s = self._opened_s + ticks * period_s
+        number = self._frames[-1].number + 1 if self._frames else 1
+        self._frames.append(ShownFrame(number, shown_s, mask))
+
+
+def _frozen(mask: Mask) -> Mask:
+    view = mask.view()
+    view.flags.writeable = False
+    return view

@@ -31,6 +31,10 @@ class DriverContract(ABC):
     def showing(self, driver: Driver) -> Mask | None:
         """What the device was last given, as a (height, width) mask, or None for nothing."""
 
+    def pulse(self, driver: Driver) -> None:
+        """Send one edge to the trigger input. Override this for a panel that has one."""
+        pytest.skip("this test class cannot pulse a trigger input")
+
     @pytest.fixture
     def driver(self) -> Iterator[Driver]:
         with self.open() as driver:
@@ -69,6 +73,42 @@ class DriverContract(ABC):
             with pytest.raises(ValueError, match="uint8 array of shape"):
                 driver.write(bad)  # type: ignore[arg-type]
         self._expect(driver, good)
+
+    def test_a_loaded_sequence_shows_only_when_selected(self, driver: Driver) -> None:
+        driver.write(_random_mask(driver, 0))
+        for first in (1, 4):
+            masks = [_random_mask(driver, first + k) for k in range(3)]
+            driver.load(masks)
+            driver.poll()
+            self._expect(driver, _random_mask(driver, first - 1))
+            for index, mask in enumerate(masks):
+                driver.select(index)
+                self._expect(driver, mask)
+
+    def test_each_trigger_shows_one_mask_and_none_wraps(self, driver: Driver) -> None:
+        before, *masks = (_random_mask(driver, seed) for seed in range(4))
+        driver.write(before)
+        driver.load(masks)
+        if not driver.has_trigger:
+            with pytest.raises(DriverError, match="no trigger input"):
+                driver.arm(3)
+            return
+        driver.arm(3)
+        assert driver.triggered(0.01) == []
+        assert driver.disarm() == []
+        self.pulse(driver)
+        self._expect(driver, before)
+
+        driver.arm(3)
+        for mask in masks:
+            self.pulse(driver)
+            assert len(driver.triggered(5.0)) == 1
+            self._expect(driver, mask)
+        self.pulse(driver)
+        assert driver.triggered(0.01) + driver.disarm() == []
+        self._expect(driver, masks[-1])
+        driver.write(before)
+        self._expect(driver, before)
 
     def test_closing_is_final_and_does_not_blank(self, driver: Driver) -> None:
         driver.write(_random_mask(driver, 0))
