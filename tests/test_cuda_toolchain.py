@@ -93,7 +93,7 @@ def test_the_sweep_compiles_and_fits(resources, architecture, width, height):
 
 @pytest.mark.parametrize("architecture", ARCHITECTURES)
 @pytest.mark.parametrize(
-    "rule", [Default(5), Default(8, 0.7), Wpgs(5), Wgs(26), Method()], ids=repr
+    "rule", [Default(5), Default(8, parks=True), Wpgs(5), Wgs(26), Method()], ids=repr
 )
 def test_the_update_kernels_compile_and_fit(resources, architecture, rule):
     program = translate(rule)

@@ -42,6 +42,7 @@ class Request(NamedTuple):
     parked: Floats  # the same for the parking spots; zero at traps
     seed: Complexes  # where to start from if the last frame does not say
     moving: Floats  # ones, or zeros if the request is the same as the last
+    share: Floats  # the traps' share of the light if there are parking spots; the same for all
 
 
 class Light(Protocol):

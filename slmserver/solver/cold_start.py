@@ -18,12 +18,11 @@ _CONVERGED = 5e-4  # the largest relative error of a trap's amplitude
 def converge(
     light: Propagator,
     request: Request,
-    hold_efficiency: float | None,
     phases: Complexes,
     free: Bools,
 ) -> tuple[Hologram, int]:
     """The hologram and the iterations it took. The `free` spots first find efficient phases."""
-    method = Method(hold_efficiency=hold_efficiency)
+    method = Method(parks=bool(request.parked.any()))
     drive: Complexes = method.amplitudes(request, normalised(phases)) * phases
     iterations = _FREE_ITERATIONS if free.any() else 0
     for _ in range(iterations):

@@ -28,3 +28,4 @@ class Frame:
     timing_ms: dict[str, float]
     warnings: tuple[str, ...]
     _spots: Spots
+    _share: float = 1.0  # what was asked for, of the light

@@ -12,10 +12,10 @@ class Goal:
 
     trap_amplitudes: Floats
     parking_spots: int = 0
-    hold_efficiency: float = 1.0
+    share: float = 1.0  # of the light, for the traps
 
     def shortfall(self, field: Complexes) -> float:
         """How far a field is from the goal: the lack of uniformity, plus any error in the share."""
         at_traps = field[: len(self.trap_amplitudes)]
-        unheld = abs(efficiency(at_traps) - self.hold_efficiency) if self.parking_spots else 0
+        unheld = abs(efficiency(at_traps) - self.share) if self.parking_spots else 0
         return 1 - uniformity(at_traps, self.trap_amplitudes) + unheld

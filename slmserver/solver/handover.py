@@ -54,6 +54,7 @@ def hand_over(last: Frame | None, goal: Goal, match: Match, seed: int) -> tuple[
             relative = was[:traps] / np.sqrt(np.sum(was[:traps] ** 2))
             # A GPU keeps the amplitudes in single precision.
             moving = not np.allclose(relative, goal.trap_amplitudes, rtol=1e-6, atol=0)
+            moving = moving or goal.share != last._share
     phases, dark = np.ones(count, complex), was == 0
     if dark.any():
         # A generator of its own, so that a refused or failed request leaves no trace.
@@ -61,4 +62,6 @@ def hand_over(last: Frame | None, goal: Goal, match: Match, seed: int) -> tuple[
         phases[dark] = np.exp(2j * np.pi * rng.random(np.count_nonzero(dark)))
     amplitudes, parked = np.zeros((2, count))
     amplitudes[:traps], parked[traps:] = goal.trap_amplitudes, max(parking, 1) ** -0.5
-    return origin, Request(amplitudes, parked, phases, np.full(count, float(moving)))
+    return origin, Request(
+        amplitudes, parked, phases, np.full(count, float(moving)), np.full(count, goal.share)
+    )

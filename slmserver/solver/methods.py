@@ -35,16 +35,16 @@ class Method:
     """Called as a rule, this renders the request's seed as it is. The subclasses iterate."""
 
     iterations: int = 1
-    hold_efficiency: float | None = None
+    parks: bool = False  # whether there are parking spots
 
     def __call__(self, light: Light, last: Spots, request: Request) -> Spots:
         return self.finish(light, request, request.seed)
 
     def amplitudes(self, request: Request, field: Complexes) -> Floats:
         """What to aim at, given how much light there is: parking spots take the surplus."""
-        if self.hold_efficiency is None:
+        if not self.parks:
             return request.amplitudes
-        share = self.hold_efficiency / np.maximum(inner(field, field), self.hold_efficiency)
+        share = request.share / np.maximum(inner(field, field), request.share)
         return request.amplitudes * np.sqrt(share) + request.parked * np.sqrt(1 - share)
 
     def residual(self, request: Request, phases: Complexes, field: Complexes) -> Complexes:

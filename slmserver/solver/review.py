@@ -10,8 +10,8 @@ from slmserver.solver.goal import Goal
 from slmserver.solver.handover import Match
 from slmserver.solver.traps import TrapError, Traps
 
-_POOR_UNIFORMITY = 0.9
-_HELD = 0.99  # of hold_efficiency
+POOR_UNIFORMITY = 0.9
+HELD = 0.99  # of hold_efficiency
 
 
 def check_spacing(optics: Optics, spots_um: Floats, traps: int) -> list[str]:
@@ -47,12 +47,12 @@ def light_warnings(
     optics: Optics, traps: Traps, goal: Goal, field: Complexes, uniformity: float
 ) -> list[str]:
     warnings, shares = [], np.abs(field) ** 2
-    if uniformity < _POOR_UNIFORMITY:
+    if uniformity < POOR_UNIFORMITY:
         warnings.append(f"the traps are far from their depths: uniformity is {uniformity:.2f}")
-    if goal.parking_spots and shares.sum() < _HELD * goal.hold_efficiency:
+    if goal.parking_spots and shares.sum() < HELD * goal.share:
         warnings.append(
             f"the traps get {shares.sum():.3f} of the light, "
-            f"less than the hold_efficiency of {goal.hold_efficiency}"
+            f"less than the hold_efficiency of {goal.share:.4g}"
         )
     trap = int(shares.argmax())
     if shares[trap] > 0.9 and spacing.in_spot_widths(optics, traps.positions_um[[trap]])[0] < 1:

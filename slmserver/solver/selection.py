@@ -19,6 +19,7 @@ AGREEMENT = 1e-3  # for one mask
 _SAME_SOLUTION = 2e-2  # after a frame's iterations on both
 _CHECKED_TRAPS, _TIMED_TRAPS = 30, 1024
 _TIMED_FRAMES = 5
+_SHARE = 0.7
 
 
 @dataclass(frozen=True)
@@ -88,9 +89,7 @@ def check_against(trusted: Backend, backend: Backend, optics: Optics, method: Me
     for _ in range(3):
         light, truth = backend.plan(positions_um), trusted.plan(positions_um)
         if last is None:
-            made, _ = converge(
-                light, request, method.hold_efficiency, request.seed, np.ones(count, bool)
-            )
+            made, _ = converge(light, request, request.seed, np.ones(count, bool))
             expected = made
         else:
             made, expected = (
@@ -117,11 +116,15 @@ def _problem(optics: Optics, count: int, method: Method) -> tuple[Floats, Reques
     positions_um = np.zeros((count, 3))
     positions_um[:, :2] = (sites / side - 0.5) * 0.9 * optics.field_of_view_um
     parked = np.zeros(count)
-    parked[-1] = method.hold_efficiency is not None
+    parked[-1] = method.parks
     amplitudes = rng.uniform(0.8, 1.2, count) * (1 - parked)
     seed = np.exp(2j * np.pi * rng.random(count))
     return positions_um, Request(
-        amplitudes / np.sqrt(np.sum(amplitudes**2)), parked, seed, np.ones(count)
+        amplitudes / np.sqrt(np.sum(amplitudes**2)),
+        parked,
+        seed,
+        np.ones(count),
+        np.full(count, _SHARE),
     )
 
 
@@ -129,7 +132,7 @@ def _frame_ms(backend: Backend, optics: Optics, method: Method) -> float:
     positions_um, request = _problem(optics, _TIMED_TRAPS, method)
     origin = np.arange(len(positions_um))
     first = request._replace(seed=request.seed * request.amplitudes)
-    render = Method(hold_efficiency=method.hold_efficiency)
+    render = Method(parks=method.parks)
     hologram = backend.plan(positions_um).advance(render, None, np.full_like(origin, -1), first)
     times_s = []
     for _ in range(_TIMED_FRAMES):

@@ -56,9 +56,11 @@ class Solver:
                 raise ValueError(f"{name} must be a whole number from {least} up, not {value!r}")
         self._optics = optics or Optics()
         rule, usual_iterations = METHODS[method]
-        self._method = rule(int(iterations or usual_iterations), hold_efficiency)
+        self._method = rule(int(iterations or usual_iterations), hold_efficiency is not None)
+        self._share = hold_efficiency
         self._seed = seed
-        self._parking_um = self._check_parking(parking_um)
+        #: N x 3; empty without `hold_efficiency`.
+        self.parking_um = self._check_parking(parking_um)
         calibration = calibration or Calibration()
         choice = choose_backend(backend, self._optics, calibration, threads, self._method)
         self._backend = choice.backend
@@ -77,18 +79,23 @@ class Solver:
         positions_um: ArrayLike,
         amplitudes: ArrayLike | None = None,
         ids: ArrayLike | None = None,
+        *,
+        efficiency: float | None = None,
     ) -> Frame:
         """Solve the next frame for N x 2 or N x 3 positions.
 
         `amplitudes` are relative field amplitudes. A trap keeps its phase by id, and ids default
-        to 0..N-1. Unusable traps raise TrapError. After any error `frame` is as it was.
+        to 0..N-1. `efficiency` stands in for `hold_efficiency`, if that is set, for this frame.
+        Unusable traps raise TrapError. After any error `frame` is as it was.
         """
+        if efficiency is not None and not (self._share and 0 < efficiency <= 1):
+            raise ValueError("efficiency must be above 0 and at most 1, and needs hold_efficiency")
         began_s, optics, last = time.perf_counter(), self._optics, self.frame
         traps = check_traps(optics, positions_um, amplitudes, ids)
-        spots_um = np.concatenate([traps.positions_um, self._parking_um])
+        spots_um = np.concatenate([traps.positions_um, self.parking_um])
         warnings = review.check_spacing(optics, spots_um, len(traps.ids))
-        share = self._method.hold_efficiency or 1
-        goal = Goal(traps.relative_amplitudes(), len(self._parking_um), share)
+        share = efficiency or self._share or 1.0
+        goal = Goal(traps.relative_amplitudes(), len(self.parking_um), share)
         match = match_traps(optics, last, traps)
         carried = lit_in_both(match, last, goal)
         origin, request = hand_over(last, goal, match, self._seed)
@@ -125,6 +132,7 @@ class Solver:
             },
             warnings=tuple(warnings),
             _spots=spots,
+            _share=share,
         )
         return self.frame
 
@@ -141,7 +149,7 @@ class Solver:
             )
             free = np.ones(len(origin), bool)
             free[carried.now] = False
-            return converge(light, request, self._method.hold_efficiency, phases, free)
+            return converge(light, request, phases, free)
 
         hologram = light.advance(self._method, last, origin, request)
         if ours and not request.moving[0]:
@@ -153,7 +161,7 @@ class Solver:
         return hologram, self._method.iterations
 
     def _check_parking(self, parking_um: object) -> Floats:
-        share = self._method.hold_efficiency
+        share = self._share
         if share is None:
             return np.empty((0, 3))
         if not 0 < share < 1:

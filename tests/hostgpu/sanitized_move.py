@@ -32,15 +32,16 @@ positions_um = oracle.scattered(41, 3, (90, 90, 40))
 positions_um[:30, 2] = 25 * (np.arange(30) % 2)
 positions_um[:2, 0] = -0.2, 0.1
 parked = (np.arange(41) == 40).astype(float)
-request = Request((1 - parked) / 40**0.5, parked, np.exp(2j * np.pi * rng.random(41)), np.ones(41))
+seed = np.exp(2j * np.pi * rng.random(41))
+request = Request((1 - parked) / 40**0.5, parked, seed, np.ones(41), np.full(41, 0.7))
 
-last, _ = converge(backend.plan(positions_um), request, 0.7, request.seed, np.ones(41, bool))
+last, _ = converge(backend.plan(positions_um), request, request.seed, np.ones(41, bool))
 worst = 0
-for rule in 3 * [Default(5, 0.7)] + [Wpgs(5)]:
+for rule in 3 * [Default(5, parks=True)] + [Wpgs(5)]:
     positions_um[:40] += [0.2, -0.3, 0] * rng.uniform(0, 1, (40, 1))
     positions_um[30:40, 2] += 0.3
     last = backend.plan(positions_um).advance(rule, last, np.arange(41), request)
     exact = oracle.Light(optics, positions_um).field(2 * np.pi * (last.mask / 218 - correction))
     worst = max(worst, np.abs(last.spots.field / exact - 1)[:40].max())
-    assert oracle.uniformity(exact[:40]) > (0.98 if rule.hold_efficiency else 0.9)
+    assert oracle.uniformity(exact[:40]) > (0.98 if rule.parks else 0.9)
 print(worst)

@@ -202,5 +202,5 @@ class _CudaPropagator(Propagator):
     def _single(self, rule: Rule, drive: Complexes, last: Hologram | None) -> Hologram:
         zeros = np.zeros(len(drive))
         return self.advance(
-            rule, last, np.full(len(drive), -1), Request(zeros, zeros, drive, zeros)
+            rule, last, np.full(len(drive), -1), Request(zeros, zeros, drive, zeros, zeros)
         )

@@ -17,9 +17,9 @@ INPUT = np.dtype(
         ("amplitudes", "f4"),
         ("parked", "f4"),
         ("moving", "f4"),
+        ("share", "f4"),
         ("origin", "i4"),
         ("place", "i4"),
-        ("unused", "i4"),
     ]
 )
 SPOT = np.dtype([("drive", "c8"), ("field", "c8"), ("amplitudes", "f4"), ("unused", "f4")])

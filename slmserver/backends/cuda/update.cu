@@ -3,10 +3,9 @@
 // These two are laid out as INPUT and SPOT in program.py.
 struct Input {
     Complex seed;
-    float amplitudes, parked, moving;
+    float amplitudes, parked, moving, share;
     int origin;  // the spot's place in the last frame, or -1
     int place;   // its place in the sweeps' drive and field
-    int unused;
 };
 
 struct Spot {

@@ -1,0 +1,74 @@
+"""Constant depth through a move: how much light the traps get, and how well each kept its own."""
+
+import numpy as np
+
+from slmserver.arrays import Complexes, Floats, Integers
+from slmserver.solver import figures, review
+from slmserver.solver.frame import Frame
+
+
+def held_share(start: Frame, amplitudes: Floats) -> float | None:
+    """The `efficiency` at which an amplitude gives the depth that it gave in `start`.
+
+    None if nothing is parked, since the traps then always get all the light.
+    """
+    if len(start._spots.field) == len(start.ids):
+        return None
+    share = start._share if start.efficiency > review.HELD * start._share else start.efficiency
+    with np.errstate(over="ignore"):
+        scale = start.amplitudes.max()
+        growth = np.sum((amplitudes / scale) ** 2) / np.sum((start.amplitudes / scale) ** 2)
+    return float(np.clip(share * growth, 1e-9, 1.0))
+
+
+class MoveFigures:
+    """The worst figures so far of the traps that carry atoms; fading ones are left out.
+
+    A trap's q is its intensity over the one it began with, allowing for a ramp of its amplitude.
+    """
+
+    def __init__(self, start: Frame, carried_ids: Integers) -> None:
+        self._ids, self._parks = carried_ids, len(start._spots.field) > len(start.ids)
+        self._order, self._rows = start.ids[:0], carried_ids
+        self._field, self._wanted = self._carried(start)
+        self._depths = np.maximum(np.abs(self._field / self._wanted) ** 2, 1e-300)
+        self.values = {
+            "q_min": 1.0,
+            "max_phase_step_rad": 0.0,
+            "uniformity": 1.0,
+            "efficiency": start.efficiency,
+            "depth_given_up": _given_up(start),
+        }
+        self.least_held = 1.0  # the traps' share over the one that was asked for
+
+    def add(self, frame: Frame) -> None:
+        field, wanted = self._carried(frame)
+        lowest = figures.lowest_intensities(self._field, field)
+        q = lowest / (self._depths * np.minimum(self._wanted, wanted) ** 2)
+        step_rad = np.abs(figures.phase_steps_rad(self._field, field)).max()
+        old = self.values
+        self.values = {
+            "q_min": min(old["q_min"], float(q.min())),
+            "max_phase_step_rad": max(old["max_phase_step_rad"], float(step_rad)),
+            "uniformity": min(old["uniformity"], figures.uniformity(field, wanted)),
+            "efficiency": min(old["efficiency"], frame.efficiency),
+            "depth_given_up": _given_up(frame),
+        }
+        if self._parks:
+            self.least_held = min(self.least_held, frame.efficiency / frame._share)
+        self._field, self._wanted = field, wanted
+
+    def _carried(self, frame: Frame) -> tuple[Complexes, Floats]:
+        if not np.array_equal(frame.ids, self._order):
+            by_id, self._order = np.argsort(frame.ids), frame.ids
+            self._rows = by_id[np.searchsorted(frame.ids, self._ids, sorter=by_id)]
+        wanted = frame.amplitudes[self._rows]
+        if not self._parks:  # then amplitudes mean something only next to each other
+            wanted = wanted / wanted.max()
+            wanted /= np.sqrt(np.sum(wanted**2))
+        return frame.field[self._rows], wanted
+
+
+def _given_up(frame: Frame) -> float:
+    """The parking spots' part of the light that reaches any spot."""
+    return 1 - frame.efficiency / figures.efficiency(frame._spots.field)
