@@ -2,12 +2,14 @@
 
 from slmclient.client import DEFAULT_ENDPOINT, Client
 from slmclient.errors import NoReplyError, RequestError, SlmError, TrapFileError
-from slmclient.replies import Status, Traps, Update
+from slmclient.replies import Move, Record, Status, Traps, Update
 
 __all__ = [
     "DEFAULT_ENDPOINT",
     "Client",
+    "Move",
     "NoReplyError",
+    "Record",
     "RequestError",
     "SlmError",
     "Status",

@@ -1,42 +1,44 @@
-"""A synchronous client with a timeout on every call."""
+"""A synchronous client: one method for each op of docs/protocol.md."""
 
 from __future__ import annotations
 
-import math
-import time
-import uuid
 from dataclasses import fields
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Literal, TypedDict, TypeVar, Unpack
 
-import msgpack
-import zmq
-
-from slmclient.errors import NoReplyError, RequestError, SlmError
-from slmclient.replies import Status, Traps, Update
+from slmclient._connection import DEFAULT_ENDPOINT, Connection
+from slmclient.replies import Move, Record, Status, Traps, Update
 
 if TYPE_CHECKING:
     import numpy as np
     from numpy.typing import ArrayLike, NDArray
 
-DEFAULT_ENDPOINT = "tcp://127.0.0.1:5555"
+__all__ = ["DEFAULT_ENDPOINT", "Client"]
+
+Reply = TypeVar("Reply")
 
 
-class Client:
+class MoveOptions(TypedDict, total=False):
+    """What `move` and `rearrange` share. None is the same as leaving one out."""
+
+    step_um: float | None
+    profile: Literal["linear", "minimum_jerk"] | None
+    fade_frames: int | None
+    min_distance_um: float | None
+    prepare: bool
+    frame_period_ms: float | None
+    shot: str | int | None
+
+
+class Client(Connection):
     """A connection to a daemon, for one thread at a time.
 
     Calls raise RequestError if the daemon refuses and NoReplyError after `timeout_s`, which each
     call can override. The client stays usable after both, and across a restart of the daemon.
-    It never sends a request twice.
+    It never sends a request twice. To retry one safely, give both calls the same `request_id`.
     """
 
-    def __init__(self, endpoint: str = DEFAULT_ENDPOINT, timeout_s: float = 10.0) -> None:
-        self.endpoint = endpoint
-        self.timeout_s = _checked(timeout_s)
-        self._socket: zmq.Socket[bytes] | None = None
-        self._connect()
-
     def status(self, *, timeout_s: float | None = None) -> Status:
-        return Status(**_known(Status, self._call({"op": "status"}, timeout_s)))
+        return _as(Status, self._call("status", timeout_s))
 
     def set_traps(
         self,
@@ -44,6 +46,7 @@ class Client:
         amplitudes: ArrayLike | None = None,
         ids: ArrayLike | None = None,
         *,
+        request_id: str | None = None,
         timeout_s: float | None = None,
     ) -> Update:
         """Show traps at N x 2 or N x 3 positions, and return once the driver has the mask.
@@ -51,104 +54,133 @@ class Client:
         `amplitudes` are relative field amplitudes. A trap keeps its phase by id; ids default to
         0..N-1.
         """
-        arrays = {"positions_um": positions_um, "amplitudes": amplitudes, "ids": ids}
-        # MATLAB passes a matrix as a memoryview, which msgpack would send as bare bytes.
-        arrays = {k: _encode(v) if isinstance(v, memoryview) else v for k, v in arrays.items()}
-        return Update(**_known(Update, self._call({"op": "set_traps", **arrays}, timeout_s)))
+        keys: dict[str, Any] = {"positions_um": positions_um, "amplitudes": amplitudes, "ids": ids}
+        return _as(Update, self._call("set_traps", timeout_s, id=request_id, **keys))
 
-    def get_traps(self, *, timeout_s: float | None = None) -> Traps:
+    def get_traps(
+        self,
+        sequence: Move | int | None = None,
+        index: int | None = None,
+        *,
+        timeout_s: float | None = None,
+    ) -> Traps:
+        """The traps on the panel, or those of a sequence's frame: by default its last."""
         import numpy as np
 
-        reply = _known(Traps, self._call({"op": "get_traps"}, timeout_s))
-        return Traps(frame=reply.pop("frame"), **{k: np.array(v) for k, v in reply.items()})
+        reply = self._call("get_traps", timeout_s, sequence=_number(sequence), index=index)
+        return _as(Traps, {k: np.array(v) if isinstance(v, list) else v for k, v in reply.items()})
 
-    def get_mask(self, *, timeout_s: float | None = None) -> NDArray[np.uint8]:
-        """The (height, width) grey levels that the driver was last given."""
+    def get_mask(
+        self,
+        sequence: Move | int | None = None,
+        index: int | None = None,
+        *,
+        timeout_s: float | None = None,
+    ) -> NDArray[np.uint8]:
+        """The (height, width) grey levels that the driver was last given, or a sequence's."""
         import numpy as np
 
-        reply = self._call({"op": "get_mask"}, timeout_s)
+        reply = self._call("get_mask", timeout_s, sequence=_number(sequence), index=index)
         return np.frombuffer(bytearray(reply["data"]), np.uint8).reshape(reply["shape"])
 
-    def close(self) -> None:
-        """Drop the connection. A later call makes a new one."""
-        if self._socket is not None:
-            self._socket.close()
-            self._socket = None
+    def move(
+        self,
+        positions_um: ArrayLike,
+        amplitudes: ArrayLike | None = None,
+        ids: ArrayLike | None = None,
+        *,
+        request_id: str | None = None,
+        timeout_s: float | None = None,
+        **options: Unpack[MoveOptions],
+    ) -> Move:
+        """Take the traps to new places, fading out those left out and fading in new ids.
 
-    def __enter__(self) -> Self:
-        return self
+        Returns as the move starts or, with `prepare=True`, once every frame is solved.
+        """
+        keys = {"positions_um": positions_um, "amplitudes": amplitudes, "ids": ids, **options}
+        return self._plan("move", keys, request_id, timeout_s)
 
-    def __exit__(self, *exception: object) -> None:
-        self.close()
+    def rearrange(
+        self,
+        occupied: ArrayLike,
+        target_um: ArrayLike,
+        amplitudes: ArrayLike | None = None,
+        *,
+        partial: bool = False,
+        within_layers: bool = False,
+        request_id: str | None = None,
+        timeout_s: float | None = None,
+        **options: Unpack[MoveOptions],
+    ) -> Move:
+        """Fill the targets with the atoms of the `occupied` traps. It returns as `move` does."""
+        keys = {"occupied": occupied, "target_um": target_um, "amplitudes": amplitudes, **options}
+        keys |= {"partial": partial, "within_layers": within_layers}
+        return self._plan("rearrange", keys, request_id, timeout_s)
 
-    def _connect(self) -> zmq.Socket[bytes]:
-        socket: zmq.Socket[bytes] = zmq.Context.instance().socket(zmq.DEALER)
-        socket.linger = 0
-        # Never queue for a daemon that is away: it would move the traps whenever it came back.
-        socket.immediate = True
-        socket.ipv6 = "[" in self.endpoint
-        try:
-            socket.connect(self.endpoint)
-        except zmq.ZMQError as error:
-            socket.close()
-            raise SlmError(
-                f"cannot connect to {self.endpoint!r}: an endpoint looks like {DEFAULT_ENDPOINT}"
-            ) from error
-        self._socket = socket
-        return socket
+    def arm(
+        self,
+        sequence: Move | int,
+        trigger: Literal["software", "hardware", "none"] = "software",
+        *,
+        each_frame: bool = False,
+        trigger_timeout_s: float | None = None,
+        frame_period_ms: float | None = None,
+        shot: str | int | None = None,
+        request_id: str | None = None,
+        timeout_s: float | None = None,
+    ) -> int:
+        """Make a prepared sequence wait for its trigger. Returns how many it expects."""
+        reply = self._call(
+            "arm",
+            timeout_s,
+            patient=True,
+            id=request_id,
+            sequence=_number(sequence),
+            trigger=trigger,
+            each_frame=each_frame,
+            trigger_timeout_s=trigger_timeout_s,
+            frame_period_ms=frame_period_ms,
+            shot=shot,
+        )
+        return int(reply["triggers_expected"])
 
-    def _call(self, request: dict[str, Any], timeout_s: float | None) -> dict[str, Any]:
-        timeout_s = self.timeout_s if timeout_s is None else _checked(timeout_s)
-        message = msgpack.packb({**request, "id": uuid.uuid4().hex}, default=_encode)
-        try:
-            reply: dict[str, Any] = msgpack.unpackb(self._exchange(message, timeout_s))
-        except BaseException:
-            self.close()  # so that a late reply cannot pass for the next call's
-            raise
-        if not reply["ok"]:
-            raise RequestError(reply["error"]["code"], reply["error"]["message"])
-        return reply
+    def trigger(
+        self,
+        sequence: Move | int | None = None,
+        *,
+        request_id: str | None = None,
+        timeout_s: float | None = None,
+    ) -> int:
+        """Trigger the armed sequence, and return at once with how many triggers it has had."""
+        reply = self._call("trigger", timeout_s, id=request_id, sequence=_number(sequence))
+        return int(reply["triggers_seen"])
 
-    def _exchange(self, message: bytes, timeout_s: float) -> bytes:
-        socket, deadline_s = self._socket or self._connect(), time.monotonic() + timeout_s
+    def wait(self, sequence: Move | int | None = None, *, timeout_s: float | None = None) -> Record:
+        """Wait for a run to end, by default the latest. Check the record's `outcome`."""
+        return _as(Record, self._call("wait", timeout_s, patient=True, sequence=_number(sequence)))
 
-        def wait_for(event: int, problem: str) -> None:
-            remaining_ms = math.ceil(1e3 * max(deadline_s - time.monotonic(), 0))
-            if not socket.poll(remaining_ms, event):
-                raise NoReplyError(problem.format(f"{self.endpoint} within {timeout_s:g} s"))
+    def abort(
+        self, sequence: Move | int | None = None, *, timeout_s: float | None = None
+    ) -> list[int]:
+        """Stop or discard a sequence, by default whatever is under way. Returns those it ended."""
+        return list(self._call("abort", timeout_s, sequence=_number(sequence))["aborted"])
 
-        while True:
-            wait_for(
-                zmq.POLLOUT,
-                "found no daemon at {}; nothing was sent. Is `slmserver serve` running?",
-            )
-            try:
-                socket.send(message, zmq.DONTWAIT)
-                break
-            except zmq.Again:  # the daemon went away just now
-                continue
-        wait_for(zmq.POLLIN, "no reply from {}; the request may have been applied")
-        return socket.recv()
+    def reset(self, *, request_id: str | None = None, timeout_s: float | None = None) -> int:
+        """Go back to the mask of the last `set_traps` in one step. Returns the frame's number."""
+        return int(self._call("reset", timeout_s, id=request_id)["frame"])
 
-
-def _checked(timeout_s: float) -> float:
-    if not 0 < timeout_s <= 1e6:
-        raise ValueError(f"timeout_s must be above 0 and at most 1e6, not {timeout_s}")
-    return timeout_s
-
-
-def _known(kind: type, reply: dict[str, Any]) -> dict[str, Any]:
-    """A newer daemon may send more."""
-    return {field.name: reply[field.name] for field in fields(kind)}
+    def _plan(
+        self, op: str, keys: dict[str, Any], request_id: str | None, timeout_s: float | None
+    ) -> Move:
+        patient = bool(keys.get("prepare"))
+        return _as(Move, self._call(op, timeout_s, patient=patient, id=request_id, **keys))
 
 
-def _encode(value: Any) -> Any:
-    """Whatever msgpack does not know: arrays, NumPy scalars, ranges."""
-    import numpy as np
+def _number(sequence: Move | int | None) -> int | None:
+    return sequence.sequence if isinstance(sequence, Move) else sequence
 
-    array = np.asarray(value)
-    if array.dtype.kind in "cO" and array.ndim == 0:
-        raise TypeError(f"cannot send a {type(value).__name__}; traps are made of real numbers")
-    if array.size <= 3 or array.dtype.kind == "O":  # these may be rows of a list
-        return array.tolist()
-    return {"dtype": array.dtype.str, "shape": array.shape, "data": array.tobytes()}
+
+def _as(kind: type[Reply], reply: dict[str, Any]) -> Reply:
+    """A newer daemon may send more, and an older one less."""
+    names = [field.name for field in fields(kind)]  # type: ignore[arg-type]
+    return kind(**{name: reply[name] for name in names if name in reply})

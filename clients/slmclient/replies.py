@@ -21,6 +21,7 @@ class Status:
     traps: int
     shape: list[int]
     field_of_view_um: float
+    sequence: int | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,3 +48,47 @@ class Traps:
     amplitudes: NDArray[np.float64]
     intensities: NDArray[np.float64]
     phases_rad: NDArray[np.float64]
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Figures:
+    """Of the traps that carry atoms. None if no frame has been solved, or shown, yet."""
+
+    q_min: float | None
+    max_phase_step_rad: float | None
+    uniformity: float | None
+    efficiency: float | None
+    depth_given_up: float | None
+    warnings: list[str]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Move(_Figures):
+    """The reply to `move` and `rearrange`. Only a prepared one has the figures."""
+
+    sequence: int
+    frames: int
+    ids: list[int]
+    filled: list[int]
+    longest_move_um: float
+    closest_approach_um: float | None
+    plan_ms: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class Record(_Figures):
+    """The reply to `wait`. All went as planned if `outcome` is "done"."""
+
+    sequence: int
+    shot: str | int | None
+    outcome: str
+    reason: str
+    frames: int
+    frames_shown: int
+    frame: int
+    started_unix_s: float
+    frame_times_ms: list[float]
+    late_frames: int
+    late_indices: list[int]
+    triggers_expected: int
+    triggers_seen: int

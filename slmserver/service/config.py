@@ -73,6 +73,11 @@ class CalibrationTable(_Table):
     two_pi_grey: Whole = 256
 
 
+class SequencesTable(_Table):
+    memory_mb: float = Field(default=1024.0, gt=0)
+    frame_period_ms: float | None = Field(default=None, gt=0, le=10_000)
+
+
 class Config(_Table):
     """Types are checked here, and ranges by whatever is built from the values."""
 
@@ -81,6 +86,7 @@ class Config(_Table):
     optics: OpticsTable = OpticsTable()
     solver: SolverTable = SolverTable()
     calibration: CalibrationTable = CalibrationTable()
+    sequences: SequencesTable = SequencesTable()
     driver: dict[str, Any] = {}
 
 

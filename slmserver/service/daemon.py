@@ -7,8 +7,10 @@ from contextlib import ExitStack, contextmanager
 
 from slmdrivers import Driver, DriverError
 from slmserver.service.assembly import assemble
+from slmserver.service.conductor import Conductor
 from slmserver.service.config import Config
 from slmserver.service.operations import Operations
+from slmserver.service.panel import Panel
 from slmserver.service.pipeline import Pipeline
 from slmserver.service.sockets import Router, check_endpoint
 
@@ -20,8 +22,9 @@ class Daemon:
         check_endpoint(config.server.bind, config.server.insecure)
         self._config = config
         optics, solver, self._open_driver = assemble(config)
-        self._pipeline = Pipeline(solver)
-        self._operations = Operations(self._pipeline, optics, solver.backend, config.slm.driver)
+        self._pipeline = Pipeline(solver, Panel())
+        conductor = Conductor(self._pipeline, optics, config.sequences)
+        self._operations = Operations(self._pipeline, conductor, optics, config.slm.driver)
         self.backend, self.backend_notes = solver.backend, solver.backend_notes
 
     def run(self, on_ready: Callable[[str, Driver], None]) -> None:
@@ -42,10 +45,10 @@ class Daemon:
             sockets = self._start("slm-sockets", lambda: router.run(self._operations.handle))
             stack.callback(sockets.join)
             stack.callback(router.stop)
-            self._start("slm-solver", self._pipeline.run_solver)
+            self._start("slm-solver", self._pipeline.run)
             stack.callback(self.stop)
             on_ready(router.endpoint, driver)
-            self._pipeline.run_driver(driver)
+            self._pipeline.panel.run(driver)
 
     def stop(self) -> None:
         """Safe from any thread and in a signal handler. The last mask is left up."""

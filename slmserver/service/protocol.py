@@ -1,9 +1,8 @@
 """The wire format: one msgpack map each way. docs/protocol.md is the specification."""
 
-import difflib
 import math
 import reprlib
-from collections.abc import Collection
+from collections.abc import Callable
 from typing import Any, NoReturn
 
 import msgpack
@@ -14,13 +13,6 @@ from slmserver.solver.traps import MAX_TRAPS, TrapError
 VERSION = 1
 MAX_REQUEST_BYTES = 4 * 2**20
 
-OPS = {
-    "status": (),
-    "set_traps": ("positions_um", "amplitudes", "ids"),
-    "get_traps": (),
-    "get_mask": (),
-}
-
 # An empty list takes one byte on the wire and sixty in memory, so bytes alone are no limit.
 _MAX_CONTAINERS = 4 * MAX_TRAPS
 _CODES = ("f2", "f4", "f8", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8")
@@ -30,6 +22,7 @@ _DTYPES = {
     **{">" + code: ">" + code for code in _CODES},
     "single": "<f4",
     "double": "<f8",
+    **dict.fromkeys(("bool", "logical", "|b1"), "?"),
 }
 
 
@@ -39,6 +32,10 @@ class Refusal(Exception):
     def __init__(self, code: str, message: str) -> None:
         super().__init__(message)
         self.code = code
+
+
+Outcome = dict[str, Any] | Refusal
+Reply = Callable[[Outcome], None]
 
 
 def decode(frames: list[bytes]) -> dict[str, Any]:
@@ -78,23 +75,8 @@ def decode(frames: list[bytes]) -> dict[str, Any]:
     return request
 
 
-def check_op(request: dict[str, Any]) -> str:
-    op = request.get("op")
-    if not isinstance(op, str) or op not in OPS:
-        problem = "the request has no op" if op is None else f"unknown op {reprlib.repr(op)}"
-        raise Refusal("unknown_op", f"{problem}{_choices(op, OPS)}")
-    allowed = ("op", "id", *OPS[op])
-    for key in request:
-        if key not in allowed:
-            raise Refusal(
-                "unknown_key", f"{op} has no key {reprlib.repr(key)}{_choices(key, allowed)}"
-            )
-    return op
-
-
-def array_argument(request: dict[str, Any], field: str) -> Any:
+def unpacked(field: str, value: Any) -> Any:
     """A field's value, with a {dtype, shape, data} map turned into an array."""
-    value = request.get(field)
     if not isinstance(value, dict):
         return value
     if value.keys() != {"dtype", "shape", "data"}:
@@ -115,7 +97,7 @@ def array_argument(request: dict[str, Any], field: str) -> Any:
     return np.frombuffer(data, dtype).reshape(shape)
 
 
-def encode(outcome: dict[str, Any] | Refusal, request_id: object) -> bytes:
+def encode(outcome: Outcome, request_id: object) -> bytes:
     if isinstance(outcome, Refusal):
         # A driver's message may quote a file name that is not valid Unicode.
         message = str(outcome).encode(errors="replace").decode()
@@ -123,8 +105,3 @@ def encode(outcome: dict[str, Any] | Refusal, request_id: object) -> bytes:
     else:
         reply = {"ok": True, **outcome}
     return msgpack.packb(reply if request_id is None else {**reply, "id": request_id})
-
-
-def _choices(given: object, choices: Collection[str]) -> str:
-    close = difflib.get_close_matches(given[:100], choices, 1) if isinstance(given, str) else []
-    return f"; did you mean {close[0]}?" if close else f"; choose from {', '.join(choices)}"

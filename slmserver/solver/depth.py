@@ -15,10 +15,15 @@ def held_share(start: Frame, amplitudes: Floats) -> float | None:
     if len(start._spots.field) == len(start.ids):
         return None
     share = start._share if start.efficiency > review.HELD * start._share else start.efficiency
+    return float(np.clip(share * _growth(start, amplitudes), 1e-9, 1.0))
+
+
+def _growth(start: Frame, amplitudes: Floats) -> float:
+    """The light that these amplitudes need, over that of `start`."""
+    scale = start.amplitudes.max()
     with np.errstate(over="ignore"):
-        scale = start.amplitudes.max()
-        growth = np.sum((amplitudes / scale) ** 2) / np.sum((start.amplitudes / scale) ** 2)
-    return float(np.clip(share * growth, 1e-9, 1.0))
+        needed = np.sum((amplitudes / scale) ** 2) / np.sum((start.amplitudes / scale) ** 2)
+    return float(np.clip(needed, 1e-300, 1e300))
 
 
 class MoveFigures:
@@ -39,7 +44,20 @@ class MoveFigures:
             "efficiency": start.efficiency,
             "depth_given_up": _given_up(start),
         }
-        self.least_held = 1.0  # the traps' share over the one that was asked for
+        self._least_held = 1.0  # the traps' share over the one that keeps their depths
+        self._start = start
+
+    @property
+    def warnings(self) -> list[str]:
+        warnings = []
+        if (worst := self.values["uniformity"]) < review.POOR_UNIFORMITY:
+            warnings.append(f"the traps stray from their depths: uniformity falls to {worst:.2f}")
+        if self._least_held < review.HELD:
+            warnings.append(
+                f"there is too little light to hold the depth, which falls to "
+                f"{self._least_held:.2f} of its value; lower hold_efficiency"
+            )
+        return warnings
 
     def add(self, frame: Frame) -> None:
         field, wanted = self._carried(frame)
@@ -55,7 +73,8 @@ class MoveFigures:
             "depth_given_up": _given_up(frame),
         }
         if self._parks:
-            self.least_held = min(self.least_held, frame.efficiency / frame._share)
+            needed = self._start._share * _growth(self._start, frame.amplitudes)
+            self._least_held = min(self._least_held, frame.efficiency / needed)
         self._field, self._wanted = field, wanted
 
     def _carried(self, frame: Frame) -> tuple[Complexes, Floats]:

@@ -1,0 +1,123 @@
+"""One request and its reply over a DEALER socket, with a timeout."""
+
+from __future__ import annotations
+
+import math
+import time
+import uuid
+from typing import Any, Self
+
+import msgpack
+import zmq
+
+from slmclient.errors import NoReplyError, RequestError, SlmError
+
+DEFAULT_ENDPOINT = "tcp://127.0.0.1:5555"
+
+_PATIENT_S = 3600.0
+_LOOK_MS = 100  # how often a long wait checks that the daemon is still there
+
+
+class Connection:
+    def __init__(self, endpoint: str = DEFAULT_ENDPOINT, timeout_s: float = 10.0) -> None:
+        self.endpoint = endpoint
+        self.timeout_s = _checked(timeout_s)
+        self._socket: zmq.Socket[bytes] | None = None
+        self._connect()
+
+    def close(self) -> None:
+        """Drop the connection. A later call makes a new one."""
+        if self._socket is not None:
+            self._socket.close()
+            self._socket = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def _connect(self) -> zmq.Socket[bytes]:
+        socket: zmq.Socket[bytes] = zmq.Context.instance().socket(zmq.DEALER)
+        socket.linger = 0
+        # Never queue for a daemon that is away: it would move the traps whenever it came back.
+        socket.immediate = True
+        socket.ipv6 = "[" in self.endpoint
+        try:
+            socket.connect(self.endpoint)
+        except zmq.ZMQError as error:
+            socket.close()
+            raise SlmError(
+                f"cannot connect to {self.endpoint!r}: an endpoint looks like {DEFAULT_ENDPOINT}"
+            ) from error
+        self._socket = socket
+        return socket
+
+    def _call(
+        self, op: str, timeout_s: float | None, *, patient: bool = False, **keys: Any
+    ) -> dict[str, Any]:
+        """With no timeout of its own, a `patient` call waits while the daemon stays connected."""
+        patient = patient and timeout_s is None
+        timeout_s = self.timeout_s if timeout_s is None else _checked(timeout_s)
+        # MATLAB passes a matrix as a memoryview, which msgpack would send as bare bytes.
+        request = {
+            key: _encode(value) if isinstance(value, memoryview) else value
+            for key, value in keys.items()
+            if value is not None
+        }
+        request.setdefault("id", uuid.uuid4().hex)
+        message = msgpack.packb({"op": op, **request}, default=_encode)
+        try:
+            reply: dict[str, Any] = msgpack.unpackb(self._exchange(message, timeout_s, patient))
+        except BaseException:
+            self.close()  # so that a late reply cannot pass for the next call's
+            raise
+        if not reply["ok"]:
+            raise RequestError(reply["error"]["code"], reply["error"]["message"])
+        return reply
+
+    def _exchange(self, message: bytes, timeout_s: float, patient: bool) -> bytes:
+        socket, began_s = self._socket or self._connect(), time.monotonic()
+
+        def left_ms(limit_s: float) -> int:
+            return math.ceil(1e3 * max(began_s + limit_s - time.monotonic(), 0))
+
+        while True:
+            if not socket.poll(left_ms(timeout_s), zmq.POLLOUT):
+                raise NoReplyError(
+                    f"found no daemon at {self.endpoint} within {timeout_s:g} s; nothing was "
+                    "sent. Is `slmserver serve` running?"
+                )
+            try:
+                socket.send(message, zmq.DONTWAIT)
+                break
+            except zmq.Again:  # the daemon went away just now
+                continue
+        limit_s = max(timeout_s, _PATIENT_S * patient)
+        while not socket.poll(min(left_ms(limit_s), _LOOK_MS)):
+            if not left_ms(limit_s):
+                problem = f"no reply from {self.endpoint} within {limit_s:g} s"
+            elif socket.poll(0, zmq.POLLIN | zmq.POLLOUT):
+                continue
+            else:
+                problem = f"the daemon at {self.endpoint} went away before it replied"
+            raise NoReplyError(f"{problem}; the request may have been applied")
+        return socket.recv()
+
+
+def _checked(timeout_s: float) -> float:
+    if not 0 < timeout_s <= 1e6:
+        raise ValueError(f"timeout_s must be above 0 and at most 1e6, not {timeout_s}")
+    return timeout_s
+
+
+def _encode(value: Any) -> Any:
+    """Whatever msgpack does not know: arrays, NumPy scalars, ranges."""
+    import numpy as np
+
+    array = np.asarray(value)
+    if array.dtype.kind in "cO" and array.ndim == 0:
+        raise TypeError(f"cannot send a {type(value).__name__}; traps are made of real numbers")
+    if array.size <= 3 or array.dtype.kind == "O":  # these may be rows of a list
+        return array.tolist()
+    return {"dtype": array.dtype.str, "shape": array.shape, "data": array.tobytes()}

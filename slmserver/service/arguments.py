@@ -1,0 +1,113 @@
+"""The ops, and the keys that each one takes. Arrays are checked by whatever uses them."""
+
+import difflib
+import reprlib
+from collections.abc import Collection
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+
+from slmserver.motion.plan import FADE_FRAMES
+from slmserver.service.config import Whole
+from slmserver.service.protocol import Refusal, unpacked
+
+# MATLAB and LabVIEW send true as 1.
+Flag = Annotated[bool, BeforeValidator(lambda x: bool(x) if x in (0, 1) else x)]
+Array = Any
+Period = Annotated[float | None, Field(gt=0, le=10_000)]
+Shot = Annotated[str, Field(max_length=256)] | Annotated[Whole, Field(ge=-(2**63), lt=2**63)] | None
+
+
+class Arguments(BaseModel):
+    model_config = ConfigDict(frozen=True, strict=True, allow_inf_nan=False)
+
+
+class SetTraps(Arguments):
+    positions_um: Array = None
+    amplitudes: Array = None
+    ids: Array = None
+
+
+class OfSequence(Arguments):
+    sequence: Whole | None = None
+
+
+class OfFrame(OfSequence):
+    index: Whole | None = None
+
+
+class Motion(Arguments):
+    amplitudes: Array = None
+    step_um: float | None = Field(default=None, ge=1e-9)
+    profile: Literal["linear", "minimum_jerk"] = "linear"
+    fade_frames: Whole = Field(default=FADE_FRAMES, ge=1, le=10_000)
+    min_distance_um: float = Field(default=0.0, ge=0)
+    prepare: Flag = False
+    frame_period_ms: Period = None
+    shot: Shot = None
+
+
+class Move(Motion):
+    positions_um: Array = None
+    ids: Array = None
+
+
+class Rearrange(Motion):
+    occupied: Array = None
+    target_um: Array = None
+    partial: Flag = False
+    within_layers: Flag = False
+
+
+class Arm(Arguments):
+    sequence: Whole
+    trigger: Literal["software", "hardware", "none"] = "software"
+    each_frame: Flag = False
+    trigger_timeout_s: float = Field(default=60.0, gt=0, le=86_400)
+    frame_period_ms: Period = None
+    shot: Shot = None
+
+
+OPS: dict[str, type[Arguments]] = {
+    "status": Arguments,
+    "set_traps": SetTraps,
+    "get_traps": OfFrame,
+    "get_mask": OfFrame,
+    "move": Move,
+    "rearrange": Rearrange,
+    "arm": Arm,
+    "trigger": OfSequence,
+    "wait": OfSequence,
+    "abort": OfSequence,
+    "reset": Arguments,
+}
+
+
+def parse(request: dict[str, Any]) -> tuple[str, Arguments]:
+    """The op and its arguments. Nil is the same as leaving a key out."""
+    op = request.get("op")
+    if not isinstance(op, str) or op not in OPS:
+        problem = "the request has no op" if op is None else f"unknown op {reprlib.repr(op)}"
+        raise Refusal("unknown_op", f"{problem}{_choices(op, OPS)}")
+    fields, values = OPS[op].model_fields, {}
+    for key, value in request.items():
+        if key in fields and value is not None:
+            values[key] = unpacked(key, value) if fields[key].annotation is Array else value
+        elif key not in (allowed := ("op", "id", *fields)):
+            raise Refusal(
+                "unknown_key", f"{op} has no key {reprlib.repr(key)}{_choices(key, allowed)}"
+            )
+    try:
+        return op, OPS[op].model_validate(values)
+    except ValidationError as error:
+        detail = error.errors()[0]
+        name = str(detail["loc"][0])
+        if detail["type"] == "missing":
+            raise Refusal("bad_value", f"{op} needs {name}") from None
+        given = reprlib.repr(detail["input"])
+        raise Refusal("bad_value", f"{name} = {given}: {detail['msg'].lower()}") from None
+
+
+def _choices(given: object, choices: Collection[str]) -> str:
+    close = difflib.get_close_matches(given[:100], choices, 1) if isinstance(given, str) else []
+    return f"; did you mean {close[0]}?" if close else f"; choose from {', '.join(choices)}"
