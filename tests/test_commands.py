@@ -148,3 +148,20 @@ def test_bench_reports_a_ratio_of_its_own_timings():
     assert task["speedup"] == pytest.approx(task["baseline_ms"] / task["median_ms"])
     assert {"plan", "solve", "driver", "client_and_sockets"} < task["stages_ms"].keys()
     assert 50 < task["memory_mb"] < 500
+
+
+def test_a_shot_from_the_command_line(slmctl, slm_rig, tmp_path):
+    (occupied := tmp_path / "atoms.csv").write_text("occupied\n1\n0\n1\n0\n")
+    (targets := tmp_path / "targets.csv").write_text("x_um,y_um\n0,5\n0,-5\n")
+    slm_rig.client.set_traps([[3, 5], [-3, 5], [3, -5], [-3, -5]])
+    move = json.loads(slmctl("rearrange", occupied, targets, "--prepare", "--json").stdout)
+    assert (move["ids"], len(slm_rig.slm.frames)) == ([0, 2], 1)
+    assert slmctl("arm", move["sequence"], "--each-frame").returncode == 0
+    assert slmctl("trigger").stdout.split() == ["triggers_seen", "1"]
+    assert slmctl("abort").returncode == 0
+    stopped = slmctl("wait")
+    assert (stopped.returncode, "aborted" in stopped.stdout) == (1, True)
+    assert slmctl("reset").returncode == 0
+    moved = slmctl("move", targets, "--profile", "minimum_jerk", "--shot", "a", "--json")
+    assert (moved.returncode, json.loads(moved.stdout)["shot"]) == (0, "a")
+    assert slm_rig.slm.intensity([[0, 5], [0, -5]]).min() > 0.35

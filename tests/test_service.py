@@ -1,10 +1,9 @@
-import threading
-
 import numpy as np
 import pytest
 import zmq
 
 import oracle
+from gate import Gate
 from slmclient import RequestError
 from slmserver.service import pipeline
 from slmserver.solver import Optics, Solver
@@ -16,26 +15,6 @@ TRAPS_UM = oracle.scattered(20, 0, (80, 80, 10))
 
 def move(step, **more):
     return {"op": "set_traps", "positions_um": (TRAPS_UM + 0.1 * step).tolist(), "id": step, **more}
-
-
-class Gate:
-    """Holds up calls of a method until it is opened, and can make the first of them fail."""
-
-    def __init__(self, monkeypatch, owner, name, error=None):
-        self.entered, self.opened = threading.Semaphore(0), threading.Event()
-        real, errors = getattr(owner, name), [error] if error else []
-
-        def held(*arguments):
-            self.entered.release()
-            assert self.opened.wait(60)
-            if errors:
-                raise errors.pop()
-            return real(*arguments)
-
-        monkeypatch.setattr(owner, name, held)
-
-    def wait_for_a_call(self):
-        assert self.entered.acquire(timeout=60)
 
 
 def test_a_new_daemon_shows_nothing(slm_rig):

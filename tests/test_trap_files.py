@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from slmclient import TrapFileError
-from slmclient.trapfiles import read_traps
+from slmclient.trapfiles import read_occupied, read_traps
 
 TABLE = np.array([[1.5, -2.25, 0, 1, 7], [10, 20.125, -3, 0.5, 8], [-30, 4, 2.5, 2, 9]])
 NAMES = ["x_um", "y_um", "z_um", "amplitude", "id"]
@@ -171,3 +171,26 @@ def test_columns_can_be_named(read):
 def test_what_is_wrong_or_ambiguous_is_named(read, content, message):
     with pytest.raises(TrapFileError, match=message):
         read(content)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "1 0\n0 1",
+        "# shot 12\r\noccupied\r\nTRUE\r\nFALSE\r\nFALSE\r\nTRUE\r\n",
+        "[[1, 0], [false, true]]",
+        '{"occupied":\n[1, 0, 0, 1]}',
+        "1.000e+00,0.000e+00,0.000e+00,1.000e+00",
+        "1,0;0,0\n0,0;1,0",
+    ],
+)
+def test_occupancy_files(tmp_path, text):
+    (path := tmp_path / "atoms.txt").write_text(text)
+    assert read_occupied(path) == [True, False, False, True]
+
+
+@pytest.mark.parametrize("text", ["", "1 0 2", "1\nyes\n0", "0.5", "1\n#N/A\n1", "nan\n1"])
+def test_occupancy_is_never_guessed(tmp_path, text):
+    (path := tmp_path / "atoms.txt").write_text(text)
+    with pytest.raises(TrapFileError, match=r"not 1, 0, true or false|no ones or zeros"):
+        read_occupied(path)

@@ -18,6 +18,8 @@ class TaskName(StrEnum):
     INTERLAYER = "interlayer"
 
 
+BenchName = StrEnum("BenchName", [*(task.value for task in TaskName), "shot"])  # type: ignore[misc]
+
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object, for scripts.")]
 Backend = Annotated[
     str | None,
@@ -98,7 +100,9 @@ def demo(
 
 @app.command()
 def bench(
-    tasks: Annotated[list[TaskName] | None, typer.Argument(help="All three by default.")] = None,
+    tasks: Annotated[
+        list[BenchName] | None, typer.Argument(help="The paper's three by default.")
+    ] = None,
     rounds: Annotated[int, typer.Option(min=1, max=100, help="Turns that each side takes.")] = 7,
     backend: Backend = None,
     seed: Seed = 0,
@@ -109,7 +113,7 @@ def bench(
 
     with _one_line_errors():
         run_bench(
-            [task.value for task in tasks or TaskName], rounds, backend or "auto", seed, as_json
+            [str(task) for task in tasks or TaskName], rounds, backend or "auto", seed, as_json
         )
 
 

@@ -17,6 +17,7 @@ from slmclient import Client
 from slmserver.analysis.baseline import Baseline
 from slmserver.backends.cpu.backend import usable_cores
 from slmserver.cli import measuring
+from slmserver.cli.shot_benchmark import LABELS, bench_shot
 from slmserver.motion.tasks import PAPER_MS, make_task
 from slmserver.optics import Optics
 from slmserver.service.process import daemon_process
@@ -27,12 +28,21 @@ _WARM_UP_FRAMES = 3
 
 def run_bench(names: list[str], rounds: int, backend: str, seed: int, as_json: bool) -> None:
     with measuring.progress_bar() as progress:
-        tasks = {name: _bench_task(name, rounds, backend, seed, progress) for name in names}
+        settings = rounds, backend, seed, progress
+        tasks = {name: _bench_task(name, *settings) for name in names if name != "shot"}
+        shot = bench_shot(*settings) if "shot" in names else None
     machine = f"{platform.system()} {platform.machine()}, {usable_cores()} cores"
     if as_json:
-        print(json.dumps({"machine": machine, "tasks": tasks}))
+        print(json.dumps({"machine": machine, "tasks": tasks, "shot": shot}))
         return
+    if tasks:
+        _print_tasks(tasks, machine)
+    if shot:
+        rows = [(label, f"{shot[key]:.4g}") for key, label in LABELS.items()]
+        measuring.print_table(f"whole shots: {machine}", ["", ""], rows)
 
+
+def _print_tasks(tasks: dict[str, dict[str, Any]], machine: str) -> None:
     def row(label: str, key: str, style: str) -> list[str]:
         return [label, *(style.format(result[key]) for result in tasks.values())]
 

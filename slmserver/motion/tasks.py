@@ -38,7 +38,8 @@ def make_task(name: str, seed: int = 0) -> Task:
     return Task(straight_lines(start_um, end_um, STEP_UM), amplitudes)
 
 
-def _square(side: int, spacing_um: float, z_um: float) -> Floats:
+def square(side: int, spacing_um: float, z_um: float = 0.0) -> Floats:
+    """A centred array, row by row."""
     row, column = np.divmod(np.arange(side**2), side)
     offsets = np.column_stack([column, row]) - (side - 1) / 2
     return np.column_stack([offsets * spacing_um, np.full(side**2, z_um)])
@@ -47,15 +48,15 @@ def _square(side: int, spacing_um: float, z_um: float) -> Floats:
 def _sorted_layer(
     rng: np.random.Generator, z_um: float, side: int, spacing_um: float, filling: float
 ) -> tuple[Floats, Floats]:
-    targets_um = _square(32, 5.0, z_um)
+    targets_um = square(32, 5.0, z_um)
     atoms = max(len(targets_um), round(filling * side**2))
     loaded = rng.choice(side**2, atoms, replace=False)
-    return assign(_square(side, spacing_um, z_um)[loaded], targets_um)
+    return assign(square(side, spacing_um, z_um)[loaded], targets_um)
 
 
 def _interlayer_moves() -> tuple[Floats, Floats]:
     """The paper gives the two offset 10 x 10 layers. Which traps move is this project's choice."""
-    sites_um = np.concatenate([_square(10, 5.0, -10.0), _square(10, 5.0, 10.0)])
+    sites_um = np.concatenate([square(10, 5.0, -10.0), square(10, 5.0, 10.0)])
     sites_um[100:, :2] += 2.5
     shift = np.zeros(len(sites_um), int)
     shift[[11, 15, 42, 47, 73, 78]] = 100  # up

@@ -1,0 +1,28 @@
+"""slmctl, the operator's command."""
+
+from typing import Annotated
+
+import typer
+
+from slmclient.cli import sequences, traps
+from slmclient.cli.session import Json, Session
+from slmclient.client import DEFAULT_ENDPOINT
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+for module in (traps, sequences):
+    app.add_typer(module.app)
+
+
+@app.callback()
+def main(
+    context: typer.Context,
+    connect: Annotated[
+        str, typer.Option(metavar="ENDPOINT", help="Where the daemon listens.")
+    ] = DEFAULT_ENDPOINT,
+    timeout_s: Annotated[
+        float, typer.Option("--timeout", min=0.001, max=1e6, help="Seconds to wait for a reply.")
+    ] = 10.0,
+    as_json: Json = False,
+) -> None:
+    """Control a running slmserver."""
+    context.obj = Session(connect, timeout_s, as_json)

@@ -1,0 +1,176 @@
+"""The commands for whole moves."""
+
+from dataclasses import asdict
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from slmclient.cli.session import REFUSED, Json, Session, open_session, report
+from slmclient.cli.traps import Columns
+from slmclient.client import Client
+from slmclient.replies import Move
+
+app = typer.Typer()
+
+
+class Profile(StrEnum):
+    LINEAR = "linear"
+    MINIMUM_JERK = "minimum_jerk"
+
+
+class Trigger(StrEnum):
+    SOFTWARE = "software"
+    HARDWARE = "hardware"
+    NONE = "none"
+
+
+Step = Annotated[float | None, typer.Option(help="The longest step; half a spot width by default.")]
+Fade = Annotated[int | None, typer.Option(help="How many frames a fade takes; 10 by default.")]
+Distance = Annotated[float | None, typer.Option(help="Refuse paths that come closer than this.")]
+Period = Annotated[float | None, typer.Option(help="The time from one frame to the next.")]
+Shot = Annotated[str | None, typer.Option(help="A name for the run's record.")]
+Prepare = Annotated[bool, typer.Option("--prepare", help="Solve every frame and show none.")]
+Wait = Annotated[bool, typer.Option(help="Wait for the end, and print the record.")]
+Latest = Annotated[int | None, typer.Argument(help="The sequence; the latest run by default.")]
+_OPTIONS = ("step_um", "profile", "fade_frames", "min_distance_um", "prepare", "frame_period_ms")
+
+
+@app.command()
+def move(
+    context: typer.Context,
+    file: Annotated[Path, typer.Argument(help="A trap file of where the traps end up.")],
+    columns: Columns = None,
+    step_um: Step = None,
+    profile: Profile = Profile.LINEAR,
+    fade_frames: Fade = None,
+    min_distance_um: Distance = None,
+    frame_period_ms: Period = None,
+    shot: Shot = None,
+    prepare: Prepare = False,
+    wait: Wait = True,
+    as_json: Json = False,
+) -> None:
+    """Move the traps smoothly to those in a file."""
+    from slmclient.trapfiles import read_traps
+
+    with open_session(context, as_json) as session, session.client() as client:
+        plan = client.move(**asdict(read_traps(file, columns)), shot=shot, **_options(context))
+        _follow(session, client, plan, wait and not prepare)
+
+
+@app.command()
+def rearrange(
+    context: typer.Context,
+    occupied: Annotated[Path, typer.Argument(help="A file with a 1 or a 0 for each trap.")],
+    targets: Annotated[Path, typer.Argument(help="A trap file of the sites to fill.")],
+    columns: Columns = None,
+    partial: Annotated[
+        bool, typer.Option("--partial", help="With too few atoms, fill from the centre.")
+    ] = False,
+    within_layers: Annotated[
+        bool, typer.Option("--within-layers", help="Keep each atom at its z.")
+    ] = False,
+    step_um: Step = None,
+    profile: Profile = Profile.LINEAR,
+    fade_frames: Fade = None,
+    min_distance_um: Distance = None,
+    frame_period_ms: Period = None,
+    shot: Shot = None,
+    prepare: Prepare = False,
+    wait: Wait = True,
+    as_json: Json = False,
+) -> None:
+    """Sort the atoms in the occupied traps into the targets."""
+    from slmclient.trapfiles import read_occupied, read_traps
+
+    with open_session(context, as_json) as session, session.client() as client:
+        table = read_traps(targets, columns)
+        plan = client.rearrange(
+            read_occupied(occupied),
+            table.positions_um,
+            table.amplitudes,
+            partial=partial,
+            within_layers=within_layers,
+            shot=shot,
+            **_options(context),
+        )
+        _follow(session, client, plan, wait and not prepare)
+
+
+@app.command()
+def arm(
+    context: typer.Context,
+    sequence: Annotated[int, typer.Argument(help="A prepared sequence.")],
+    trigger: Annotated[Trigger, typer.Option(help="none plays it at once.")] = Trigger.SOFTWARE,
+    each_frame: Annotated[
+        bool, typer.Option("--each-frame", help="One trigger for each frame, not one for all.")
+    ] = False,
+    trigger_timeout_s: Annotated[
+        float | None, typer.Option(help="How long to wait for a trigger; 60 by default.")
+    ] = None,
+    frame_period_ms: Period = None,
+    shot: Shot = None,
+    as_json: Json = False,
+) -> None:
+    """Make a prepared sequence wait for its trigger."""
+    with open_session(context, as_json) as session, session.client() as client:
+        expected = client.arm(
+            sequence,
+            trigger.value,
+            each_frame=each_frame,
+            trigger_timeout_s=trigger_timeout_s,
+            frame_period_ms=frame_period_ms,
+            shot=shot,
+        )
+        report(session, {"sequence": sequence, "triggers_expected": expected})
+
+
+@app.command("trigger")
+def trigger_(context: typer.Context, sequence: Latest = None, as_json: Json = False) -> None:
+    """Send a software trigger."""
+    with open_session(context, as_json) as session, session.client() as client:
+        report(session, {"triggers_seen": client.trigger(sequence)})
+
+
+@app.command("wait")
+def wait_(context: typer.Context, sequence: Latest = None, as_json: Json = False) -> None:
+    """Wait for a run to end, and print its record."""
+    with open_session(context, as_json) as session, session.client() as client:
+        _conclude(session, asdict(client.wait(sequence)))
+
+
+@app.command()
+def abort(
+    context: typer.Context,
+    sequence: Annotated[int | None, typer.Argument(help="By default, all under way.")] = None,
+    as_json: Json = False,
+) -> None:
+    """Stop a run at the frame that is up, or discard a prepared sequence."""
+    with open_session(context, as_json) as session, session.client() as client:
+        report(session, {"aborted": client.abort(sequence), "frame": client.status().frame})
+
+
+@app.command()
+def reset(context: typer.Context, as_json: Json = False) -> None:
+    """Go back to the loading pattern, that of the last `set` or `grid`, in one step."""
+    with open_session(context, as_json) as session, session.client() as client:
+        report(session, {"frame": client.reset()})
+
+
+def _options(context: typer.Context) -> dict[str, Any]:
+    return {name: context.params[name] for name in _OPTIONS}
+
+
+def _follow(session: Session, client: Client, plan: Move, wait: bool) -> None:
+    if wait:
+        _conclude(session, asdict(plan) | asdict(client.wait(plan)))
+    else:
+        report(session, asdict(plan))
+
+
+def _conclude(session: Session, record: dict[str, Any]) -> None:
+    report(session, record)
+    if record["outcome"] != "done":
+        raise typer.Exit(REFUSED)

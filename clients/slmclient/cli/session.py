@@ -1,0 +1,63 @@
+"""What all of slmctl's commands share: the options, the output, and errors as exit codes."""
+
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Annotated, Any
+
+import typer
+
+from slmclient.client import Client
+from slmclient.errors import NoReplyError, RequestError, SlmError, TrapFileError
+
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON object, for scripts.")]
+
+REFUSED, _NO_REPLY = 1, 3  # exit codes; 2 is a usage error
+
+
+@dataclass(frozen=True)
+class Session:
+    endpoint: str
+    timeout_s: float
+    as_json: bool
+
+    def client(self) -> Client:
+        return Client(self.endpoint, self.timeout_s)
+
+
+@contextmanager
+def open_session(context: typer.Context, as_json: bool) -> Iterator[Session]:
+    """The options, with errors turned into one line and an exit code."""
+    session = replace(context.obj, as_json=as_json or context.obj.as_json)
+    try:
+        yield session
+    except SlmError as error:
+        codes = {NoReplyError: "no_reply", TrapFileError: "bad_file"}
+        code, message = codes.get(type(error), "bad_endpoint"), str(error)
+        if isinstance(error, RequestError):
+            code, message = error.code, error.message
+        if session.as_json:
+            typer.echo(json.dumps({"ok": False, "error": {"code": code, "message": message}}))
+        typer.echo(f"error: {message}", err=True)
+        raise typer.Exit(_NO_REPLY if isinstance(error, NoReplyError) else REFUSED) from None
+
+
+def report(session: Session, reply: dict[str, Any]) -> None:
+    if session.as_json:
+        typer.echo(json.dumps({"ok": True, **reply}))
+        return
+    warnings = reply.pop("warnings", [])
+    for key, value in reply.items():
+        if value not in (None, "", []):
+            typer.echo(f"{key:<20}{_format(value)}")
+    for warning in warnings:
+        typer.secho(f"warning: {warning}", err=True, fg="yellow")
+
+
+def _format(value: Any) -> str:
+    if isinstance(value, dict):
+        return ", ".join(f"{key} {number:.2f}" for key, number in value.items())
+    if isinstance(value, list) and len(value) > 8:
+        return f"{', '.join(map(_format, value[:4]))}, ..., {_format(value[-1])}"
+    return f"{value:.4g}" if isinstance(value, float) else str(value)

@@ -1,0 +1,99 @@
+"""The commands that show a pattern, or tell what is showing."""
+
+import json
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from slmclient.cli.session import Json, Session, open_session, report
+
+app = typer.Typer()
+
+DryRun = Annotated[bool, typer.Option("--dry-run", help="Print the traps and send nothing.")]
+Columns = Annotated[
+    str | None,
+    typer.Option(help='What the columns are, such as "x,y,intensity"; "-" skips one.'),
+]
+
+
+def _print_traps(session: Session, traps: dict[str, Any]) -> None:
+    """As JSON or as CSV; `slmctl set` reads both back."""
+    plain = {
+        key: value.tolist() if hasattr(value, "tolist") else value for key, value in traps.items()
+    }
+    if session.as_json:
+        typer.echo(json.dumps(plain))
+        return
+    count = len(plain["positions_um"])
+    rows = zip(
+        plain["positions_um"],
+        plain["amplitudes"] or [1.0] * count,
+        plain["ids"] or range(count),
+        strict=True,
+    )
+    lines = [",".join(map(str, [*position, amplitude, id_])) for position, amplitude, id_ in rows]
+    typer.echo("\n".join(["x_um,y_um,z_um,amplitude,id", *lines]))
+
+
+def _send(session: Session, traps: dict[str, Any], dry_run: bool) -> None:
+    if dry_run:
+        _print_traps(session, traps)
+        return
+    with session.client() as client:
+        report(session, asdict(client.set_traps(**traps)))
+
+
+@app.command()
+def status(context: typer.Context, as_json: Json = False) -> None:
+    """Show what the daemon is doing."""
+    with open_session(context, as_json) as session, session.client() as client:
+        report(session, asdict(client.status()))
+
+
+@app.command("set")
+def set_(
+    context: typer.Context,
+    file: Annotated[Path, typer.Argument(help="CSV, TSV or other text, JSON, or .npy.")],
+    columns: Columns = None,
+    dry_run: DryRun = False,
+    as_json: Json = False,
+) -> None:
+    """Show the traps in a file."""
+    from slmclient.trapfiles import read_traps
+
+    with open_session(context, as_json) as session:
+        _send(session, asdict(read_traps(file, columns)), dry_run)
+
+
+@app.command()
+def grid(
+    context: typer.Context,
+    columns: Annotated[int, typer.Argument(min=1, max=1000, help="Traps along x.")],
+    rows: Annotated[
+        int | None, typer.Argument(min=1, max=1000, help="Traps along y; as many by default.")
+    ] = None,
+    spacing_um: Annotated[float, typer.Option(help="Distance between neighbours.")] = 5.0,
+    center_um: Annotated[
+        tuple[float, float], typer.Option(metavar="X Y", help="The grid's middle.")
+    ] = (0.0, 0.0),
+    z_um: Annotated[float, typer.Option(help="Distance from the focal plane.")] = 0.0,
+    dry_run: DryRun = False,
+    as_json: Json = False,
+) -> None:
+    """Show a rectangular grid of equal traps, numbered row by row."""
+    xs, ys = (
+        [middle + (k - (count - 1) / 2) * spacing_um for k in range(count)]
+        for middle, count in zip(center_um, (columns, rows or columns), strict=True)
+    )
+    positions_um = [[x, y, z_um] for y in ys for x in xs]
+    with open_session(context, as_json) as session:
+        _send(session, {"positions_um": positions_um, "amplitudes": None, "ids": None}, dry_run)
+
+
+@app.command()
+def traps(context: typer.Context, as_json: Json = False) -> None:
+    """Print the traps that are showing, as a trap file. --json adds their realized light."""
+    with open_session(context, as_json) as session, session.client() as client:
+        _print_traps(session, asdict(client.get_traps()))

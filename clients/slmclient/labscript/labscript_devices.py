@@ -1,0 +1,75 @@
+"""The device as an experiment script sees it."""
+
+import json
+from typing import Any
+
+import numpy as np
+from labscript import LabscriptError, TriggerableDevice, set_passed_properties
+from numpy.typing import ArrayLike
+
+from slmclient import DEFAULT_ENDPOINT
+
+FORMAT = 1  # of the device's groups in a shot file
+_MOVE_OPTIONS = {"step_um", "profile", "fade_frames", "min_distance_um", "frame_period_ms"}
+
+
+class SlmServer(TriggerableDevice):  # type: ignore[misc]
+    """A daemon, with the digital output that is wired to its panel's trigger input, if any."""
+
+    description = "slmserver"
+
+    @set_passed_properties(  # type: ignore[untyped-decorator]
+        property_names={"connection_table_properties": ["endpoint", "trigger_timeout_s"]}
+    )
+    def __init__(
+        self,
+        name: str,
+        parent_device: Any = None,
+        connection: str | None = None,
+        endpoint: str = DEFAULT_ENDPOINT,
+        trigger_edge_type: str = "rising",
+        trigger_timeout_s: float = 60.0,
+        **options: Any,
+    ) -> None:
+        self.trigger_edge_type, self.BLACS_connection = trigger_edge_type, endpoint
+        super().__init__(name, parent_device, connection, parent_device is None, **options)
+        self._program: dict[str, dict[str, Any]] = {}
+
+    def set_traps(
+        self,
+        positions_um: ArrayLike,
+        amplitudes: ArrayLike | None = None,
+        ids: ArrayLike | None = None,
+    ) -> None:
+        """The pattern that is up when the shot starts."""
+        self._add("set_traps", positions_um=positions_um, amplitudes=amplitudes, ids=ids)
+
+    def move(
+        self,
+        t: float,
+        positions_um: ArrayLike,
+        amplitudes: ArrayLike | None = None,
+        ids: ArrayLike | None = None,
+        pulse_s: float = 1e-4,
+        **options: Any,
+    ) -> None:
+        """Start a move with a pulse at `t` seconds. The options are those of `Client.move`."""
+        if self.parent_device is None:
+            raise LabscriptError(f"{self.name} needs a parent_device and a connection to trigger")
+        if unknown := options.keys() - _MOVE_OPTIONS:
+            raise LabscriptError(f"{self.name}.move has no option {', '.join(sorted(unknown))}")
+        self._add("move", positions_um=positions_um, amplitudes=amplitudes, ids=ids, **options)
+        self.trigger(t, pulse_s)
+
+    def generate_code(self, hdf5_file: Any) -> None:
+        if self.parent_device is not None:
+            super().generate_code(hdf5_file)
+        group = self.init_device_group(hdf5_file)
+        group.attrs["format"] = FORMAT
+        for op, keys in self._program.items():
+            group[op] = json.dumps(keys)
+
+    def _add(self, op: str, **keys: Any) -> None:
+        if op in self._program:
+            raise LabscriptError(f"{self.name} takes one {op} in a shot")
+        self._program[op] = {key: np.asarray(value).tolist() for key, value in keys.items()}

@@ -1,0 +1,135 @@
+import numpy as np
+import pytest
+from scipy.optimize import linear_sum_assignment
+from scipy.spatial.distance import cdist, pdist
+
+import oracle
+from slmserver.motion.approach import closest_approach
+from slmserver.motion.auction import assign
+from slmserver.motion.plan import Pattern, Plan, PlanError, Style
+from slmserver.motion.sorting import sort_atoms
+from slmserver.solver import Optics
+
+NO_PARKING = np.empty((0, 3))
+
+
+def pattern(positions_um, amplitudes=None, ids=None):
+    count = len(positions_um)
+    return Pattern(
+        np.pad(np.array(positions_um, float), [(0, 0), (0, 1)])[:, :3],
+        np.ones(count) if amplitudes is None else np.array(amplitudes, float),
+        np.arange(count) if ids is None else np.array(ids),
+    )
+
+
+def plan(start, end, parking_um=NO_PARKING, **style):
+    return Plan(Optics(), start, end, Style(**style), np.array(parking_um, float))
+
+
+def clouds(rng, atoms, targets):
+    return rng.uniform(-50, 50, (atoms, 3)), rng.uniform(-30, 30, (targets, 3))
+
+
+def lattices(rng, atoms, targets):
+    return rng.permutation(oracle.grid(30, 30))[:atoms], oracle.grid(20, 20)[:targets]
+
+
+def far_apart(rng, atoms, targets):
+    return rng.normal(80, 0.5, (atoms, 3)), rng.normal(-80, 3, (targets, 3))
+
+
+def on_a_line(rng, atoms, targets):
+    return (rng.uniform(-90, 90, (n, 1)) * [1, 0, 0] for n in (atoms, targets))
+
+
+@pytest.mark.parametrize("make", [clouds, lattices, far_apart, on_a_line])
+@pytest.mark.parametrize(
+    "counts", [(1, 1), (2, 1), (2, 2), (9, 7), (400, 400), (700, 400), (900, 3)]
+)
+def test_the_assignment_is_as_short_as_the_hungarian_methods(make, counts):
+    atoms_um, targets_um = make(np.random.default_rng(1), *counts)
+    costs = cdist(targets_um, atoms_um, "sqeuclidean")
+    chosen = assign(atoms_um, targets_um)
+    assert len(set(chosen)) == len(targets_um)
+    least = costs[linear_sum_assignment(costs)].sum()
+    assert costs[np.arange(len(chosen)), chosen].sum() == pytest.approx(least, rel=1e-5)
+
+
+def test_atoms_stay_in_their_layers_if_asked():
+    atoms_um = np.array([[0, 0, 0], [50, 0, 10], [60, 0, 10.01]])
+    targets_um = np.array([[0, 0, 10.0], [50, 0, 0]])
+    assert sort_atoms(atoms_um, targets_um)[1].tolist() == [0, 1]
+    assert sort_atoms(atoms_um, targets_um, layer_gap_um=0.3)[1].tolist() == [1, 0]
+    with pytest.raises(PlanError, match="0 atoms for 1 targets in the layer at z = 0 um"):
+        sort_atoms(atoms_um[1:], targets_um, layer_gap_um=0.3)
+
+
+def test_a_partial_fill_starts_at_the_centre():
+    atoms_um, targets_um = oracle.grid(3, 3) + 20, oracle.grid(5, 5)
+    with pytest.raises(PlanError, match="9 atoms for 25 targets"):
+        sort_atoms(atoms_um, targets_um)
+    assert sort_atoms(atoms_um, targets_um, True)[0].tolist() == [6, 7, 8, 11, 12, 13, 16, 17, 18]
+    with pytest.raises(PlanError, match="0 atoms"):
+        sort_atoms(atoms_um[:0], targets_um, True)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_closest_approach_against_sampling(seed):
+    start, _ = clouds(rng := np.random.default_rng(seed), 60, 0)
+    end = start + rng.normal(0, 12, start.shape)
+    sampled = min(pdist(start + s * (end - start)).min() for s in np.linspace(0, 1, 2001))
+    found = closest_approach(start, end)
+    assert found.distance == pytest.approx(sampled, rel=1e-3)
+    at = start + found.progress * (end - start)
+    assert np.linalg.norm(at[found.first] - at[found.second]) == pytest.approx(found.distance)
+
+
+@pytest.mark.parametrize(("profile", "frames"), [("linear", 50), ("minimum_jerk", 94)])
+def test_profiles_respect_the_step(profile, frames):
+    start, end = pattern([[0, 0, 0], [20, 0, 0]]), pattern([[3, 0, 4], [21, 0, 0]])
+    path_um = np.array([p.positions_um for p in [start, *plan(start, end, profile=profile)]])
+    steps_um = np.linalg.norm(np.diff(path_um, axis=0), axis=2)
+    assert len(steps_um) == frames
+    assert 0.099 < steps_um.max() <= 0.1 + 1e-12
+    np.testing.assert_array_equal(path_um[-1], end.positions_um)
+    t = np.arange(frames + 1) / frames
+    gone = t if profile == "linear" else t**3 * (10 - 15 * t + 6 * t**2)
+    np.testing.assert_allclose(path_um[:, 1, 0], 20 + gone)
+
+
+def test_traps_fade_out_then_move_and_ramp_then_fade_in():
+    start = pattern([[0, 0], [10, 0], [20, 0]], [1, 1, 2], [7, 8, 9])
+    end = pattern([[10, 0], [20, 0], [0, 0.8]], [1, 2, 3], [4, 9, 7])
+    frames = [
+        {i: (a, y) for i, a, y in zip(p.ids, p.amplitudes, p.positions_um[:, 1], strict=True)}
+        for p in plan(start, end, fade_frames=4)
+    ]
+    assert len(frames) == 4 + 8 + 4
+    assert [f[8][0] for f in frames if 8 in f] == [0.75, 0.5, 0.25]
+    assert [f.get(4, [0])[0] for f in frames] == [0] * 12 + [0.25, 0.5, 0.75, 1]
+    gone = np.clip(np.arange(-3, 13) / 8, 0, 1)
+    np.testing.assert_allclose([f[7] for f in frames], np.column_stack([1 + 2 * gone, 0.8 * gone]))
+    assert {f[9] for f in frames} == {(2, 0)}
+
+
+def test_a_change_of_depth_alone_takes_a_fade_and_no_change_takes_a_frame():
+    start = pattern([[0, 0], [10, 0]])
+    assert len(list(plan(start, start._replace(amplitudes=np.array([1, 2.0]))))) == 10
+    assert len(list(plan(start, start))) == 1
+
+
+def test_paths_that_meet_are_refused():
+    start = pattern([[-5, 0], [0, -5]], ids=[3, 4])
+    with pytest.raises(PlanError, match=r"id 3 and id 4 would merge.*0.00 um apart near \(0.0, 0"):
+        plan(start, pattern([[5, 0], [0, 5]], ids=[3, 4]), step_um=20)  # between two frames
+    passing = pattern([[-5, 0], [-10, 3]], ids=[3, 4])
+    assert plan(start, passing).closest_approach_um == pytest.approx(10 / 164**0.5)
+    with pytest.raises(PlanError, match="min_distance_um"):
+        plan(start, passing, min_distance_um=1)
+    with pytest.raises(PlanError, match="id 4 and parking spot 0"):
+        plan(start, passing, [[-5, -1, 0]])
+
+
+def test_a_close_pair_may_move_as_one():
+    start = pattern([[0, 0], [0.25, 0]])
+    assert plan(start, pattern([[0, 1], [0.25, 1]])).closest_approach_um == 0.25
