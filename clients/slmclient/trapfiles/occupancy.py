@@ -11,6 +11,7 @@ from slmclient._text import decode_text
 _WORD = re.compile(r"""[^\s,;|\[\]{}"'\u200b]+""")
 _COMMENT = re.compile(r"(#(?![A-Z/0]+[!?A])|%|//).*")  # but not a spreadsheet's #N/A or #REF!
 _KEY = re.compile(r'"occupied"\s*:')
+_MISSING = ("nan", "na", "n/a", "null", "none", "inf", "infinity")
 _NUMBER = re.compile(r"\+?[01](\.0*)?(e[+-]?0+)?")
 
 
@@ -51,4 +52,4 @@ def _value(word: str) -> bool | None:
 
 
 def _is_title(words: list[str]) -> bool:
-    return not words or (words[0][:1].isalpha() and words[0] != "nan")
+    return not words or (words[0][:1].isalpha() and words[0] not in _MISSING)
