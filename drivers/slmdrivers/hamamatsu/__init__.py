@@ -1,0 +1,1 @@
+"""Hamamatsu X15213 heads over USB."""

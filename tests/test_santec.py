@@ -1,0 +1,90 @@
+import ctypes
+
+import numpy as np
+import pytest
+
+from fakesdk import SlotContract, WithFakeSdk, random_mask
+from slmdrivers import DriverError, Setup, find_driver
+from slmdrivers.santec import sdk
+
+
+class Rig(WithFakeSdk):
+    source = "santec"
+
+    def open(self, **options):
+        driver = find_driver("santec")
+        options = driver.Options(library=self.sdk.path, **options)
+        return driver(Setup(width=1920, height=1200), options)
+
+    def showing(self, driver):
+        if (levels := self.sdk.shown(driver.setup, ctypes.c_uint16)) is None:
+            return None
+        assert not (levels & ~np.uint16(0b1111111100)).any()
+        return levels // 4
+
+
+class TestContract(Rig, SlotContract):
+    upload, show, failure = "SLM_Ctrl_WriteMI", "SLM_Ctrl_WriteDS", -10019
+
+
+class TestSantec(Rig):
+    def test_settings_are_written_only_when_they_differ(self):
+        self.sdk["trigger_on"] = 1
+        for _ in range(2):
+            self.open(phase_table_nm=813).close()
+        assert [call.removeprefix("SLM_Ctrl_") for call in self.sdk.calls("SLM_Ctrl_Write")] == [
+            "WriteWL 1 813 200",
+            "WriteAW 1",
+            "WriteTI 1 0",
+            "WriteVI 1 0",
+        ]
+
+    def test_a_phase_table_that_does_not_take_is_refused(self):
+        self.sdk["table_is_stuck"] = 1
+        with pytest.raises(DriverError, match=r"kept its phase table at 1064 nm, not .* 813"):
+            self.open(phase_table_nm=813)
+
+    def test_a_second_driver_avoids_the_slot_that_the_first_left_up(self):
+        for seed in range(3):
+            with self.open() as driver:
+                driver.write(random_mask(driver, seed))
+                assert self.shows(driver, seed)
+
+    def test_a_full_memory_leaves_room_for_single_writes(self):
+        with self.open() as driver:
+            driver.write(random_mask(driver, 0))
+            driver.load([random_mask(driver, 1)] * driver.on_board_frames)
+            for seed in (2, 3):
+                driver.write(random_mask(driver, seed))
+                assert self.shows(driver, seed)
+            driver.select(124)
+            assert self.shows(driver, 1)
+        assert len(self.sdk.calls("SLM_Ctrl_WriteMI")) == 128
+
+    def test_a_busy_controller_is_waited_for_but_not_for_ever(self, monkeypatch):
+        self.sdk.fail("SLM_Ctrl_ReadSU", 2, times=3)
+        with self.open() as driver:
+            assert self.sdk.calls()[1:6] == ["SLM_Ctrl_ReadSU 1"] * 4 + ["SLM_Ctrl_ReadEDO 1"]
+            monkeypatch.setattr(sdk, "BUSY_TIMEOUT_S", 0.01)
+            self.sdk.fail("SLM_Ctrl_WriteMI", 2)
+            with pytest.raises(DriverError, match="returned 2: the controller stayed busy"):
+                driver.write(random_mask(driver, 0))
+
+    @pytest.mark.parametrize("name", sorted(set(sdk._ARGUMENTS) - {"WriteMI", "WriteDS"}))
+    def test_every_failure_is_named(self, name):
+        self.sdk["trigger_on"] = 1
+        self.sdk.fail(f"SLM_Ctrl_{name}", -10004)
+        with pytest.raises(DriverError, match=f"_{name} returned -10004: the USB driver failed"):
+            self.open(phase_table_nm=813).close()
+        assert self.sdk["opened"] == (name == "Close")
+
+    def test_a_missing_device_is_named(self):
+        with pytest.raises(DriverError, match="-10002: no such device"):
+            self.open(device=2)
+
+    def test_polling_reports_the_controllers_alarms(self, monkeypatch):
+        monkeypatch.setattr("slmdrivers._checks.CHECK_PERIOD_S", 0)
+        with self.open() as driver:
+            self.sdk["drive_bits"], self.sdk["option_bits"] = 8, 4
+            with pytest.raises(DriverError, match=r"drive board is at 70 C.*option .* supply"):
+                driver.poll()
