@@ -1,0 +1,1 @@
+"""Meadowlark panels on a PCIe board, through the Blink SDK."""
