@@ -1,0 +1,1 @@
+"""Panels that the computer takes for a monitor."""
