@@ -86,6 +86,15 @@ def serve(
 
 
 @app.command()
+def displays(as_json: Json = False) -> None:
+    """List the monitors, to choose one for the display driver."""
+    from slmserver.cli.displays import run_displays
+
+    with _one_line_errors():
+        run_displays(as_json)
+
+
+@app.command()
 def demo(
     task: Annotated[TaskName, typer.Argument(help="One of the paper's tasks.")] = TaskName.PLANE,
     seed: Seed = 0,
