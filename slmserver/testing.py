@@ -27,8 +27,9 @@ class Rig:
 def simulated_rig(config: Mapping[str, Any] | str | PathLike[str] | None = None) -> Iterator[Rig]:
     """Run a daemon in this process, on a free port.
 
-    `config` is a config file or its tables as a dict. Its endpoint is ignored and any other driver
-    is replaced by the simulated SLM, so a lab's own file never reaches the panel.
+    `config` is a config file or its tables as a dict. Its [server] table is ignored and any other
+    driver is replaced by the simulated SLM, so a lab's own file reaches neither its panel nor its
+    saved state.
     """
     is_file = isinstance(config, str | PathLike)
     settings = load_config(Path(config)) if is_file else validate(Config, config or {})  # type: ignore[arg-type]

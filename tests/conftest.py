@@ -31,6 +31,13 @@ def pytest_report_header():
     )
 
 
+@pytest.fixture(autouse=True)
+def own_state_home(tmp_path_factory, monkeypatch):
+    """No daemon of a test may find the user's saved state."""
+    for name in ("XDG_STATE_HOME", "WIN_PD_OVERRIDE_LOCAL_APPDATA"):
+        monkeypatch.setenv(name, str(tmp_path_factory.getbasetemp() / "state"))
+
+
 @pytest.fixture
 def need():
     """Skip a test whose tools are missing, except in the full check, which must have them all."""

@@ -6,9 +6,9 @@ from PIL import Image
 
 import oracle
 from slmdrivers.simulated import SimulatedOptions
-from slmserver.service.config import Config, ConfigError, load_config
+from slmserver.service.access import check_access
+from slmserver.service.config import Config, ConfigError, ServerTable, load_config
 from slmserver.service.daemon import Daemon
-from slmserver.service.sockets import check_endpoint
 from slmserver.testing import simulated_rig
 
 TEXT = """# Pitch in µm
@@ -33,7 +33,7 @@ def write(tmp_path):
 
 def test_the_example_spells_out_the_defaults():
     config = load_config(Path(__file__).parents[1] / "config" / "simulated.toml")
-    assert config.model_copy(update={"driver": {}}) == Config()
+    assert config.model_dump(exclude={"driver"}) == Config().model_dump(exclude={"driver"})
     assert SimulatedOptions(**config.driver) == SimulatedOptions()
 
 
@@ -87,14 +87,14 @@ def test_a_mistake_is_named(write, content, message):
 def test_only_loopback_is_allowed_unless_insecure():
     """This checks the rule alone, and binds nothing."""
     for endpoint in ("tcp://127.0.0.1:5555", "tcp://localhost:*", "tcp://[::1]:1", "ipc://slm"):
-        check_endpoint(endpoint, insecure=False)
+        check_access(ServerTable(bind=endpoint, insecure=False))
     for endpoint in ("tcp://*:5555", "tcp://0.0.0.0:5555", "tcp://eth0:5555"):
         with pytest.raises(ConfigError, match="--insecure"):
-            check_endpoint(endpoint, insecure=False)
-        check_endpoint(endpoint, insecure=True)
+            check_access(ServerTable(bind=endpoint, insecure=False))
+        check_access(ServerTable(bind=endpoint, insecure=True))
     for endpoint in ("5555", "127.0.0.1:5555", "tcp://127.0.0.1", "tcp://127.0.0.1:99999"):
         with pytest.raises(ConfigError, match="an endpoint looks like"):
-            check_endpoint(endpoint, insecure=True)
+            check_access(ServerTable(bind=endpoint, insecure=True))
 
 
 @pytest.mark.parametrize("mode", ["L", "P", "RGB"])

@@ -14,7 +14,7 @@ from conftest import HAS_GPU
 from slmserver.backends.cuda.device import COMPILE_OPTIONS, THREADS
 from slmserver.backends.cuda.paths import SHARED_BYTES, fused_source
 from slmserver.backends.cuda.program import translate
-from slmserver.optics import Calibration, Optics
+from slmserver.optics import Calibration, Optics, calibrated
 from slmserver.solver.methods import Default, Method, Wgs, Wpgs
 
 ARCHITECTURES = [75, 80, 86, 89, 90]
@@ -82,9 +82,13 @@ def check_fit(kernels, names):
 @pytest.mark.parametrize("architecture", ARCHITECTURES)
 @pytest.mark.parametrize(("width", "height"), PANELS)
 def test_the_sweep_compiles_and_fits(resources, architecture, width, height):
-    calibration = Calibration(two_pi_grey=218, correction_waves=np.zeros((height, width)))
+    layers = {"two_pi_grey": 218, "correction_waves": np.zeros((height, width))}
+    if width == 1920:
+        layers |= {"phase_sign": -1, "aperture_radius_mm": 9.0}
     code = fused_source(
-        Optics(width=width, height=height), calibration if width != 1024 else Calibration()
+        calibrated(
+            Optics(width=width, height=height), Calibration(**layers if width != 1024 else {})
+        )
     )
     kernels = resources(code, architecture)
     check_fit(kernels, ["sweep", "sum_blocks"])
@@ -131,6 +135,7 @@ def test_the_stand_in_has_nothing_that_cupy_lacks(cupy):
         (cupy.RawModule, {"code", "options"}),
         (cupy.RawKernel.__call__, {"grid", "block", "args"}),
         (cupy.dot, {"out"}),
+        (cupy.take, {"out"}),
         (cupy.copyto, {"casting"}),
     ]:
         assert used <= set(parameters(function)), function

@@ -178,7 +178,7 @@ def solved(client, move, index):
 
 def test_aborting_while_preparing_and_after(slm_rig, client, connect, monkeypatch):
     move = prepare(client)
-    gate, peer = Gate(monkeypatch, Solver, "update"), connect(slm_rig.endpoint)
+    gate, peer = Gate(monkeypatch, Solver, "advance"), connect(slm_rig.endpoint)
     peer.send({"op": "move", "positions_um": END_UM.tolist(), "prepare": True})
     gate.wait_for_a_call()
     assert client.abort() == [move.sequence + 1]
@@ -209,7 +209,7 @@ def test_a_failed_write_ends_the_run_on_the_last_good_frame(slm_rig, client, mon
 
 
 def test_a_failed_solve_ends_a_stream(slm_rig, client, monkeypatch):
-    Gate(monkeypatch, Solver, "update", FloatingPointError("not finite")).opened.set()
+    Gate(monkeypatch, Solver, "advance", FloatingPointError("not finite")).opened.set()
     record = client.wait(move := prepare(client, prepare=False))
     assert (record.outcome, record.q_min, "not finite" in record.reason) == ("failed", None, True)
     assert_shown(slm_rig, move, 0)
@@ -261,7 +261,7 @@ def test_a_retry_is_answered_again_and_not_applied_again(slm_rig, client):
 
 
 def test_a_retry_of_a_request_in_hand_gets_the_same_reply(slm_rig, connect, monkeypatch):
-    gate, peer = Gate(monkeypatch, Solver, "update"), connect(slm_rig.endpoint, zmq.DEALER)
+    gate, peer = Gate(monkeypatch, Solver, "advance"), connect(slm_rig.endpoint, zmq.DEALER)
     request = {"op": "set_traps", "positions_um": [5, 5], "id": 1}
     peer.send(request)
     peer.send(request)

@@ -126,7 +126,7 @@ def test_a_large_step_is_applied_with_a_warning(slm_rig):
 
 
 def test_status_and_refusals_do_not_wait_for_a_solve(slm_rig, connect, monkeypatch):
-    gate, peer = Gate(monkeypatch, Solver, "update"), connect(slm_rig.endpoint)
+    gate, peer = Gate(monkeypatch, Solver, "advance"), connect(slm_rig.endpoint)
     peer.send(move(0))
     gate.wait_for_a_call()
     status = slm_rig.client.status()
@@ -139,7 +139,7 @@ def test_status_and_refusals_do_not_wait_for_a_solve(slm_rig, connect, monkeypat
 
 
 def test_a_frame_is_solved_while_the_one_before_is_written(slm_rig, connect, monkeypatch):
-    solves, writes = Gate(monkeypatch, Solver, "update"), Gate(monkeypatch, slm_rig.slm, "_write")
+    solves, writes = Gate(monkeypatch, Solver, "advance"), Gate(monkeypatch, slm_rig.slm, "_write")
     solves.opened.set()
     peer = connect(slm_rig.endpoint, zmq.DEALER)
     for step in range(6):
@@ -161,7 +161,7 @@ def test_after_a_failed_write_the_next_frame_follows_the_one_on_the_panel(
 ):
     peer = connect(slm_rig.endpoint, zmq.DEALER)
     peer.ask(move(0))
-    solves = Gate(monkeypatch, Solver, "update")
+    solves = Gate(monkeypatch, Solver, "advance")
     writes = Gate(monkeypatch, slm_rig.slm, "_write", OSError("cable pulled"))
     solves.opened.set()
     peer.send(move(1))
@@ -192,7 +192,7 @@ def test_a_solve_that_is_not_finite_never_reaches_the_panel(slm_rig, monkeypatch
 def test_a_full_queue_refuses_and_stopping_answers_everyone(slm_config, connect, monkeypatch):
     monkeypatch.setattr(pipeline, "MAX_PENDING", 3)
     with simulated_rig(slm_config) as rig:
-        gate, peer = Gate(monkeypatch, Solver, "update"), connect(rig.endpoint, zmq.DEALER)
+        gate, peer = Gate(monkeypatch, Solver, "advance"), connect(rig.endpoint, zmq.DEALER)
         for step in range(4):
             peer.send(move(step))
         refused = peer.receive()

@@ -192,5 +192,5 @@ def test_occupancy_files(tmp_path, text):
 @pytest.mark.parametrize("text", ["", "1 0 2", "1\nyes\n0", "0.5", "1\n#N/A\n1", "nan\n1"])
 def test_occupancy_is_never_guessed(tmp_path, text):
     (path := tmp_path / "atoms.txt").write_text(text)
-    with pytest.raises(TrapFileError, match=r"not 1, 0, true or false|no ones or zeros"):
+    with pytest.raises(TrapFileError, match=r"not 1, 0, true or false|no values"):
         read_occupied(path)

@@ -2,11 +2,12 @@
 
 from slmclient.client import DEFAULT_ENDPOINT, Client
 from slmclient.errors import NoReplyError, RequestError, SlmError, TrapFileError
-from slmclient.replies import Move, Record, Status, Traps, Update
+from slmclient.replies import Correction, Move, Record, Status, Traps, Update
 
 __all__ = [
     "DEFAULT_ENDPOINT",
     "Client",
+    "Correction",
     "Move",
     "NoReplyError",
     "Record",

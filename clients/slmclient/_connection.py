@@ -5,11 +5,13 @@ from __future__ import annotations
 import math
 import time
 import uuid
+from os import PathLike
 from typing import Any, Self
 
 import msgpack
 import zmq
 
+from slmclient._keys import use_keys
 from slmclient.errors import NoReplyError, RequestError, SlmError
 
 DEFAULT_ENDPOINT = "tcp://127.0.0.1:5555"
@@ -19,8 +21,15 @@ _LOOK_MS = 100  # how often a long wait checks that the daemon is still there
 
 
 class Connection:
-    def __init__(self, endpoint: str = DEFAULT_ENDPOINT, timeout_s: float = 10.0) -> None:
-        self.endpoint = endpoint
+    def __init__(
+        self,
+        endpoint: str = DEFAULT_ENDPOINT,
+        timeout_s: float = 10.0,
+        *,
+        keys: str | PathLike[str] | None = None,
+        holder: str | None = None,
+    ) -> None:
+        self.endpoint, self.holder, self._keys = endpoint, holder, keys
         self.timeout_s = _checked(timeout_s)
         self._socket: zmq.Socket[bytes] | None = None
         self._connect()
@@ -38,19 +47,24 @@ class Connection:
         self.close()
 
     def _connect(self) -> zmq.Socket[bytes]:
-        socket: zmq.Socket[bytes] = zmq.Context.instance().socket(zmq.DEALER)
-        socket.linger = 0
         # Never queue for a daemon that is away: it would move the traps whenever it came back.
-        socket.immediate = True
-        socket.ipv6 = "[" in self.endpoint
+        self._socket = self._open(zmq.DEALER, self.endpoint, immediate=True)
+        return self._socket
+
+    def _open(self, kind: int, endpoint: str, **options: Any) -> zmq.Socket[bytes]:
+        socket: zmq.Socket[bytes] = zmq.Context.instance().socket(kind)
+        for name, value in {"linger": 0, "ipv6": "[" in endpoint, **options}.items():
+            setattr(socket, name, value)
         try:
-            socket.connect(self.endpoint)
-        except zmq.ZMQError as error:
+            if self._keys is not None:
+                use_keys(socket, self._keys)
+            socket.connect(endpoint)
+        except (ValueError, zmq.ZMQError) as error:
             socket.close()
+            problem = f"an endpoint looks like {DEFAULT_ENDPOINT}"
             raise SlmError(
-                f"cannot connect to {self.endpoint!r}: an endpoint looks like {DEFAULT_ENDPOINT}"
+                f"cannot connect to {endpoint!r}: {error if type(error) is ValueError else problem}"
             ) from error
-        self._socket = socket
         return socket
 
     def _call(
@@ -66,6 +80,10 @@ class Connection:
             if value is not None
         }
         request.setdefault("id", uuid.uuid4().hex)
+        if self.holder is not None:
+            request["holder"] = self.holder
+        if not patient and op != "status":  # nobody wants it shown after we have given up
+            request["deadline_ms"] = 1e3 * timeout_s
         message = msgpack.packb({"op": op, **request}, default=_encode)
         try:
             reply: dict[str, Any] = msgpack.unpackb(self._exchange(message, timeout_s, patient))
@@ -86,7 +104,7 @@ class Connection:
             if not socket.poll(left_ms(timeout_s), zmq.POLLOUT):
                 raise NoReplyError(
                     f"found no daemon at {self.endpoint} within {timeout_s:g} s; nothing was "
-                    "sent. Is `slmserver serve` running?"
+                    "sent. Is `slmserver serve` running, and do both sides have keys, or neither?"
                 )
             try:
                 socket.send(message, zmq.DONTWAIT)

@@ -15,8 +15,8 @@ DEFAULT_PORT = 3290
 class Controller:
     """The methods of slmclient.Client, returning plain dicts and numbers."""
 
-    def __init__(self, endpoint: str = DEFAULT_ENDPOINT, timeout_s: float = 10.0) -> None:
-        self._settings = endpoint, timeout_s
+    def __init__(self, endpoint: str = DEFAULT_ENDPOINT, **settings: Any) -> None:
+        self._settings = {"endpoint": endpoint, **settings}
 
     def ping(self) -> bool:
         """True while this controller is alive. `status` tells of the daemon."""
@@ -62,11 +62,27 @@ class Controller:
         """Go back to the loading pattern."""
         return await self._call("reset", **options)
 
+    async def feedback(self, *intensities: Any, **options: Any) -> Any:
+        """Correct the depths by measured intensities."""
+        return await self._call("feedback", *intensities, **options)
+
+    async def load_pattern(self, name: str, **options: Any) -> Any:
+        """Show a saved pattern, and make it the loading pattern."""
+        return await self._call("load_pattern", name, **options)
+
+    async def lease(self, *duration_s: float, **options: Any) -> Any:
+        """Keep other clients from changing anything."""
+        return await self._call("lease", *duration_s, **options)
+
+    async def release(self, **options: Any) -> Any:
+        """End the lease."""
+        return await self._call("release", **options)
+
     async def _call(self, name: str, *arguments: Any, **options: Any) -> Any:
         """On a thread with its own client, so that ping and abort get through during a wait."""
 
         def call() -> Any:
-            with Client(*self._settings) as client:
+            with Client(**self._settings) as client:
                 result: Any = getattr(client, name)(*arguments, **options)
             return asdict(result) if is_dataclass(result) else result  # type: ignore[arg-type]
 
@@ -83,12 +99,15 @@ def main() -> None:
     parser = argparse.ArgumentParser(description="ARTIQ controller for slmserver")
     parser.add_argument("--connect", default=DEFAULT_ENDPOINT, help="where the daemon listens")
     parser.add_argument("--timeout", type=float, default=10.0, help="seconds to wait for a reply")
+    parser.add_argument("--keys", help="this client's folder from `slmserver keygen`")
+    parser.add_argument("--holder", default="artiq", help="its name for the lease")
     common_args.simple_network_args(parser, DEFAULT_PORT)
     common_args.verbosity_args(parser)
     options = parser.parse_args()
     common_args.init_logger_from_args(options)
+    settings = {"timeout_s": options.timeout, "keys": options.keys, "holder": options.holder}
     simple_server_loop(
-        {"slm": Controller(options.connect, options.timeout)},
+        {"slm": Controller(options.connect, **settings)},
         common_args.bind_address_from_args(options),
         options.port,
         allow_parallel=True,

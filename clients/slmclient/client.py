@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Generator, Iterable
 from dataclasses import fields
 from typing import TYPE_CHECKING, Any, Literal, TypedDict, TypeVar, Unpack
 
+import msgpack
+import zmq
+
 from slmclient._connection import DEFAULT_ENDPOINT, Connection
-from slmclient.replies import Move, Record, Status, Traps, Update
+from slmclient.replies import Correction, Move, Record, Status, Traps, Update
 
 if TYPE_CHECKING:
     import numpy as np
@@ -35,6 +39,8 @@ class Client(Connection):
     Calls raise RequestError if the daemon refuses and NoReplyError after `timeout_s`, which each
     call can override. The client stays usable after both, and across a restart of the daemon.
     It never sends a request twice. To retry one safely, give both calls the same `request_id`.
+
+    `keys` is a client's folder from `slmserver keygen`. `holder` is its name for the lease.
     """
 
     def status(self, *, timeout_s: float | None = None) -> Status:
@@ -169,11 +175,124 @@ class Client(Connection):
         """Go back to the mask of the last `set_traps` in one step. Returns the frame's number."""
         return int(self._call("reset", timeout_s, id=request_id)["frame"])
 
+    def feedback(
+        self,
+        intensities: ArrayLike | None = None,
+        *,
+        strength: float | None = None,
+        clear: bool = False,
+        request_id: str | None = None,
+        timeout_s: float | None = None,
+    ) -> Correction:
+        """Correct the depths by each trap's measured intensity, in any unit; NaN skips a trap."""
+        keys: dict[str, Any] = {"intensities": intensities, "strength": strength, "clear": clear}
+        return _as(Correction, self._call("feedback", timeout_s, id=request_id, **keys))
+
+    def calibrate(
+        self,
+        *,
+        off: Iterable[str] = (),
+        revert: Iterable[str] = (),
+        timeout_s: float | None = None,
+        **layers: Any,
+    ) -> dict[str, Any]:
+        """Set layers, switch them `off`, or `revert` them to the config's. Returns them all."""
+        names = {"off": off, "revert": revert}
+        layers |= {key: [x] if isinstance(x, str) else list(x) for key, x in names.items()}
+        return _fields(self._call("calibrate", timeout_s, patient=True, **layers))
+
+    def get_calibration(self, *, timeout_s: float | None = None) -> dict[str, Any]:
+        return _fields(self._call("get_calibration", timeout_s))
+
+    def from_camera(
+        self, positions_px: ArrayLike, *, timeout_s: float | None = None
+    ) -> NDArray[np.float64]:
+        """N x 2 columns and rows of the camera, as N x 2 micrometres."""
+        import numpy as np
+
+        reply = self._call("from_camera", timeout_s, positions_px=positions_px)
+        return np.array(reply["positions_um"])
+
+    def show_mask(
+        self, mask: ArrayLike, *, calibrate: bool = False, timeout_s: float | None = None
+    ) -> int:
+        """Show (height, width) uint8 levels as they are, or calibrated as 256ths of a wave."""
+        import numpy as np
+
+        greys = np.asarray(mask)
+        if greys.dtype != np.uint8:
+            raise TypeError(f"a mask must be uint8, not {greys.dtype}")
+        keys: dict[str, Any] = {"shape": greys.shape, "data": greys.tobytes()}
+        return int(self._call("show_mask", timeout_s, calibrate=calibrate, **keys)["frame"])
+
+    def get_focal_plane(
+        self, z_um: float = 0.0, *, timeout_s: float | None = None
+    ) -> tuple[NDArray[np.float32], list[float]]:
+        """The computed intensity in a plane, and its left, right, top and bottom edges in um."""
+        import numpy as np
+
+        reply = self._call("get_focal_plane", timeout_s, z_um=z_um)
+        image = np.frombuffer(bytearray(reply["data"]), "<f4").reshape(reply["shape"])
+        return image, reply["extent_um"]
+
+    def save_pattern(
+        self, name: str, *, overwrite: bool = False, timeout_s: float | None = None
+    ) -> None:
+        """Keep the mask and the traps that are showing, across restarts."""
+        self._call("save_pattern", timeout_s, name=name, overwrite=overwrite)
+
+    def load_pattern(self, name: str, *, timeout_s: float | None = None) -> int:
+        """Show a saved pattern in one step, as the loading pattern. Returns the frame's number."""
+        return int(self._call("load_pattern", timeout_s, name=name)["frame"])
+
+    def delete_pattern(self, name: str, *, timeout_s: float | None = None) -> None:
+        self._call("delete_pattern", timeout_s, name=name)
+
+    def list_patterns(self, *, timeout_s: float | None = None) -> list[str]:
+        return list(self._call("list_patterns", timeout_s)["names"])
+
+    def lease(
+        self, duration_s: float = 60.0, *, force: bool = False, timeout_s: float | None = None
+    ) -> None:
+        """Let only this client's `holder` change anything, until it is idle for `duration_s`."""
+        self._call("lease", timeout_s, duration_s=duration_s, force=force)
+
+    def release(self, *, force: bool = False, timeout_s: float | None = None) -> None:
+        """End the lease; with `force`, somebody else's too."""
+        self.lease(0, force=force, timeout_s=timeout_s)
+
+    def recover(self, *, restart: bool = False, timeout_s: float | None = None) -> bool:
+        """Mend whatever fault there is. Returns whether the daemon is restarting to do so."""
+        return bool(self._call("recover", timeout_s, patient=True, restart=restart)["restarting"])
+
+    def events(self, idle_s: float = 1.0) -> Generator[tuple[str, dict[str, Any]], None, None]:
+        """The telemetry's topics and fields, for ever, with ("idle", {}) after a quiet `idle_s`.
+
+        It follows the daemon across a restart, and raises NoReplyError if that stays away.
+        """
+        while True:
+            status = self.status()
+            endpoint = status.telemetry or ""
+            if endpoint.startswith("tcp") and self.endpoint.startswith("tcp"):
+                endpoint = f"{self.endpoint.rpartition(':')[0]}:{endpoint.rpartition(':')[2]}"
+            with self._open(zmq.SUB, endpoint, subscribe=b"") as socket:
+                while True:
+                    while socket.poll(int(1e3 * idle_s)):
+                        topic, fields = socket.recv_multipart()
+                        yield topic.decode(), msgpack.unpackb(fields)
+                    yield "idle", {}
+                    if self.status().boot_id != status.boot_id:
+                        break
+
     def _plan(
         self, op: str, keys: dict[str, Any], request_id: str | None, timeout_s: float | None
     ) -> Move:
         patient = bool(keys.get("prepare"))
         return _as(Move, self._call(op, timeout_s, patient=patient, id=request_id, **keys))
+
+
+def _fields(reply: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in reply.items() if key not in ("ok", "id")}
 
 
 def _number(sequence: Move | int | None) -> int | None:

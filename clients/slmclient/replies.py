@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
@@ -22,6 +22,9 @@ class Status:
     shape: list[int]
     field_of_view_um: float
     sequence: int | None = None
+    faults: dict[str, str] = field(default_factory=dict)
+    lease: str | None = None
+    telemetry: str | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,6 +39,13 @@ class Update:
     max_phase_step_rad: float
     timing_ms: dict[str, float]
     warnings: list[str]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Correction(Update):
+    """The reply to `feedback`."""
+
+    spread: float | None
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

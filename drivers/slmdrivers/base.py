@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self, TypeAlias
 
@@ -21,8 +21,8 @@ class DriverError(RuntimeError):
 class Setup:
     """The panel and the optics around it. Most drivers need only the size.
 
-    Masks arrive calibrated. `two_pi_grey` and `correction_waves` say what was applied, for a
-    driver that models the light; no driver applies them again.
+    Masks arrive calibrated. The last four fields say what the config applied, for a driver that
+    models the light; no driver applies them again.
     """
 
     width: int = 1024
@@ -33,7 +33,9 @@ class Setup:
     beam_radius_mm: float | None = None
     beam_center_mm: tuple[float, float] = (0.0, 0.0)
     two_pi_grey: int = 256
-    correction_waves: NDArray[np.floating[Any]] | None = None
+    correction_waves: NDArray[np.floating[Any]] | None = None  # all that is added to the phase
+    grey_waves: NDArray[np.floating[Any]] | None = None  # each level's phase, if not in proportion
+    beam_amplitude: NDArray[np.floating[Any]] | None = None  # in place of the radius and centre
 
 
 class DriverOptions(BaseModel):
@@ -122,6 +124,12 @@ class Driver(ABC):
         """Let the driver tend its device. The daemon calls this ten times a second or more."""
         with self.__guard():
             self._poll()
+
+    def reopen(self) -> Self:
+        """Let go of a device that has failed, and give a driver that has opened it afresh."""
+        with suppress(Exception):
+            self.close()
+        return type(self)(self.setup, self.options)
 
     def close(self) -> None:
         """Release the device without blanking it. Further calls do nothing."""

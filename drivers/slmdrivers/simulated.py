@@ -11,18 +11,28 @@ from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Literal
+from typing import Annotated, Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from pydantic import Field
+from pydantic import AfterValidator, Field
 
-from slmdrivers._light import field_at
+from slmdrivers._light import field_at, flawed
 from slmdrivers.base import Driver, DriverOptions, Mask, Setup
 
 # After this many time constants a pixel is within 1e-3 grey levels of where it is going.
 _SETTLED = 12.5
 _HISTORY_BYTES = 64 * 2**20
+
+
+def _check_term(term: tuple[int, int, float]) -> tuple[int, int, float]:
+    n, m, _ = term
+    if abs(m) > n or (n - m) % 2:
+        raise ValueError("a term is n, m and the rms, with n - m even and |m| <= n")
+    return term
+
+
+_Term = Annotated[tuple[int, int, float], Field(strict=False), AfterValidator(_check_term)]
 
 
 class SimulatedOptions(DriverOptions):
@@ -34,6 +44,10 @@ class SimulatedOptions(DriverOptions):
     short_way_ms: float = Field(default=1.0, gt=0)
     history_frames: int | None = Field(default=None, ge=2)
     on_board_frames: int = Field(default=752, ge=0)
+    # Flaws that the solver is not told of.
+    zernike_waves: list[_Term] = Field(default=[])
+    beam_radius_mm: float | None = Field(default=None, gt=0.01)
+    beam_center_mm: Annotated[tuple[float, float], Field(strict=False)] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +79,10 @@ class SimulatedSLM(Driver):
         self._armed: deque[Mask] = deque()
         self._unreported_s: list[float] = []
         self._opened_s = time.perf_counter()
+        options = self.options
+        self._truth = flawed(
+            self.setup, options.zernike_waves, options.beam_radius_mm, options.beam_center_mm
+        )
 
     @property
     def frames(self) -> list[ShownFrame]:
@@ -81,12 +99,17 @@ class SimulatedSLM(Driver):
                 self._unreported_s.append(self._frames[-1].time_s)
                 self._lock.notify_all()
 
+    def reopen(self) -> Self:
+        """It stays the same object, so that a test can go on asking it."""
+        self._disarm()
+        return self
+
     def field(self, points_um: ArrayLike, time_s: float | None = None) -> NDArray[np.complex128]:
         """The complex field at N x 2 or N x 3 points; abs(field)**2 is a share of the light.
 
         With no time it is that of the newest mask once the pixels have settled.
         """
-        return field_at(self.setup, self.grey_levels(time_s), points_um)
+        return field_at(self._truth, self.grey_levels(time_s), points_um)
 
     def intensity(self, points_um: ArrayLike, time_s: float | None = None) -> NDArray[np.float64]:
         """abs(field)**2."""

@@ -1,7 +1,7 @@
 """Back ends: the ways to propagate light between the panel and the traps."""
 
 from slmserver.backends.base import Backend, BackendError
-from slmserver.optics import Calibration, Optics
+from slmserver.optics import Calibration, Optics, calibrated
 
 __all__ = ["GPU_BACKENDS", "HOST_BACKENDS", "Backend", "BackendError", "create_backend"]
 
@@ -13,15 +13,15 @@ def create_backend(
     name: str, optics: Optics, calibration: Calibration, threads: int | None = None
 ) -> Backend:
     """Build one of the back ends above, unchecked. Raises BackendError if it cannot run here."""
-    calibration.check_shape(optics.shape)
+    optics = calibrated(optics, calibration)
     if name == "cpu":
         from slmserver.backends.cpu import CpuBackend
 
-        return CpuBackend(optics, calibration, threads)
+        return CpuBackend(optics, threads)
     if name == "direct":
         from slmserver.backends.direct import DirectBackend
 
-        return DirectBackend(optics, calibration)
+        return DirectBackend(optics)
     from slmserver.backends.cuda import CudaBackend
 
-    return CudaBackend(name, optics, calibration)
+    return CudaBackend(name, optics)

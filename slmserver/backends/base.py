@@ -41,7 +41,7 @@ class Request(NamedTuple):
     amplitudes: Floats  # the traps', with a sum of squares of one; zero at parking spots
     parked: Floats  # the same for the parking spots; zero at traps
     seed: Complexes  # where to start from if the last frame does not say
-    moving: Floats  # ones, or zeros if the request is the same as the last
+    moving: Floats  # ones, or zeros if the pattern is the last one, at most shifted as a whole
     share: Floats  # the traps' share of the light if there are parking spots; the same for all
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from slmserver.arrays import Complexes, Floats, Mask
 from slmserver.backends.base import Propagator
-from slmserver.optics import Calibration, Optics
+from slmserver.optics import CalibratedOptics
 
 _BATCH = 1024  # traps in one product, which bounds the temporaries
 
@@ -14,15 +14,17 @@ _BATCH = 1024  # traps in one product, which bounds the temporaries
 class Panel:
     """The panel's constants and working arrays, in the memory of the array module `xp`."""
 
-    def __init__(self, xp: Any, optics: Optics, calibration: Calibration) -> None:
+    def __init__(self, xp: Any, optics: CalibratedOptics) -> None:
         x, y = optics.axes
-        correction = calibration.correction_waves
-        self.xp, self.levels = xp, int(calibration.two_pi_grey)
+        added, response = optics.added_waves, optics.response
+        self.xp, self.levels, self.tabulated = xp, response.levels, response.tabulated
         self.columns, self.rows = xp.asarray(x.pixels), xp.asarray(y.pixels)
-        self.beam = xp.asarray(np.outer(y.beam, x.beam).astype(np.float32))
-        self.correction_waves = (
-            0.0 if correction is None else xp.asarray((correction % 1).astype(np.float32))
-        )
+        self.beam = xp.asarray(optics.beam)
+        self.correction_waves = 0.0 if added is None else xp.asarray(added)
+        if self.tabulated:
+            self.greys = xp.asarray(response.greys)
+            self.grey_waves = xp.asarray(response.waves.astype(np.float32))
+            self.indices = xp.empty(optics.shape, np.int32)
         # A product with these sums each row. With one column and one trap, CuPy would allocate.
         self.ones = xp.asarray(np.ones((optics.height, 2), np.complex64))
         self.pixels, self.more_pixels = (xp.empty(optics.shape, np.complex64) for _ in range(2))
@@ -66,13 +68,19 @@ class Products:
         xp.multiply(turns, float(panel.levels), out=turns)
         xp.rint(turns, out=turns)
         xp.remainder(turns, float(panel.levels), out=turns)
-        xp.copyto(mask, turns, casting="unsafe")
+        xp.copyto(panel.indices if panel.tabulated else mask, turns, casting="unsafe")
+        if panel.tabulated:
+            xp.take(panel.greys, panel.indices, out=mask)
         self.measure(mask, field)
 
     def measure(self, mask: Any, field: Any) -> None:
         xp, panel, angles = self._xp, self._panel, self._panel.reals
-        xp.copyto(angles, mask)
-        xp.multiply(angles, 1 / panel.levels, out=angles)
+        if panel.tabulated:
+            xp.copyto(panel.indices, mask)
+            xp.take(panel.grey_waves, panel.indices, out=angles)
+        else:
+            xp.copyto(angles, mask)
+            xp.multiply(angles, 1 / panel.levels, out=angles)
         xp.subtract(angles, panel.correction_waves, out=angles)
         xp.multiply(angles, 2 * np.pi, out=angles)
         self._set_phasors(panel.pixels, angles)
@@ -112,8 +120,8 @@ class Products:
 class DirectBackend:
     name = "direct"
 
-    def __init__(self, optics: Optics, calibration: Calibration) -> None:
-        self._optics, self._panel = optics, Panel(np, optics, calibration)
+    def __init__(self, optics: CalibratedOptics) -> None:
+        self._optics, self._panel = optics, Panel(np, optics)
 
     def plan(self, positions_um: Floats) -> Propagator:
         products = Products(self._panel, np.array(self._optics.gratings(positions_um)))

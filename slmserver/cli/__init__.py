@@ -73,6 +73,21 @@ def serve(
     insecure: Annotated[
         bool, typer.Option("--insecure", help="Allow an address that other computers can reach.")
     ] = False,
+    keys: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="DIR", help="Encrypt, and admit only the clients that keygen allowed."
+        ),
+    ] = None,
+    state_dir: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Where the state and patterns are saved.")
+    ] = None,
+    fresh: Annotated[
+        bool, typer.Option("--fresh", help="Start with no traps, whatever state was saved.")
+    ] = False,
+    log_json: Annotated[
+        bool, typer.Option("--log-json", help="Log JSON lines, with every request.")
+    ] = False,
     backend: Backend = None,
     check: Annotated[
         bool, typer.Option("--check", help="Check the config, print it in full, and exit.")
@@ -82,7 +97,34 @@ def serve(
     from slmserver.cli.serving import run_daemon
 
     with _one_line_errors():
-        run_daemon(config, bind, insecure, backend, check)
+        server = {"bind": bind, "insecure": insecure, "keys_dir": keys, "state_dir": state_dir}
+        run_daemon(config, server | {"log": log_json and "json"}, backend, check, fresh)
+
+
+@app.command()
+def keygen(
+    folder: Annotated[Path, typer.Argument(help="Where the keys go; give it to serve as --keys.")],
+    clients: Annotated[list[str], typer.Argument(help="A name for each client to allow.")],
+) -> None:
+    """Make CURVE keys for the daemon, if it has none, and for more clients."""
+    from slmserver.service.access import make_keys
+
+    with _one_line_errors():
+        for name, own in zip(clients, make_keys(folder, clients), strict=True):
+            print(f"{name}: copy {own} to that client, and name it there as --keys")
+
+
+@app.command()
+def soak(
+    frames: Annotated[int, typer.Option(min=100, max=10**8, help="How many to send.")] = 100_000,
+    as_json: Json = False,
+) -> None:
+    """Stream frames to a daemon with a small simulated panel; report latency, losses and memory."""
+    from slmserver.cli.soaking import run_soak
+
+    with _one_line_errors():
+        passed = run_soak(frames, as_json)
+    raise typer.Exit(0 if passed else 1)
 
 
 @app.command()

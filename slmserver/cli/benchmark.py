@@ -10,7 +10,6 @@ from itertools import cycle
 from typing import Any
 
 import numpy as np
-import psutil
 from rich.progress import Progress
 
 from slmclient import Client
@@ -90,7 +89,7 @@ def _bench_task(
                 timing_ms = measuring.timed_update(client, next(path), amplitudes)
                 if frame >= _WARM_UP_FRAMES:
                     timings_ms.append(timing_ms)
-            memory_mb = max(memory_mb, _memory_mb(process.pid))
+            memory_mb = max(memory_mb, measuring.memory_mb(process.pid))
     latency = measuring.latency(timings_ms)
     stages = [stage for stage in timings_ms[0] if stage != "round_trip"]
     return {
@@ -104,9 +103,3 @@ def _bench_task(
         "memory_mb": memory_mb,
         "stages_ms": {s: float(np.median([timing[s] for timing in timings_ms])) for s in stages},
     }
-
-
-def _memory_mb(pid: int) -> float:
-    # In a Windows virtual environment, python.exe is a launcher and the daemon is its child.
-    process = psutil.Process(pid)
-    return sum(p.memory_info().rss for p in [process, *process.children(recursive=True)]) / 1e6

@@ -4,6 +4,7 @@ import time
 from collections.abc import Sequence
 
 import numpy as np
+import psutil
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 from rich.table import Table
@@ -37,6 +38,12 @@ def latency(timings_ms: Sequence[dict[str, float]]) -> dict[str, float]:
 def realized_field(client: Client) -> Complexes:
     traps = client.get_traps()
     return np.sqrt(traps.intensities) * np.exp(1j * traps.phases_rad)
+
+
+def memory_mb(pid: int) -> float:
+    # In a Windows virtual environment, python.exe is a launcher and the daemon is its child.
+    process = psutil.Process(pid)
+    return sum(p.memory_info().rss for p in [process, *process.children(recursive=True)]) / 1e6
 
 
 def progress_bar() -> Progress:

@@ -13,7 +13,7 @@ from slmserver.backends.cuda.device import Device
 from slmserver.backends.cuda.paths import fused_source
 from slmserver.cli import measuring
 from slmserver.motion.tasks import PAPER_MS, TASKS, make_task
-from slmserver.optics import Calibration, Optics
+from slmserver.optics import Calibration, Optics, calibrated
 from slmserver.service.assembly import optics_and_calibration, panel_setup
 from slmserver.service.config import Config, load_config
 from slmserver.solver import Frame, Solver
@@ -30,7 +30,7 @@ def run_selftest(path: Path | None, as_json: bool) -> bool:
     gpu = None
     try:
         gpu = Device().name
-        fused_source(optics, calibration)
+        fused_source(calibrated(optics, calibration))
     except BackendError as error:
         absent = ["cuda-fused"] if gpu else GPU_BACKENDS
         results = {name: {"result": "not available", "reason": str(error)} for name in absent}
@@ -56,7 +56,8 @@ def _move(task: str, optics: Optics, calibration: Calibration) -> tuple[Frame, A
     frames_um, amplitudes = make_task(task)
     scale = optics.field_of_view_um / Optics().field_of_view_um
     z_scale = min(scale**2, optics.z_limit_um / 100)
-    first_um, *later_um = frames_um[len(frames_um) // 2 :][: 1 + _FRAMES] * [scale, scale, z_scale]
+    frames_um = frames_um[len(frames_um) // 2 :][: 1 + _FRAMES] * [scale, scale, z_scale]
+    first_um, *later_um = frames_um - calibrated(optics, calibration).offset_um
     return Solver(optics, calibration=calibration, backend="cpu").update(
         first_um, amplitudes
     ), later_um
@@ -79,7 +80,9 @@ def _test(
                 break
         frame_ms[task] = 1e3 * float(np.median(times_s))
         slm.write(frame.mask)
-        errors.append(np.abs(frame.field / slm.field(frame.positions_um) - 1).max())
+        errors.append(
+            np.abs(frame.field / slm.field(frame.positions_um + solver.optics.offset_um) - 1).max()
+        )
     error = float(np.max(errors))
     return {
         "result": "passed" if error <= AGREEMENT else "FAILED",

@@ -1,66 +1,96 @@
 """`slmserver serve`."""
 
 import gc
+import os
 import signal
+import subprocess
 import sys
+import threading
 from pathlib import Path
+from typing import Any, NoReturn
 
 import structlog
 
 from slmdrivers import Driver
+from slmserver.service import monitor
 from slmserver.service.config import Config, ServerTable, load_config
 from slmserver.service.daemon import Daemon
+from slmserver.service.logs import logging_to_stderr
 from slmserver.service.process import READY
+from slmserver.service.state_folder import folder_for
+
+# How long a thread may keep the interpreter from another. Python's 5 ms is five frames.
+_SWITCH_S = 2e-4
+_GRACE_S = 2.0  # for a clean stop before a restart, which a hung driver prevents
+
+log = structlog.get_logger()
 
 
 def run_daemon(
-    path: Path | None, bind: str | None, insecure: bool, backend: str | None, check: bool
+    path: Path | None, server: dict[str, Any], backend: str | None, check: bool, fresh: bool
 ) -> None:
+    """`server` has the command line's values for keys of that table."""
     config = Config() if path is None else load_config(path)
-    server = ServerTable(
-        bind=bind or config.server.bind, insecure=insecure or config.server.insecure
-    )
+    given = {key: value for key, value in server.items() if value}
     solver = config.solver.model_copy(update={"backend": backend or config.solver.backend})
-    config = config.model_copy(update={"server": server, "solver": solver})
+    table = ServerTable(**(config.server.model_dump() | given))
+    config = config.model_copy(update={"server": table, "solver": solver})
     if check:
         Daemon(config)
         print(config.model_dump_json(indent=2))
         return
+    with logging_to_stderr(table.log == "json"):
+        restart = _serve(config, fresh)
+        log.info("stopped")
+    if restart:
+        restart()
 
-    log = _configure_log()
-    if sys.stderr.isatty():
+
+def _serve(config: Config, fresh: bool) -> Any:
+    """Returns None, or what to call to start again."""
+    if sys.stderr and sys.stderr.isatty():
         log.info("starting; the first start compiles the solver, which takes some seconds")
-    daemon = Daemon(config)
-    for note in daemon.backend_notes:
-        log.info(note)
+    restarting, once, bound = threading.Event(), threading.Lock(), [config.server.bind]
+
+    def start_again() -> None:
+        once.acquire()
+        _replace_process(["--bind", bound[0]] if config.server.bind.endswith("*") else [])
+
+    def restart() -> None:
+        log.warning("restarting")
+        restarting.set()
+        threading.Timer(_GRACE_S, start_again).start()
+        daemon.stop()
 
     def on_signal(number: int, frame: object) -> None:
         signal.signal(number, signal.SIG_DFL)  # a second one ends a daemon whose driver hangs
+        monitor.notify_systemd("STOPPING=1")
         daemon.stop()
 
     def on_ready(endpoint: str, driver: Driver) -> None:
         # A full collection over all that Numba and SciPy import would hold up a frame.
         gc.freeze()
+        sys.setswitchinterval(_SWITCH_S)
+        bound[0] = endpoint
         log.info("ready", endpoint=endpoint, backend=daemon.backend, driver=config.slm.driver)
         print(READY + endpoint, flush=True)
+        monitor.notify_systemd("READY=1")
 
+    journal = monitor.journal(every_request=config.server.log == "json")
+    daemon = Daemon(config, restart if folder_for(config.server) else None, (journal,))
+    for note in daemon.backend_notes:
+        log.info(note)
     for name in ("SIGINT", "SIGTERM", "SIGBREAK"):
         if hasattr(signal, name):
             signal.signal(getattr(signal, name), on_signal)
-    daemon.run(on_ready)
-    log.info("stopped")
+    daemon.run(on_ready, fresh)
+    return start_again if restarting.is_set() else None
 
 
-def _configure_log() -> structlog.typing.FilteringBoundLogger:
-    structlog.configure(
-        processors=[
-            structlog.processors.add_log_level,
-            structlog.processors.TimeStamper("%Y-%m-%d %H:%M:%S", utc=False),
-            structlog.dev.ConsoleRenderer(
-                colors=False, exception_formatter=structlog.dev.plain_traceback
-            ),
-        ],
-        logger_factory=structlog.PrintLoggerFactory(sys.stderr),
-    )
-    log: structlog.typing.FilteringBoundLogger = structlog.get_logger()
-    return log
+def _replace_process(more: list[str]) -> NoReturn:
+    options = [word for word in sys.argv[1:] if word != "--fresh"]
+    command = [sys.executable, "-m", "slmserver", *options, *more]
+    if sys.platform == "win32":  # whose exec neither keeps the process nor quotes the arguments
+        subprocess.Popen(command)
+        os._exit(0)
+    os.execv(sys.executable, command)

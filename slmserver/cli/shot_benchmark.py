@@ -1,8 +1,6 @@
 """`slmserver bench shot`: planning, constant depth, playback and reset, through the daemon."""
 
 import time
-from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -36,30 +34,28 @@ def bench_shot(rounds: int, backend: str, seed: int, progress: Progress) -> dict
     """Each round loads 36 x 36 sites anew, prepares the way to 32 x 32, and plays it."""
     rng = np.random.default_rng(seed)
     frame_ms, plan_ms, large_ms, reset_ms, records = [], [], [], [], []
-    with TemporaryDirectory() as folder:
-        (config := Path(folder, "shot.toml")).write_text(_CONFIG)
-        with (
-            daemon_process("--backend", backend, "--config", str(config)) as (endpoint, _),
-            Client(endpoint, measuring.TIMEOUT_S) as client,
-        ):
-            client.set_traps(square(36, 5.0))
-            for _ in progress.track(range(rounds), description="shot"):
-                occupied, began_s = _load(rng, 36), time.perf_counter()
-                move = client.rearrange(occupied, square(32, 5.0), prepare=True)
-                solving_ms = 1e3 * (time.perf_counter() - began_s) - move.plan_ms
-                frame_ms.append(solving_ms / move.frames)
-                plan_ms.append(move.plan_ms)
-                for _ in range(_PLAYS_A_ROUND):
-                    client.arm(move, frame_period_ms=1.0)
-                    client.trigger(move)
-                    records.append(client.wait(move))
-                    began_s = time.perf_counter()
-                    client.reset()
-                    reset_ms.append(1e3 * (time.perf_counter() - began_s))
-            for _ in range(rounds):
-                client.set_traps(square(113, 1.6))
-                large_ms.append(client.rearrange(_load(rng, 113), square(100, 1.6)).plan_ms)
-                client.abort()
+    with (
+        daemon_process("--backend", backend, config=_CONFIG) as (endpoint, _),
+        Client(endpoint, measuring.TIMEOUT_S) as client,
+    ):
+        client.set_traps(square(36, 5.0))
+        for _ in progress.track(range(rounds), description="shot"):
+            occupied, began_s = _load(rng, 36), time.perf_counter()
+            move = client.rearrange(occupied, square(32, 5.0), prepare=True)
+            solving_ms = 1e3 * (time.perf_counter() - began_s) - move.plan_ms
+            frame_ms.append(solving_ms / move.frames)
+            plan_ms.append(move.plan_ms)
+            for _ in range(_PLAYS_A_ROUND):
+                client.arm(move, frame_period_ms=1.0)
+                client.trigger(move)
+                records.append(client.wait(move))
+                began_s = time.perf_counter()
+                client.reset()
+                reset_ms.append(1e3 * (time.perf_counter() - began_s))
+        for _ in range(rounds):
+            client.set_traps(square(113, 1.6))
+            large_ms.append(client.rearrange(_load(rng, 113), square(100, 1.6)).plan_ms)
+            client.abort()
     frame, plan, large, reset = (
         float(np.median(x)) for x in (frame_ms, plan_ms, large_ms, reset_ms)
     )

@@ -1,9 +1,9 @@
 """A phase-only panel in the front focal plane of a lens, in the Fresnel approximation."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -72,6 +72,11 @@ class Optics:
                 f"beam_center_mm must be an (x, y) on the panel, within +-{half_mm[0]:.4g} and "
                 f"+-{half_mm[1]:.4g} mm of its centre, not {self.beam_center_mm}"
             )
+        object.__setattr__(self, "beam_center_mm", tuple(self.beam_center_mm))  # to be hashable
+
+    def settings(self) -> dict[str, Any]:
+        """The arguments that make these optics."""
+        return {field.name: getattr(self, field.name) for field in fields(Optics)}
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -93,6 +98,16 @@ class Optics:
         return min(1e3 * self.focal_length_mm, 0.25 / self._curvature_per_um)
 
     @cached_property
+    def limits_um(self) -> Floats:
+        """The largest |x|, |y| and |z|."""
+        return np.array([self.field_of_view_um / 2, self.field_of_view_um / 2, self.z_limit_um])
+
+    @cached_property
+    def offset_um(self) -> Floats:
+        """From the zeroth order's focus to the origin of positions. A calibration can set it."""
+        return np.zeros(3)
+
+    @cached_property
     def spot_width_um(self) -> Floats:
         """A trap's extent in x, y and z.
 
@@ -110,6 +125,9 @@ class Optics:
     @cached_property
     def axes(self) -> tuple[Axis, Axis]:
         """The x axis (along columns) and the y axis (along rows)."""
+        return self._nominal_axes()
+
+    def _nominal_axes(self) -> tuple[Axis, Axis]:
         center_x_mm, center_y_mm = self.beam_center_mm
         return self._axis(self.width, center_x_mm), self._axis(self.height, center_y_mm)
 

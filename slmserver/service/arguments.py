@@ -8,18 +8,23 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
 from slmserver.motion.plan import FADE_FRAMES
-from slmserver.service.config import Whole
+from slmserver.service.config import Whole, uncapitalised
+from slmserver.service.layers import OFF
 from slmserver.service.protocol import Refusal, unpacked
 
 # MATLAB and LabVIEW send true as 1.
 Flag = Annotated[bool, BeforeValidator(lambda x: bool(x) if x in (0, 1) else x)]
 Array = Any
+Name = Annotated[str, Field(min_length=1, max_length=256)]
 Period = Annotated[float | None, Field(gt=0, le=10_000)]
 Shot = Annotated[str, Field(max_length=256)] | Annotated[Whole, Field(ge=-(2**63), lt=2**63)] | None
 
 
 class Arguments(BaseModel):
     model_config = ConfigDict(frozen=True, strict=True, allow_inf_nan=False)
+
+    holder: Name | None = None
+    deadline_ms: float | None = Field(default=None, gt=0)
 
 
 class SetTraps(Arguments):
@@ -68,6 +73,66 @@ class Arm(Arguments):
     shot: Shot = None
 
 
+class ShowMask(Arguments):
+    shape: list[Whole] = Field(min_length=2, max_length=2)
+    data: bytes
+    calibrate: Flag = False
+
+
+class Feedback(Arguments):
+    intensities: Array = None
+    strength: float = Field(default=1.0, gt=0, le=2)
+    clear: Flag = False
+
+
+def _layer_names(names: Any) -> Any:
+    names = [names] if isinstance(names, str) else names
+    for name in names if isinstance(names, list) else ():
+        if not isinstance(name, str) or name not in OFF:
+            raise ValueError(f"{reprlib.repr(name)} is no layer{_choices(name, OFF)}")
+    return names
+
+
+class Calibrate(Arguments):
+    correction_waves: Array = None
+    two_pi_grey: Whole | None = None
+    phase_table_rad: Array = None
+    phase_sign: Whole | None = None
+    zernike_waves: Array = None
+    zernike_radius_mm: float | None = None
+    offset_um: Array = None
+    beam_amplitude: Array = None
+    aperture_radius_mm: float | None = None
+    camera_points: Array = None
+    off: Annotated[list[str], BeforeValidator(_layer_names)] = []
+    revert: Annotated[list[str], BeforeValidator(_layer_names)] = []
+
+
+class FromCamera(Arguments):
+    positions_px: Array
+
+
+class FocalPlane(OfFrame):
+    z_um: float = 0.0
+
+
+class Named(Arguments):
+    name: Name
+
+
+class SavePattern(Named):
+    overwrite: Flag = False
+
+
+class TakeLease(Arguments):
+    duration_s: float = Field(default=60.0, ge=0, le=86_400)
+    force: Flag = False
+
+
+class Recover(Arguments):
+    restart: Flag = False
+
+
 OPS: dict[str, type[Arguments]] = {
     "status": Arguments,
     "set_traps": SetTraps,
@@ -80,6 +145,18 @@ OPS: dict[str, type[Arguments]] = {
     "wait": OfSequence,
     "abort": OfSequence,
     "reset": Arguments,
+    "show_mask": ShowMask,
+    "feedback": Feedback,
+    "calibrate": Calibrate,
+    "get_calibration": Arguments,
+    "from_camera": FromCamera,
+    "get_focal_plane": FocalPlane,
+    "save_pattern": SavePattern,
+    "load_pattern": Named,
+    "delete_pattern": Named,
+    "list_patterns": Arguments,
+    "lease": TakeLease,
+    "recover": Recover,
 }
 
 
@@ -105,7 +182,7 @@ def parse(request: dict[str, Any]) -> tuple[str, Arguments]:
         if detail["type"] == "missing":
             raise Refusal("bad_value", f"{op} needs {name}") from None
         given = reprlib.repr(detail["input"])
-        raise Refusal("bad_value", f"{name} = {given}: {detail['msg'].lower()}") from None
+        raise Refusal("bad_value", f"{name} = {given}: {uncapitalised(detail['msg'])}") from None
 
 
 def _choices(given: object, choices: Collection[str]) -> str:

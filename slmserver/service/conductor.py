@@ -7,7 +7,6 @@ from functools import partial
 from typing import Any
 
 from slmdrivers import Driver
-from slmserver.optics import Optics
 from slmserver.service import pipeline, planning
 from slmserver.service.arguments import Arm, Move, OfSequence, Rearrange
 from slmserver.service.config import SequencesTable
@@ -18,7 +17,7 @@ from slmserver.service.playback import Player
 from slmserver.service.protocol import Refusal
 from slmserver.service.runs import FIGURES, Cue, Run
 from slmserver.service.sequences import Sequence, Sequences, Step
-from slmserver.solver import Frame
+from slmserver.service.standing import Standing
 
 _AHEAD = 32  # frames that a streamed move may be solved ahead of the driver
 
@@ -26,14 +25,12 @@ _AHEAD = 32  # frames that a streamed move may be solved ahead of the driver
 class Conductor:
     """At most one run is armed or running, and nothing else changes the panel meanwhile."""
 
-    def __init__(self, work: Pipeline, optics: Optics, settings: SequencesTable) -> None:
-        self._work, self._panel, self._optics = work, work.panel, optics
+    def __init__(self, work: Pipeline, standing: Standing, settings: SequencesTable) -> None:
+        self._work, self._panel, self._standing = work, work.panel, standing
         self._period_ms = settings.frame_period_ms
         self.sequences = Sequences(settings.memory_mb)
-        #: The frame of the last set_traps, which `reset` goes back to.
-        self.loading: Frame | None = None
         self._latest: Run | None = None  # to be armed or started
-        planning.compile_planner(optics)
+        planning.compile_planner(work.solver.optics)
 
     @property
     def active(self) -> Run | None:
@@ -45,8 +42,7 @@ class Conductor:
             raise Refusal("running", f"sequence {run.sequence} is {run.state}; wait or abort first")
 
     def move(self, request: Move | Rearrange, job: Job) -> None:
-        planner = planning.Planner(self._optics, request)
-        self.check_free()
+        planner = planning.Planner(self._work.solver.optics, request)
         cue = Cue(frame_period_ms=request.frame_period_ms or self._period_ms, shot=request.shot)
         sequence = self.sequences.create(request.prepare, cue)
         run, latest = sequence.run, self._latest
@@ -61,13 +57,14 @@ class Conductor:
 
     def arm(self, request: Arm, job: Job) -> None:
         sequence = self.sequences.find(request.sequence)
-        self.check_free()
         if not sequence.prepared or sequence.run.state == "preparing":
             state = "is still being prepared" if sequence.prepared else "was streamed"
             raise Refusal("not_prepared", f"sequence {sequence.number} {state}")
         if request.each_frame and request.trigger == "none":
             raise Refusal("bad_value", "each_frame needs a software or hardware trigger")
-        cue = replace(sequence.cue, **request.model_dump(exclude={"sequence"}, exclude_none=True))
+        cue = replace(
+            sequence.cue, **request.model_dump(include=set(vars(sequence.cue)), exclude_none=True)
+        )
         run, before, latest = Run(sequence.number, cue, "armed"), sequence.run, self._latest
         run.frames = sequence.length
 
@@ -131,26 +128,27 @@ class Conductor:
 
     def _make(self, sequence: Sequence, planner: planning.Planner, job: Job) -> None:
         solver, run = self._work.solver, sequence.run
-        if (start := self._work.settle()) is None:
-            raise Refusal("no_frame", "there are no traps to move; set_traps comes first")
+        start = self._work.traps_showing()
         began_s = time.perf_counter()
-        plan, summary = planner.plan(start, solver.parking_um)
+        plan, summary = planner.plan(start, solver.optics, solver.parking_um)
         summary |= {"sequence": sequence.number, "plan_ms": 1e3 * (time.perf_counter() - began_s)}
         self._check_wanted(run)
         sequence.start, sequence.length, run.frames = start, len(plan), len(plan)
         size = start.mask.size, max(len(start.ids), len(plan.end.ids))
-        self.sequences.make_room(sequence, *size, in_reach=(start, self.loading))
-        steps = planning.solve(solver, start, plan, summary["warnings"])
+        self.sequences.make_room(sequence, *size, in_reach=(start, self._standing.loading))
+        steps = planning.solve(solver, start, plan, summary["warnings"], self._standing.measured)
         if sequence.prepared:
             self._work.finish(job, summary | self._prepare(sequence, steps))
             return
+        job.check_wanted()
         self._panel.reserved.acquire()
         self._panel.hand_over(lambda driver: Player(self._panel, sequence, driver).play())
         self._work.finish(job, summary | dict.fromkeys(FIGURES))
         try:
             self._stream(sequence, steps, min(_AHEAD, self.sequences.frames_that_fit(*size)))
         except Exception as error:
-            run.stop("failed", str(as_refusal(error)))
+            run.stop("failed", str(refusal := as_refusal(error)))
+            raise refusal from None
 
     def _prepare(self, sequence: Sequence, steps: Iterator[Step]) -> dict[str, Any]:
         run = sequence.run
@@ -174,14 +172,20 @@ class Conductor:
                     return
 
     def _arm(self, sequence: Sequence, job: Job) -> None:
-        run, showing = sequence.run, self._work.settle()
+        showing = self._work.settle()
+        job.check_wanted()
+        run = sequence.run
         if sequence.dropped:
             raise Refusal("not_prepared", f"sequence {sequence.number} is gone: {sequence.dropped}")
         if sequence.start is not showing:
             raise Refusal(
                 "stale_sequence",
                 f"sequence {sequence.number} starts from a mask that is no longer on the panel; "
-                + ("reset first" if sequence.start is self.loading else "prepare it again"),
+                + (
+                    "reset first"
+                    if sequence.start is self._standing.loading
+                    else "prepare it again"
+                ),
             )
 
         def play(driver: Driver) -> None:
@@ -194,6 +198,8 @@ class Conductor:
                     job, {"sequence": run.sequence, "triggers_expected": run.triggers_expected}
                 )
 
+            if job.answered:  # the driver hung meanwhile
+                return
             if run.cue.trigger == "hardware" and not driver.has_trigger:
                 self._work.finish(job, Refusal("bad_value", "this panel has no trigger input"))
                 return

@@ -6,12 +6,13 @@ import tomllib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any, Literal, TypeVar
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
 from slmclient import DEFAULT_ENDPOINT
 from slmclient._text import decode_text
+from slmdrivers.options import ConfigPath
 from slmserver.optics import Optics
 
 Model = TypeVar("Model", bound=BaseModel)
@@ -42,6 +43,11 @@ class _Table(BaseModel):
 class ServerTable(_Table):
     bind: str = DEFAULT_ENDPOINT
     insecure: bool = False
+    keys_dir: ConfigPath | None = None
+    state_dir: ConfigPath | None = None
+    telemetry: str | None = None
+    metrics: str | None = None
+    log: Literal["text", "json"] = "text"
 
 
 class SlmTable(_Table):
@@ -49,6 +55,7 @@ class SlmTable(_Table):
     width: Whole = Optics.width
     height: Whole = Optics.height
     pitch_um: float = Optics.pitch_um
+    timeout_s: float = Field(default=6.0, gt=0)
 
 
 class OpticsTable(_Table):
@@ -69,8 +76,16 @@ class SolverTable(_Table):
 
 
 class CalibrationTable(_Table):
-    correction_file: str | None = None
+    correction_file: ConfigPath | None = None
     two_pi_grey: Whole = 256
+    phase_table_file: ConfigPath | None = None
+    phase_sign: Whole = 1
+    zernike_waves: list[list[float]] | None = None
+    zernike_radius_mm: float | None = None
+    offset_um: list[float] | None = None
+    beam_amplitude_file: ConfigPath | None = None
+    aperture_radius_mm: float | None = None
+    camera_points: list[list[float]] | None = None
 
 
 class SequencesTable(_Table):
@@ -88,39 +103,49 @@ class Config(_Table):
     calibration: CalibrationTable = CalibrationTable()
     sequences: SequencesTable = SequencesTable()
     driver: dict[str, Any] = {}
+    _folder: Path | None = None
+
+    @property
+    def folder(self) -> Path | None:
+        """That of the file, which relative paths are taken from."""
+        return self._folder
 
 
 def load_config(path: Path) -> Config:
-    """Read a TOML file. A relative `correction_file` is taken from the file's folder."""
+    """Read a TOML file. Relative paths are taken from the file's folder."""
     try:
-        config = validate(Config, _parse(decode_text(path.read_bytes())))
+        config = validate(Config, _parse(decode_text(path.read_bytes())), folder=path.parent)
     except OSError as error:
         raise ConfigError(f"{path}: {error.strerror or error}") from None
     except ValueError as error:
         raise ConfigError(f"{path}: {error}") from None
-    if (name := config.calibration.correction_file) is None:
-        return config
-    if re.search(r"[\x00-\x1f]", name):  # "C:\new" is valid TOML, with a newline in it
-        raise ConfigError(f"{path}: calibration.correction_file reads {name!r}; {_BACKSLASH_HINT}")
-    located = {"correction_file": str(path.parent / Path(name).expanduser())}
-    return config.model_copy(update={"calibration": config.calibration.model_copy(update=located)})
+    config._folder = path.parent
+    return config
 
 
-def validate(model: type[Model], values: Mapping[str, Any], table: str = "") -> Model:
+def validate(
+    model: type[Model], values: Mapping[str, Any], table: str = "", folder: Path | None = None
+) -> Model:
     """Check values against a model, with errors in the words of the config file."""
     try:
-        return model.model_validate(dict(values))
+        return model.model_validate(dict(values), context={"folder": folder})
     except ValidationError as error:
         problems = []
         for detail in error.errors():
             key = ".".join(filter(None, [table, *map(str, detail["loc"])]))
             if detail["type"] == "extra_forbidden":
                 problems.append(f"unknown key {key}{_suggestion(model, table, key)}")
+            elif detail["type"] == "missing":
+                problems.append(f"{key} is needed")
             elif detail["type"] == "model_type":
                 problems.append(f"{key} must be a table, written [{key}]")
             else:
-                problems.append(f"{key} = {detail['input']!r}: {detail['msg'].lower()}")
+                problems.append(f"{key} = {detail['input']!r}: {uncapitalised(detail['msg'])}")
         raise ConfigError("; ".join(problems)) from None
+
+
+def uncapitalised(sentence: str) -> str:
+    return sentence[:1].lower() + sentence[1:]
 
 
 @contextmanager

@@ -1,58 +1,100 @@
-"""The daemon's three threads, from start to stop."""
+"""The daemon's parts and threads, from start to stop."""
 
 import threading
+import uuid
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+import structlog
 
 from slmdrivers import Driver, DriverError
+from slmserver.service import monitor, protocol
+from slmserver.service.access import check_access
 from slmserver.service.assembly import assemble
 from slmserver.service.conductor import Conductor
 from slmserver.service.config import Config
-from slmserver.service.operations import Operations
+from slmserver.service.events import Events
+from slmserver.service.keeper import Keeper
+from slmserver.service.lease import Lease
+from slmserver.service.metrics import serving_metrics
+from slmserver.service.operations import Op, Operations
 from slmserver.service.panel import Panel
+from slmserver.service.patterns import Patterns
 from slmserver.service.pipeline import Pipeline
-from slmserver.service.sockets import Router, check_endpoint
+from slmserver.service.queries import Queries
+from slmserver.service.sockets import bound_sockets, endpoint_of
+from slmserver.service.standing import Standing
+from slmserver.service.state_folder import claimed_folder
+from slmserver.service.stills import Stills
+from slmserver.service.watchdog import Watchdog
+from slmserver.solver import Frame
+
+log = structlog.get_logger()
 
 
 class Daemon:
-    """Construction checks the config and compiles the solver; `run` binds, opens and serves."""
+    """Construction checks the config and compiles the solver; `run` binds, opens and serves.
 
-    def __init__(self, config: Config) -> None:
-        check_endpoint(config.server.bind, config.server.insecure)
-        self._config = config
-        optics, solver, self._open_driver = assemble(config)
-        self._pipeline = Pipeline(solver, Panel())
-        conductor = Conductor(self._pipeline, optics, config.sequences)
-        self._operations = Operations(self._pipeline, conductor, optics, config.slm.driver)
+    `restart` is how the `recover` op starts the process anew. `listeners` get every event.
+    """
+
+    def __init__(
+        self,
+        config: Config,
+        restart: Callable[[], None] | None = None,
+        listeners: tuple[monitor.Listener, ...] = (),
+    ) -> None:
+        check_access(config.server)
+        self._config, self._listeners = config, listeners
+        layers, solver, self._open_driver = assemble(config)
+        self._standing, self._panel = Standing(layers), Panel(Events())
+        self._work = Pipeline(solver, self._panel)
+        self._conductor = Conductor(self._work, self._standing, config.sequences)
+        self._watchdog = Watchdog(self._work, self._conductor, config.slm.timeout_s, restart)
         self.backend, self.backend_notes = solver.backend, solver.backend_notes
 
-    def run(self, on_ready: Callable[[str, Driver], None]) -> None:
+    def run(self, on_ready: Callable[[str, Driver], None], fresh: bool = False) -> None:
         """Serve until `stop`. The calling thread owns the driver, as display toolkits require.
 
-        `on_ready` gets the bound endpoint and the driver. Raises ConfigError or DriverError if
-        either cannot be had.
+        `on_ready` gets the bound endpoint and the driver. With `fresh` the saved state is not
+        taken up. Raises ConfigError or DriverError if the daemon cannot start.
         """
+        server, panel, work = self._config.server, self._panel, self._work
         with ExitStack() as stack:
-            router = Router(self._config.server.bind)
-            stack.callback(router.close)
-            try:
-                driver = stack.enter_context(self._open_driver())
-            except Exception as error:
-                raise DriverError(
-                    f"cannot open driver {self._config.slm.driver!r}: {error}"
-                ) from error
-            sockets = self._start("slm-sockets", lambda: router.run(self._operations.handle))
-            stack.callback(sockets.join)
-            stack.callback(router.stop)
-            self._start("slm-solver", self._pipeline.run)
+
+            def start(name: str, loop: Callable[[], None], stop: Callable[[], None]) -> Any:
+                thread = threading.Thread(target=loop, name=f"slm-{name}", daemon=True)
+                thread.start()
+                stack.callback(thread.join)
+                stack.callback(stop)
+                return thread
+
+            router, telemetry = stack.enter_context(bound_sockets(server))
+            listeners = [*self._listeners, monitor.publisher(telemetry)]
+            if server.metrics:
+                listeners.append(stack.enter_context(serving_metrics(server.metrics)))
+            folder = stack.enter_context(claimed_folder(server))
+            keeper = Keeper(folder, work.solver, panel, self._standing)
+            stack.enter_context(self._driving(keeper.restore(fresh)))
+
+            operations = Operations(self._ops(folder, endpoint_of(telemetry)), work, panel.events)
+            threads = [start("keeper", keeper.run, keeper.stop)]
+            watcher = monitor.Monitor(panel.events, listeners, lambda: self._tick(threads))
+            start("monitor", watcher.run, watcher.stop)
+            threads.append(start("sockets", lambda: router.run(operations.handle), router.stop))
+            solver = threading.Thread(target=work.run, name="slm-solver", daemon=True)
+            solver.start()  # it ends before the driver's loop does
+            threads.append(solver)
             stack.callback(self.stop)
-            on_ready(router.endpoint, driver)
-            self._pipeline.panel.run(driver)
+            on_ready(router.endpoint, panel.driver)
+            panel.run()
 
     def stop(self) -> None:
         """Safe from any thread and in a signal handler. The last mask is left up."""
-        self._pipeline.stop()
+        self._work.stop()
 
     @contextmanager
     def in_background(self) -> Iterator[tuple[str, Driver]]:
@@ -75,7 +117,70 @@ class Daemon:
                 self.stop()
                 running.result()
 
-    def _start(self, name: str, loop: Callable[[], None]) -> threading.Thread:
-        thread = threading.Thread(target=loop, name=name, daemon=True)
-        thread.start()
-        return thread
+    @contextmanager
+    def _driving(self, restored: Frame | None) -> Iterator[None]:
+        panel = self._panel
+        try:
+            panel.driver = self._open_driver()
+        except Exception as error:
+            raise DriverError(f"cannot open driver {self._config.slm.driver!r}: {error}") from error
+        try:
+            if restored:
+                panel.now_showing(restored)
+                log.info("restoring the saved frame", traps=len(restored.ids))
+                try:
+                    panel.driver.write(restored.mask)
+                except DriverError as error:
+                    panel.failed(error)
+            yield
+        finally:
+            try:
+                panel.driver.close()
+            except Exception as error:
+                log.error("the driver did not close", error=str(error))
+
+    def _tick(self, threads: list[threading.Thread]) -> bool:
+        self._watchdog.tick()
+        return not self._panel.hung and all(thread.is_alive() for thread in threads)
+
+    def _ops(self, folder: Path, telemetry: str) -> dict[str, Op]:
+        work, conductor, optics = self._work, self._conductor, self._work.solver.optics
+        identity = {
+            "protocol": protocol.VERSION,
+            "backend": self.backend,
+            "driver": self._config.slm.driver,
+            "boot_id": uuid.uuid4().hex,
+            "shape": optics.shape,
+            "field_of_view_um": optics.field_of_view_um,
+            "telemetry": telemetry,
+        }
+        lease, stills = Lease(lambda: bool(conductor.active)), Stills(work, self._standing)
+        queries = Queries(work, conductor, self._standing, lease, identity)
+        patterns = Patterns(folder, work, stills)
+        leased = (lambda request: lease.admit(request.holder),)
+        between_runs = (*leased, lambda request: conductor.check_free())
+        return {
+            "status": Op(queries.status),
+            "get_traps": Op(queries.get_traps),
+            "get_mask": Op(queries.get_mask),
+            "get_calibration": Op(queries.get_calibration),
+            "get_focal_plane": Op(queries.get_focal_plane),
+            "from_camera": Op(queries.from_camera),
+            "list_patterns": Op(patterns.names),
+            "wait": Op(conductor.wait),
+            "lease": Op(lease.take),
+            "trigger": Op(conductor.trigger, True, leased),
+            "abort": Op(conductor.abort, True, leased),
+            "recover": Op(self._watchdog.recover, True, leased),
+            "delete_pattern": Op(patterns.delete, True, leased),
+            "save_pattern": Op(patterns.save, True, between_runs),
+            "load_pattern": Op(patterns.load, True, between_runs),
+            "move": Op(conductor.move, True, between_runs),
+            "rearrange": Op(conductor.move, True, between_runs),
+            "arm": Op(conductor.arm, True, between_runs),
+            "set_traps": Op(stills.set_traps, True, between_runs),
+            "reset": Op(stills.reset, True, between_runs),
+            "show_mask": Op(stills.show_mask, True, between_runs),
+            "feedback": Op(stills.feedback, True, between_runs),
+            "calibrate": Op(stills.calibrate, True, between_runs),
+        }

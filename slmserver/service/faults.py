@@ -1,9 +1,12 @@
-"""Exceptions as replies."""
+"""Exceptions as replies, and the faults that `status` names."""
+
+import threading
 
 import structlog
 
 from slmdrivers import DriverError
 from slmserver.motion.plan import PlanError
+from slmserver.service.events import Events
 from slmserver.service.protocol import Refusal
 from slmserver.solver import BackendError, TrapError
 
@@ -11,7 +14,7 @@ log = structlog.get_logger()
 
 
 def as_refusal(error: Exception) -> Refusal:
-    """The reply for an error. Those that are not the client's fault are logged too."""
+    """The reply for an error. One that nobody foresaw is logged with its traceback."""
     if isinstance(error, Refusal):
         return error
     if isinstance(error, TrapError):
@@ -19,10 +22,29 @@ def as_refusal(error: Exception) -> Refusal:
     if isinstance(error, PlanError):
         return Refusal(error.code, str(error))
     if isinstance(error, DriverError):
-        log.error("the driver did not take a mask", error=str(error))
         return Refusal("driver_error", f"the driver did not take the mask: {error}")
     if isinstance(error, BackendError):
-        log.error("the back end failed", error=str(error))
         return Refusal("device_error", str(error))
     log.error("a request failed", exc_info=error)
     return Refusal("internal_error", f"{type(error).__name__}: {error}")
+
+
+class Faults:
+    """What is wrong now, by part: "driver", "solver" or "state"."""
+
+    def __init__(self, events: Events) -> None:
+        self.current: dict[str, str] = {}  # replaced, not changed, so that any thread may read it
+        self._events, self._lock = events, threading.Lock()
+
+    def set(self, part: str, message: str) -> None:
+        message = message.encode(errors="replace").decode()
+        with self._lock:
+            if self.current.get(part) != message:
+                self.current = {**self.current, part: message}
+                self._events.add("fault", part=part, message=message)
+
+    def clear(self, part: str) -> None:
+        if part in self.current:
+            with self._lock:
+                self.current = {k: v for k, v in self.current.items() if k != part}
+                self._events.add("fault", part=part, message=None)

@@ -14,6 +14,7 @@ from slmserver.service.arguments import Motion, Move, Rearrange
 from slmserver.service.sequences import Step
 from slmserver.solver import Frame, Solver, TrapError, review, spacing
 from slmserver.solver.depth import MoveFigures, held_share
+from slmserver.solver.feedback import MeasuredPatterns, gains_by_id
 from slmserver.solver.traps import Traps, check_positions, check_traps
 
 
@@ -29,7 +30,7 @@ class Planner:
     """Construction checks all that does not depend on the traps that are showing."""
 
     def __init__(self, optics: Optics, request: Move | Rearrange) -> None:
-        self._optics, self._request = optics, request
+        self._request = request
         if isinstance(request, Move):
             self._goal = check_traps(optics, request.positions_um, request.amplitudes, request.ids)
         else:
@@ -37,10 +38,11 @@ class Planner:
             self._goal = check_traps(optics, targets_um, request.amplitudes, None)
             self._occupied = _check_occupied(request.occupied)
 
-    def plan(self, start: Frame, parking_um: Floats) -> tuple[Plan, dict[str, Any]]:
+    def plan(self, start: Frame, optics: Optics, parking_um: Floats) -> tuple[Plan, dict[str, Any]]:
         """The plan, and what to tell the client of it."""
-        optics, request, goal = self._optics, self._request, self._goal
+        request, goal = self._request, self._goal
         try:
+            check_positions(optics, goal.positions_um)  # the offset may have changed
             spots_um = np.concatenate([goal.positions_um, parking_um])
             warnings = review.check_spacing(optics, spots_um, len(goal.ids))
         except TrapError as error:
@@ -50,7 +52,7 @@ class Planner:
         if isinstance(request, Move):
             filled, end = np.arange(len(goal.ids)), _moved(start, goal, request)
         else:
-            filled, end = self._rearranged(start, request)
+            filled, end = self._rearranged(start, optics, request)
         first = Pattern(start.positions_um, start.amplitudes, start.ids)
         plan = Plan(optics, first, end, _style(request), parking_um)
 
@@ -68,14 +70,16 @@ class Planner:
             "warnings": warnings,
         }
 
-    def _rearranged(self, start: Frame, request: Rearrange) -> tuple[Integers, Pattern]:
+    def _rearranged(
+        self, start: Frame, optics: Optics, request: Rearrange
+    ) -> tuple[Integers, Pattern]:
         if len(self._occupied) != len(start.ids):
             counts = f"{len(start.ids)} traps that are showing, not {len(self._occupied)}"
             raise TrapError("occupied", f"must have one value for each of the {counts}")
         if (dark := self._occupied & (start.amplitudes == 0)).any():
             raise TrapError("occupied", "is dark, so it holds no atom", int(dark.argmax()))
         loaded, goal = np.flatnonzero(self._occupied), self._goal
-        gap_um = float(self._optics.spot_width_um[2]) if request.within_layers else None
+        gap_um = float(optics.spot_width_um[2]) if request.within_layers else None
         filled, atoms = sort_atoms(
             start.positions_um[loaded], goal.positions_um, request.partial, gap_um
         )
@@ -86,10 +90,24 @@ class Planner:
         return filled, Pattern(goal.positions_um[filled], amplitudes, start.ids[rows])
 
 
-def solve(solver: Solver, start: Frame, plan: Plan, warnings: list[str]) -> Iterator[Step]:
+def solve(
+    solver: Solver, start: Frame, plan: Plan, warnings: list[str], measured: MeasuredPatterns
+) -> Iterator[Step]:
+    """Feedback's gains go along with the traps, and ramp to any that were measured at the end."""
     solver.frame, figures = start, MoveFigures(start, plan.carried_ids)
-    for pattern in plan:
-        frame = solver.update(*pattern, efficiency=held_share(start, pattern.amplitudes))
+    at_end = measured.find(plan.end.positions_um)
+    for done, pattern in enumerate(plan, 1):
+        gains: Floats | None = None
+        aimed = pattern.amplitudes
+        if start._gains is not None or at_end is not None:
+            gains = np.ones(len(aimed))
+            if start._gains is not None:
+                gains = gains_by_id(pattern.ids, start.ids, start._gains, gains)
+            if at_end is not None:
+                final = gains_by_id(pattern.ids, plan.end.ids, at_end, gains)
+                gains = gains + done / len(plan) * (final - gains)
+            aimed = aimed * gains
+        frame = solver.advance(Traps(*pattern), held_share(start, aimed), gains)
         figures.add(frame)
         yield Step(frame, figures.values, warnings + figures.warnings)
 

@@ -6,12 +6,12 @@ import time
 from collections.abc import Callable
 
 from slmdrivers import Driver
-from slmserver.service.faults import as_refusal
 from slmserver.service.panel import POLL_S, Panel
 from slmserver.service.sequences import Sequence
 
 LATE = 0.25  # of a frame period
 _TRIGGER_POLL_S = 0.01
+_LOADING_S = 0.5  # that a frame may take to reach a board
 # Frames are timed by sleeping and then spinning: Windows ends a wait on a lock up to 16 ms late.
 _LONGEST_SLEEP_S, _SPUN_S = 0.005, 0.002
 # Both let the other threads have the interpreter. On Linux a sleep of 0 takes 50 us or more.
@@ -34,6 +34,7 @@ class Player:
         run = self._run
         try:
             if self._sequence.prepared:
+                self._panel.beat(_LOADING_S * run.frames)
                 self._driver.load([step.frame.mask for step in self._sequence.steps.values()])
             if self._cue.trigger == "hardware":
                 self._follow_edges(ready)
@@ -43,8 +44,9 @@ class Player:
         except _Stopped:
             pass
         except Exception as error:
-            run.stop("failed", str(as_refusal(error)))
+            run.stop("failed", str(self._panel.failed(error)))
         run.finish(self._panel.shown.number)
+        self._panel.events.add("run", **{**run.record(), "frame_times_ms": []})
 
     def _follow_edges(self, ready: Callable[[], None]) -> None:
         run, driver = self._run, self._driver
@@ -100,7 +102,7 @@ class Player:
         frame, run.figures, run.warnings = (
             steps[index] if self._sequence.size_bytes else steps.pop(index)
         )
-        self._panel.now_showing(frame)
+        self._panel.now_showing(frame, sequence=run.sequence, late=run.late[-1:] == [index])
         with run.changed:
             run.state = "running"
             run.times_s.append(time_s)
@@ -127,6 +129,7 @@ class Player:
 
     def _check(self, deadline_s: float = math.inf) -> None:
         run, now_s = self._run, time.perf_counter()
+        self._panel.beat()
         if self._panel.stopping:
             run.stop("aborted", "the daemon is stopping")
         if now_s >= deadline_s:

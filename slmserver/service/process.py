@@ -3,7 +3,9 @@
 import subprocess
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 ANY_PORT = "tcp://127.0.0.1:*"
 READY = "slmserver ready on "  # `serve` prints this and the endpoint as its first line
@@ -17,11 +19,22 @@ class StartError(RuntimeError):
 
 @contextmanager
 def daemon_process(
-    *options: str, bind: str = ANY_PORT
+    *options: str, bind: str = ANY_PORT, config: str | None = None
 ) -> Iterator[tuple[str, "subprocess.Popen[str]"]]:
-    """Run `slmserver serve` with these options, giving its endpoint and its process."""
-    command = [sys.executable, "-m", "slmserver", "serve", "--bind", bind, *options]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
+    """Run `slmserver serve` with these options, giving its endpoint and its process.
+
+    `config` is the text of a config file. The state is temporary, unless `options` name a folder.
+    """
+    with ExitStack() as stack:
+        folder = Path(stack.enter_context(TemporaryDirectory(prefix="slmserver-")))
+        command = [sys.executable, "-m", "slmserver", "serve", "--bind", bind]
+        command += ["--state-dir", str(folder)]
+        if config is not None:
+            (folder / "config.toml").write_text(config, "utf-8")
+            command += ["--config", str(folder / "config.toml")]
+        process = stack.enter_context(
+            subprocess.Popen([*command, *options], stdout=subprocess.PIPE, text=True)
+        )
         try:
             ready = next((line for line in process.stdout or () if line.startswith(READY)), None)
             if ready is None:

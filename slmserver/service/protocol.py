@@ -1,5 +1,6 @@
 """The wire format: one msgpack map each way. docs/protocol.md is the specification."""
 
+import contextlib
 import math
 import reprlib
 from collections.abc import Callable
@@ -12,6 +13,7 @@ from slmserver.solver.traps import MAX_TRAPS, TrapError
 
 VERSION = 1
 MAX_REQUEST_BYTES = 4 * 2**20
+MAX_MAP_BYTES = 60 * 2**20
 
 # An empty list takes one byte on the wire and sixty in memory, so bytes alone are no limit.
 _MAX_CONTAINERS = 4 * MAX_TRAPS
@@ -42,10 +44,11 @@ def decode(frames: list[bytes]) -> dict[str, Any]:
     """The request's map, with a usable `id` or none."""
     if len(frames) != 1:
         raise Refusal("bad_request", f"a request is one frame, not {len(frames)}")
+    size = len(frames[0])
     too_large = f"positions_um may hold at most {MAX_TRAPS} traps"
-    if len(frames[0]) > MAX_REQUEST_BYTES:
-        size = f"{len(frames[0])} bytes, over the limit of {MAX_REQUEST_BYTES}"
-        raise Refusal("too_large", f"the request has {size}; {too_large}")
+    if size > MAX_REQUEST_BYTES:
+        limits = f"the limit is {MAX_REQUEST_BYTES}, or {MAX_MAP_BYTES} with a packed map or mask"
+        return _with_maps(frames[0], f"the request has {size} bytes: {limits}; {too_large}")
     containers = 0
 
     def count(container: Any) -> Any:
@@ -58,7 +61,7 @@ def decode(frames: list[bytes]) -> dict[str, Any]:
     def refuse_ext(code: int, data: bytes) -> NoReturn:
         raise Refusal("bad_request", f"the request has msgpack ext type {code}; none is allowed")
 
-    hook = count if len(frames[0]) > _MAX_CONTAINERS else None
+    hook = count if size > _MAX_CONTAINERS else None
     try:
         request = msgpack.unpackb(frames[0], list_hook=hook, object_hook=hook, ext_hook=refuse_ext)
     except (ValueError, TypeError, msgpack.UnpackException) as error:
@@ -66,6 +69,32 @@ def decode(frames: list[bytes]) -> dict[str, Any]:
         raise Refusal(
             "bad_request", f"the request is not one msgpack map with string keys: {reason}"
         ) from None
+    return _checked(request)
+
+
+def _with_maps(message: bytes, too_large: str) -> dict[str, Any]:
+    """A request that is large only for its binary data, which costs no more than its size."""
+    containers = 0
+
+    def count(container: Any) -> Any:
+        nonlocal containers
+        if (containers := containers + 1) > 1024:
+            raise ValueError
+        return container
+
+    limits: dict[str, Any] = {"max_array_len": 1024, "max_map_len": 32, "max_str_len": 1024}
+    request = None
+    if len(message) <= MAX_MAP_BYTES:
+        with contextlib.suppress(ValueError, TypeError, msgpack.UnpackException):
+            request = msgpack.unpackb(
+                message, list_hook=count, object_hook=count, max_ext_len=0, **limits
+            )
+    if not isinstance(request, dict) or request.get("op") not in ("calibrate", "show_mask"):
+        raise Refusal("too_large", too_large)
+    return _checked(request)
+
+
+def _checked(request: Any) -> dict[str, Any]:
     if not isinstance(request, dict):
         raise Refusal(
             "bad_request", f"the request must be a msgpack map, not {reprlib.repr(request)}"
@@ -73,6 +102,13 @@ def decode(frames: list[bytes]) -> dict[str, Any]:
     if not isinstance(request.get("id"), str | bytes | int | float | None):
         raise Refusal("bad_request", "id must be a string, bytes or a number")
     return request
+
+
+def digest(request: dict[str, Any]) -> int:
+    """The same for a retry, which may have another deadline."""
+    if request.get("id") is None:
+        return 0
+    return hash(msgpack.packb({k: v for k, v in request.items() if k != "deadline_ms"}))
 
 
 def unpacked(field: str, value: Any) -> Any:

@@ -18,7 +18,7 @@ class _Request:
 
 
 class Retries:
-    """A retry has the id and the bytes of the last request with that id, which did not fail."""
+    """A retry has the id and the content of the last request with that id, which did not fail."""
 
     def __init__(self, most_waiting: int) -> None:
         self._by_id: dict[object, _Request] = {}
@@ -27,7 +27,7 @@ class Retries:
         self._lock = threading.Lock()
 
     def admit(
-        self, request_id: object, message: bytes, send: Send, at_once_only: bool
+        self, request_id: object, digest: int, send: Send, at_once_only: bool
     ) -> Callable[[bytes, bool], None] | None:
         """None if this is a retry, which will be answered. Otherwise the way to send the reply.
 
@@ -40,7 +40,7 @@ class Retries:
             self._newest = None
             return lambda reply, ok: send(reply)
         with self._lock:
-            known, digest = self._by_id.get(request_id), hash(message)
+            known = self._by_id.get(request_id)
             if known and known.digest == digest and (not at_once_only or self._newest is known):
                 if known.reply is not None:
                     send(known.reply)

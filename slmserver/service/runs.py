@@ -71,6 +71,8 @@ class Run:
 
     def finish(self, last_frame: int) -> None:
         with self.changed:
+            if self.finished:  # by the watchdog
+                return
             if self.frames and len(self.times_s) == self.frames:
                 self.ending = ("done", "")
             assert self.ending is not None

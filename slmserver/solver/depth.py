@@ -20,9 +20,9 @@ def held_share(start: Frame, amplitudes: Floats) -> float | None:
 
 def _growth(start: Frame, amplitudes: Floats) -> float:
     """The light that these amplitudes need, over that of `start`."""
-    scale = start.amplitudes.max()
+    scale = start._aimed.max()
     with np.errstate(over="ignore"):
-        needed = np.sum((amplitudes / scale) ** 2) / np.sum((start.amplitudes / scale) ** 2)
+        needed = np.sum((amplitudes / scale) ** 2) / np.sum((start._aimed / scale) ** 2)
     return float(np.clip(needed, 1e-300, 1e300))
 
 
@@ -73,7 +73,7 @@ class MoveFigures:
             "depth_given_up": _given_up(frame),
         }
         if self._parks:
-            needed = self._start._share * _growth(self._start, frame.amplitudes)
+            needed = self._start._share * _growth(self._start, frame._aimed)
             self._least_held = min(self._least_held, frame.efficiency / needed)
         self._field, self._wanted = field, wanted
 
@@ -81,7 +81,7 @@ class MoveFigures:
         if not np.array_equal(frame.ids, self._order):
             by_id, self._order = np.argsort(frame.ids), frame.ids
             self._rows = by_id[np.searchsorted(frame.ids, self._ids, sorter=by_id)]
-        wanted = frame.amplitudes[self._rows]
+        wanted = frame._aimed[self._rows]
         if not self._parks:  # then amplitudes mean something only next to each other
             wanted = wanted / wanted.max()
             wanted /= np.sqrt(np.sum(wanted**2))

@@ -2,8 +2,10 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from slmserver.arrays import Complexes, Floats, Integers, Mask
-from slmserver.backends.base import Spots
+from slmserver.backends.base import NO_SPOTS, Spots
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -29,3 +31,28 @@ class Frame:
     warnings: tuple[str, ...]
     _spots: Spots
     _share: float = 1.0  # what was asked for, of the light
+    _gains: Floats | None = None  # from feedback
+    _calibration: str = ""  # the digest of the one that the mask was made with
+
+    @property
+    def _aimed(self) -> Floats:
+        return self.amplitudes if self._gains is None else self.amplitudes * self._gains
+
+
+def bare_frame(mask: Mask) -> Frame:
+    """A mask that was not made from traps. The next frame starts cold."""
+    return Frame(
+        mask=mask,
+        positions_um=np.empty((0, 3)),
+        amplitudes=np.empty(0),
+        ids=np.empty(0, np.int64),
+        field=NO_SPOTS.field,
+        iterations=0,
+        uniformity=1.0,
+        efficiency=0.0,
+        q_min=1.0,
+        max_phase_step_rad=0.0,
+        timing_ms={},
+        warnings=(),
+        _spots=NO_SPOTS,
+    )

@@ -12,6 +12,8 @@ from slmserver.solver.frame import Frame
 from slmserver.solver.goal import Goal
 from slmserver.solver.traps import Traps
 
+_SAME_UM = 1e-9
+
 
 class Match(NamedTuple):
     """Traps with the same id: their places in this frame and in the last, and how far they go."""
@@ -19,19 +21,27 @@ class Match(NamedTuple):
     now: Integers
     before: Integers
     steps: Floats  # in spot widths
+    rigid: bool = False  # the same traps and depths, at most shifted as a whole
 
 
 def match_traps(optics: Optics, last: Frame | None, traps: Traps) -> Match:
     if last is None:
         return Match(np.empty(0, int), np.empty(0, int), np.empty(0))
+    now: Integers
+    before: Integers
     if np.array_equal(traps.ids, last.ids):
-        same = np.arange(len(traps.ids))
-        return Match(
-            same, same, spacing.in_spot_widths(optics, traps.positions_um - last.positions_um)
-        )
-    _, now, before = np.intersect1d(traps.ids, last.ids, assume_unique=True, return_indices=True)
-    offsets_um = traps.positions_um[now] - last.positions_um[before]
-    return Match(now, before, spacing.in_spot_widths(optics, offsets_um))
+        now = before = np.arange(len(traps.ids))
+        offsets_um = traps.positions_um - last.positions_um
+    else:
+        _, now, before = np.intersect1d(traps.ids, last.ids, True, return_indices=True)
+        offsets_um = traps.positions_um[now] - last.positions_um[before]
+    rigid = len(now) == len(traps.ids) == len(last.ids) and all(
+        np.abs(part - offsets_um[0]).max() < _SAME_UM for part in (offsets_um[-1], offsets_um)
+    )
+    if rigid:
+        relative = [x / x.max() for x in (traps.amplitudes[now], last.amplitudes[before])]
+        rigid = np.allclose(relative[0], relative[1], rtol=1e-9, atol=0)
+    return Match(now, before, spacing.in_spot_widths(optics, offsets_um), rigid)
 
 
 def lit_in_both(match: Match, last: Frame | None, goal: Goal) -> Match:
@@ -39,7 +49,7 @@ def lit_in_both(match: Match, last: Frame | None, goal: Goal) -> Match:
     if last is None:
         return match
     lit = (goal.trap_amplitudes[match.now] > 0) & (last._spots.amplitudes[match.before] > 0)
-    return Match(match.now[lit], match.before[lit], match.steps[lit])
+    return Match(match.now[lit], match.before[lit], match.steps[lit], match.rigid)
 
 
 def hand_over(last: Frame | None, goal: Goal, match: Match, seed: int) -> tuple[Integers, Request]:
@@ -50,11 +60,7 @@ def hand_over(last: Frame | None, goal: Goal, match: Match, seed: int) -> tuple[
     if last is not None:
         origin[match.now], origin[traps:] = match.before, len(last.ids) + np.arange(parking)
         was = np.append(last._spots.amplitudes, 0)[origin]
-        if len(match.now) == traps == len(last.ids) and not match.steps.any():
-            relative = was[:traps] / np.sqrt(np.sum(was[:traps] ** 2))
-            # A GPU keeps the amplitudes in single precision.
-            moving = not np.allclose(relative, goal.trap_amplitudes, rtol=1e-6, atol=0)
-            moving = moving or goal.share != last._share
+        moving = not match.rigid or goal.share != last._share
     phases, dark = np.ones(count, complex), was == 0
     if dark.any():
         # A generator of its own, so that a refused or failed request leaves no trace.

@@ -55,7 +55,8 @@ def light_warnings(
             f"less than the hold_efficiency of {goal.share:.4g}"
         )
     trap = int(shares.argmax())
-    if shares[trap] > 0.9 and spacing.in_spot_widths(optics, traps.positions_um[[trap]])[0] < 1:
+    brightest_um = traps.positions_um[[trap]] + optics.offset_um
+    if shares[trap] > 0.9 and spacing.in_spot_widths(optics, brightest_um)[0] < 1:
         warnings.append(f"trap {trap} takes nearly all the light into the zeroth order")
     return warnings
 

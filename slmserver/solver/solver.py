@@ -6,15 +6,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from slmserver.arrays import Floats, Integers
+from slmserver.backends import create_backend
 from slmserver.backends.base import NO_SPOTS, Hologram, Propagator, Request
-from slmserver.optics import Calibration, Optics
-from slmserver.solver import figures, methods, review, spacing
+from slmserver.optics import CalibratedOptics, Calibration, Optics, calibrated
+from slmserver.solver import feedback, figures, methods, review, spacing
 from slmserver.solver.cold_start import converge
 from slmserver.solver.frame import Frame
 from slmserver.solver.goal import Goal
 from slmserver.solver.handover import Match, hand_over, lit_in_both, match_traps
 from slmserver.solver.selection import choose_backend
-from slmserver.solver.traps import check_positions, check_traps
+from slmserver.solver.traps import Traps, check_positions, check_traps
 
 # The rule and its usual number of iterations.
 METHODS = {"default": (methods.Default, 5), "wpgs": (methods.Wpgs, 5), "wgs": (methods.Wgs, 26)}
@@ -54,14 +55,15 @@ class Solver:
         for name, (value, least) in counts.items():
             if value is not None and not (isinstance(value, int | np.integer) and value >= least):
                 raise ValueError(f"{name} must be a whole number from {least} up, not {value!r}")
-        self._optics = optics or Optics()
+        self._optics = calibrated(optics or Optics(), calibration or Calibration())
+        self._threads = threads
         rule, usual_iterations = METHODS[method]
         self._method = rule(int(iterations or usual_iterations), hold_efficiency is not None)
-        self._share = hold_efficiency
+        self.hold_efficiency = hold_efficiency
         self._seed = seed
         #: N x 3; empty without `hold_efficiency`.
         self.parking_um = self._check_parking(parking_um)
-        calibration = calibration or Calibration()
+        calibration = self._optics.calibration
         choice = choose_backend(backend, self._optics, calibration, threads, self._method)
         self._backend = choice.backend
         #: Why this back end was chosen and others were passed over.
@@ -73,6 +75,21 @@ class Solver:
     def backend(self) -> str:
         """The name of the back end in use."""
         return self._backend.name
+
+    @property
+    def optics(self) -> CalibratedOptics:
+        return self._optics
+
+    def calibrate(self, calibration: Calibration) -> None:
+        """Use this calibration from the next frame on, which stays in phase with the last.
+
+        Raises ValueError or BackendError, and then nothing has changed.
+        """
+        optics = calibrated(Optics(**self._optics.settings()), calibration)
+        if len(self.parking_um):
+            check_positions(optics, self.parking_um, "parking_um")
+        self._backend = create_backend(self.backend, optics, calibration, self._threads)
+        self._optics = optics
 
     def update(
         self,
@@ -88,27 +105,38 @@ class Solver:
         to 0..N-1. `efficiency` stands in for `hold_efficiency`, if that is set, for this frame.
         Unusable traps raise TrapError. After any error `frame` is as it was.
         """
-        if efficiency is not None and not (self._share and 0 < efficiency <= 1):
+        if efficiency is not None and not (self.hold_efficiency and 0 < efficiency <= 1):
             raise ValueError("efficiency must be above 0 and at most 1, and needs hold_efficiency")
-        began_s, optics, last = time.perf_counter(), self._optics, self.frame
-        traps = check_traps(optics, positions_um, amplitudes, ids)
+        return self.advance(check_traps(self._optics, positions_um, amplitudes, ids), efficiency)
+
+    def advance(
+        self, traps: Traps, efficiency: float | None = None, gains: Floats | None = None
+    ) -> Frame:
+        """`update` for checked traps. With no `gains`, each keeps its own from feedback."""
+        began_s, optics = time.perf_counter(), self._optics
+        last = self.frame if self.frame and len(self.frame.ids) else None
         spots_um = np.concatenate([traps.positions_um, self.parking_um])
         warnings = review.check_spacing(optics, spots_um, len(traps.ids))
-        share = efficiency or self._share or 1.0
-        goal = Goal(traps.relative_amplitudes(), len(self.parking_um), share)
+        share = efficiency or self.hold_efficiency or 1.0
         match = match_traps(optics, last, traps)
+        gains = feedback.carried_gains(last, traps, match) if gains is None else gains
+        goal = Goal(traps.relative_amplitudes(gains), len(self.parking_um), share)
         carried = lit_in_both(match, last, goal)
         origin, request = hand_over(last, goal, match, self._seed)
         light = self._backend.plan(spots_um)
 
         planned_s = time.perf_counter()
-        (mask, spots), iterations = self._solve(light, goal, carried, origin, request)
+        (mask, spots), iterations = self._solve(
+            light, self._start(last), goal, carried, origin, request
+        )
         # A drive of NaN or of zeros renders as a blank mask, whose own field is finite.
         if not (np.isfinite(spots.field).all() and 0.5 < figures.efficiency(spots.drive) < 2):
             raise FloatingPointError("the solver produced a drive or a field that is not finite")
 
         solved_s = time.perf_counter()
         field = spots.field[: len(traps.ids)]
+        if mask.flags.writeable:  # or else it is the last frame's
+            optics.stop_down(mask)
         field.flags.writeable = mask.flags.writeable = False
         uniformity = figures.uniformity(field, goal.trap_amplitudes)
         q_min, max_phase_step_rad = review.refresh_figures(last, field, carried)
@@ -133,13 +161,30 @@ class Solver:
             warnings=tuple(warnings),
             _spots=spots,
             _share=share,
+            _gains=gains,
+            _calibration=optics.calibration.digest,
         )
         return self.frame
 
+    def _start(self, last: Frame | None) -> Hologram | None:
+        """The last frame's hologram, as the present calibration renders it."""
+        if last is None:
+            return None
+        if last._calibration == self._optics.calibration.digest:
+            return Hologram(last.mask, last._spots)
+        light = self._backend.plan(np.concatenate([last.positions_um, self.parking_um]))
+        mask, field = light.render(last._spots.drive)
+        return Hologram(mask, last._spots._replace(field=field))
+
     def _solve(
-        self, light: Propagator, goal: Goal, carried: Match, origin: Integers, request: Request
+        self,
+        light: Propagator,
+        last: Hologram | None,
+        goal: Goal,
+        carried: Match,
+        origin: Integers,
+        request: Request,
     ) -> tuple[Hologram, int]:
-        last = Hologram(self.frame.mask, self.frame._spots) if self.frame else None
         ours = isinstance(self._method, methods.Default)
         staying = np.count_nonzero(carried.steps <= spacing.JUMP)
         new_pattern = 2 * staying < np.count_nonzero(goal.trap_amplitudes)
@@ -152,7 +197,7 @@ class Solver:
             return converge(light, request, phases, free)
 
         hologram = light.advance(self._method, last, origin, request)
-        if ours and not request.moving[0]:
+        if ours and not request.moving[0] and not carried.steps.any():
             if not np.array_equal(origin, np.arange(len(origin))):
                 last = Hologram(last.mask, last.spots.carried(origin))
             gain = goal.shortfall(last.spots.field) - goal.shortfall(hologram.spots.field)
@@ -161,7 +206,7 @@ class Solver:
         return hologram, self._method.iterations
 
     def _check_parking(self, parking_um: object) -> Floats:
-        share = self._share
+        share = self.hold_efficiency
         if share is None:
             return np.empty((0, 3))
         if not 0 < share < 1:

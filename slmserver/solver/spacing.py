@@ -21,7 +21,7 @@ def in_spot_widths(optics: Optics, offsets_um: Floats) -> Floats:
 def closest_pair(optics: Optics, positions_um: Floats) -> tuple[int, int, float] | None:
     """Two traps and their distance, if any overlap. Opposite edges of the field are one place."""
     period = np.array([1, 1, 0]) * optics.field_of_view_um / optics.spot_width_um
-    points = positions_um / optics.spot_width_um + period / 2
+    points = (positions_um + optics.offset_um) / optics.spot_width_um + period / 2
     suspects = _suspects(points, period)
     if len(suspects) < 2:
         return None

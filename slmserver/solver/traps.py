@@ -35,10 +35,12 @@ class Traps:
     amplitudes: Floats
     ids: Integers
 
-    def relative_amplitudes(self) -> Floats:
+    def relative_amplitudes(self, gains: Floats | None = None) -> Floats:
         """The amplitudes, scaled to a sum of squares of one."""
         relative = self.amplitudes / self.amplitudes.max()
         relative[relative < _DARK] = 0
+        if gains is not None:
+            relative *= gains
         return relative / np.sqrt(np.sum(relative**2))
 
 
@@ -67,13 +69,14 @@ def check_positions(optics: Optics, value: Any, field: str = "positions_um") -> 
         raise TrapError(field, f"must be N x 2 or N x 3, one row a trap, not {_shape(array)}")
     positions = np.zeros((len(array), 3))
     positions[:, : array.shape[1]] = array
-    half_um = optics.field_of_view_um / 2
-    limits_um = np.array([half_um, half_um, optics.z_limit_um])
-    outside = ~(np.abs(positions) <= limits_um)
+    limits_um = optics.limits_um
+    outside = ~(np.abs(positions + optics.offset_um) <= limits_um)
     if outside.any():
         trap, axis = np.argwhere(outside)[0].tolist()
         value_um = positions[trap, axis]
         problem = f"is outside the field of view of +-{limits_um[axis]:.6g} um"
+        if offset_um := optics.offset_um[axis]:
+            problem += f" once the offset of {offset_um:g} um is added"
         if not np.isfinite(value_um):
             problem = "is not a finite number"
         raise TrapError(field, f"has {'xyz'[axis]} = {value_um:g}, which {problem}", trap)
@@ -81,19 +84,19 @@ def check_positions(optics: Optics, value: Any, field: str = "positions_um") -> 
 
 
 def _check_amplitudes(value: Any, count: int) -> Floats:
-    amplitudes = _one_each("amplitudes", value, count).astype(float)
-    _refuse("amplitudes", amplitudes, ~np.isfinite(amplitudes), "is not a finite number")
-    _refuse("amplitudes", amplitudes, amplitudes < 0, "is negative")
+    amplitudes = one_each("amplitudes", value, count).astype(float)
+    refuse("amplitudes", amplitudes, ~np.isfinite(amplitudes), "is not a finite number")
+    refuse("amplitudes", amplitudes, amplitudes < 0, "is negative")
     if not amplitudes.any():
         raise TrapError("amplitudes", "all are zero; at least one trap needs light")
     return amplitudes
 
 
 def _check_ids(value: Any, count: int) -> Integers:
-    given = _one_each("ids", value, count)
+    given = one_each("ids", value, count)
     given = given.astype(float) if given.dtype.kind == "f" else given
-    _refuse("ids", given, ~(np.rint(given) == given), "is not a whole number")
-    _refuse("ids", given, (given > _MAX_ID) | (given < -_MAX_ID), "is beyond +-2**53")
+    refuse("ids", given, ~(np.rint(given) == given), "is not a whole number")
+    refuse("ids", given, (given > _MAX_ID) | (given < -_MAX_ID), "is beyond +-2**53")
     ids = given.astype(np.int64)
     order = np.argsort(ids, kind="stable")
     repeats = np.flatnonzero(np.diff(ids[order]) == 0)
@@ -103,7 +106,7 @@ def _check_ids(value: Any, count: int) -> Integers:
     return ids
 
 
-def _one_each(field: str, value: Any, count: int) -> Any:
+def one_each(field: str, value: Any, count: int) -> Any:
     array = _numbers(field, value)
     if array.size != count or array.size != max(array.shape, default=1):
         raise TrapError(
@@ -112,7 +115,7 @@ def _one_each(field: str, value: Any, count: int) -> Any:
     return array.reshape(count)
 
 
-def _refuse(field: str, values: Any, bad: Bools, problem: str) -> None:
+def refuse(field: str, values: Any, bad: Bools, problem: str) -> None:
     if bad.any():
         trap = int(bad.argmax())
         raise TrapError(field, f"has {values[trap]:g}, which {problem}", trap)

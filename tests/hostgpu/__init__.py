@@ -142,6 +142,7 @@ class HostGpu:
             asarray=self.asarray,
             copyto=self.copyto,
             dot=self.dot,
+            take=operation(np.take),
             **{name: operation(getattr(np, name)) for name in UFUNCS},
         )
         return {"cupy": cupy, "cupyx": SimpleNamespace(empty_pinned=self.empty_pinned)}

@@ -1,15 +1,16 @@
 """slmctl, the operator's command."""
 
+from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from slmclient.cli import sequences, traps
+from slmclient.cli import calibration, sequences, traps, upkeep, viewing
 from slmclient.cli.session import Json, Session
 from slmclient.client import DEFAULT_ENDPOINT
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-for module in (traps, sequences):
+for module in (traps, sequences, calibration, viewing, upkeep):
     app.add_typer(module.app)
 
 
@@ -22,7 +23,13 @@ def main(
     timeout_s: Annotated[
         float, typer.Option("--timeout", min=0.001, max=1e6, help="Seconds to wait for a reply.")
     ] = 10.0,
+    keys: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="This client's folder from keygen.")
+    ] = None,
+    holder: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Act as the holder of the lease.")
+    ] = None,
     as_json: Json = False,
 ) -> None:
     """Control a running slmserver."""
-    context.obj = Session(connect, timeout_s, as_json)
+    context.obj = Session(connect, timeout_s, as_json, keys, holder)

@@ -4,6 +4,7 @@ import json
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -21,9 +22,11 @@ class Session:
     endpoint: str
     timeout_s: float
     as_json: bool
+    keys: Path | None
+    holder: str | None
 
     def client(self) -> Client:
-        return Client(self.endpoint, self.timeout_s)
+        return Client(self.endpoint, self.timeout_s, keys=self.keys, holder=self.holder)
 
 
 @contextmanager
@@ -39,7 +42,7 @@ def open_session(context: typer.Context, as_json: bool) -> Iterator[Session]:
             code, message = error.code, error.message
         if session.as_json:
             typer.echo(json.dumps({"ok": False, "error": {"code": code, "message": message}}))
-        typer.echo(f"error: {message}", err=True)
+        typer.echo(f"error: {printable(message)}", err=True)
         raise typer.Exit(_NO_REPLY if isinstance(error, NoReplyError) else REFUSED) from None
 
 
@@ -49,15 +52,33 @@ def report(session: Session, reply: dict[str, Any]) -> None:
         return
     warnings = reply.pop("warnings", [])
     for key, value in reply.items():
-        if value not in (None, "", []):
-            typer.echo(f"{key:<20}{_format(value)}")
+        if value not in (None, "", [], {}):
+            typer.echo(f"{key:<20}{printable(_format(value))}")
     for warning in warnings:
-        typer.secho(f"warning: {warning}", err=True, fg="yellow")
+        typer.secho(f"warning: {printable(warning)}", err=True, fg="yellow")
+
+
+def printable(text: str) -> str:
+    """Another client may have chosen the text, and must not steer this terminal."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+
+
+@contextmanager
+def file_errors(path: Path | None = None) -> Iterator[None]:
+    """Report trouble with a file as slmctl's other errors are."""
+    try:
+        yield
+    except OSError as error:
+        raise TrapFileError(f"cannot write {path}: {error.strerror or error}") from None
+    except ValueError as error:
+        raise TrapFileError(str(error)) from None
 
 
 def _format(value: Any) -> str:
     if isinstance(value, dict):
-        return ", ".join(f"{key} {number:.2f}" for key, number in value.items())
+        return ", ".join(
+            f"{k}: {v}" if isinstance(v, str) else f"{k} {v:.2f}" for k, v in value.items()
+        )
     if isinstance(value, list) and len(value) > 8:
         return f"{', '.join(map(_format, value[:4]))}, ..., {_format(value[-1])}"
     return f"{value:.4g}" if isinstance(value, float) else str(value)

@@ -57,6 +57,9 @@ def set_(
     context: typer.Context,
     file: Annotated[Path, typer.Argument(help="CSV, TSV or other text, JSON, or .npy.")],
     columns: Columns = None,
+    pixels: Annotated[
+        bool, typer.Option("--pixels", help="x and y are the camera's column and row.")
+    ] = False,
     dry_run: DryRun = False,
     as_json: Json = False,
 ) -> None:
@@ -64,7 +67,11 @@ def set_(
     from slmclient.trapfiles import read_traps
 
     with open_session(context, as_json) as session:
-        _send(session, asdict(read_traps(file, columns)), dry_run)
+        traps = asdict(read_traps(file, columns))
+        if pixels:
+            with session.client() as client:
+                traps["positions_um"][:, :2] = client.from_camera(traps["positions_um"][:, :2])
+        _send(session, traps, dry_run)
 
 
 @app.command()

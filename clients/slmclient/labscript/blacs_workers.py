@@ -17,9 +17,11 @@ _TRIGGER_GRACE_S = 0.5  # a run that is still armed this long after the shot got
 class SlmServerWorker(Worker):  # type: ignore[misc]
     endpoint: str
     trigger_timeout_s: float
+    keys: str | None
+    holder: str | None
 
     def init(self) -> None:
-        self.client = Client(self.endpoint)
+        self.client = Client(self.endpoint, keys=self.keys, holder=self.holder)
         self.client.status()
         # While nobody else changes the panel, the same program needs no solving.
         self._cached: tuple[dict[str, Any], str, int] | None = None
@@ -40,6 +42,8 @@ class SlmServerWorker(Worker):  # type: ignore[misc]
                 raise ValueError(f"{h5file} was compiled for a newer slmserver")
             self._program = {op: json.loads(group[op][()]) for op in group}
 
+        if self.holder:
+            client.lease(self.trigger_timeout_s)
         status, cached, self._cached = client.status(), self._cached, None
         same = not fresh and cached == (self._program, status.boot_id, status.frame)
         if "set_traps" in self._program and same:

@@ -19,7 +19,9 @@ class SlmServer(TriggerableDevice):  # type: ignore[misc]
     description = "slmserver"
 
     @set_passed_properties(  # type: ignore[untyped-decorator]
-        property_names={"connection_table_properties": ["endpoint", "trigger_timeout_s"]}
+        property_names={
+            "connection_table_properties": ["endpoint", "trigger_timeout_s", "keys", "holder"]
+        }
     )
     def __init__(
         self,
@@ -29,6 +31,8 @@ class SlmServer(TriggerableDevice):  # type: ignore[misc]
         endpoint: str = DEFAULT_ENDPOINT,
         trigger_edge_type: str = "rising",
         trigger_timeout_s: float = 60.0,
+        keys: str | None = None,
+        holder: str | None = None,
         **options: Any,
     ) -> None:
         self.trigger_edge_type, self.BLACS_connection = trigger_edge_type, endpoint

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from slmclient._text import decode_text
 from slmclient.errors import TrapFileError
-from slmclient.trapfiles import occupancy
+from slmclient.trapfiles import values
 from slmclient.trapfiles.columns import TrapTable
 from slmclient.trapfiles.delimited import read_delimited
 from slmclient.trapfiles.structured import read_json, read_npy
@@ -42,7 +42,14 @@ def read_traps(path: str | PathLike[str], columns: str | None = None) -> TrapTab
 def read_occupied(path: str | PathLike[str]) -> list[bool]:
     """Read which traps hold an atom, row by row, from text, JSON or .npy. Raises TrapFileError."""
     with _reading(path) as data:
-        return occupancy.from_npy(data) if data.startswith(_NPY) else occupancy.from_text(data)
+        found = values.read_values(data, "1, 0, true or false", lambda value: value in (0, 1))
+    return list(map(bool, found))
+
+
+def read_intensities(path: str | PathLike[str]) -> list[float]:
+    """Read one number for each trap, from text, JSON or .npy. Raises TrapFileError."""
+    with _reading(path) as data:
+        return values.read_values(data)
 
 
 @contextmanager

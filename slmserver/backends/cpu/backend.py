@@ -16,7 +16,7 @@ from slmserver.backends.cpu.tables import (
     panel_tables,
     trap_tables,
 )
-from slmserver.optics import Calibration, Optics
+from slmserver.optics import CalibratedOptics
 
 # With fewer blocks than this, waking a thread costs more than it saves.
 _BLOCKS_PER_THREAD = 16
@@ -46,11 +46,11 @@ def _runs(blocks: int, threads: int) -> Integers:
 class CpuBackend:
     name = "cpu"
 
-    def __init__(self, optics: Optics, calibration: Calibration, threads: int | None) -> None:
+    def __init__(self, optics: CalibratedOptics, threads: int | None) -> None:
         self.optics = optics
         self.fft = plan_fft(optics.width)
-        self.panel = panel_tables(optics, calibration, self.fft)
-        blocks = len(self.panel.beam_y)
+        self.panel = panel_tables(optics, self.fft)
+        blocks = len(self.panel.beam)
         if threads is None:
             threads = min(usable_cores(), max(1, blocks // _BLOCKS_PER_THREAD))
         self._runs = _runs(blocks, threads)

@@ -60,15 +60,23 @@ def _pixels_to_plane(
     )
 
 
-@vector_op
-def _normalise(pixels: Memory, at: Index, gain: Memory, pixel: Index, beam_y: Memory) -> None:
-    pixels[at] = _with_magnitude(pixels[at], gain.real(pixel) * beam_y.vector(0))
+def _beam(gain: Memory, beam: Memory, stride: Index, pixel: Index) -> Real:
+    return gain.real(pixel) * beam.vector(pixel * stride)
 
 
 @vector_op
-def _normalise_leaf(grids: Memory, at: Index, gain: Memory, pixel: Index, beam_y: Memory) -> None:
-    beam, values = beam_y.vector(0), _read_leaf(grids, at)
-    lit = [_with_magnitude(values[k], gain.real(pixel + k) * beam) for k in range(KEPT)]
+def _normalise(
+    pixels: Memory, at: Index, pixel: Index, gain: Memory, beam: Memory, stride: Index
+) -> None:
+    pixels[at] = _with_magnitude(pixels[at], _beam(gain, beam, stride, pixel))
+
+
+@vector_op
+def _normalise_leaf(
+    grids: Memory, at: Index, pixel: Index, gain: Memory, beam: Memory, stride: Index
+) -> None:
+    values = _read_leaf(grids, at)
+    lit = [_with_magnitude(values[k], _beam(gain, beam, stride, pixel + k)) for k in range(KEPT)]
     _write_leaf(grids, at, lit)
 
 
@@ -88,14 +96,29 @@ def _quantise(
 
 
 @vector_op
-def _realise(
-    pixels: Memory, at: Index, greys: Memory, columns: Memory, pixel: Index,
-    correction: Memory, turns_per_grey: Real, gain: Memory, beam_y: Memory,
-) -> None:  # fmt: skip
-    shown = [greys.bytes(columns.index(pixel + k)) * turns_per_grey for k in range(KEPT)]
-    light = phasor(Real.join([shown[k] - correction.vector(pixel + k) for k in range(KEPT)]))
-    for k, parts in enumerate(zip(light.re.split(), light.im.split(), strict=True)):
-        pixels[at + k] = Complex(*parts) * (gain.real(pixel + k) * beam_y.vector(0))
+def _translate(greys: Memory, columns: Memory, pixel: Index, table: Memory) -> None:
+    greys.translate(columns.index(pixel), table)
+
+
+def _greys_to_light(tabulated: bool) -> Callable[..., None]:
+    @vector_op
+    def leaf(
+        pixels: Memory, at: Index, greys: Memory, columns: Memory, pixel: Index,
+        correction: Memory, waves: Memory, gain: Memory, beam: Memory, stride: Index,
+    ) -> None:  # fmt: skip
+        places = [columns.index(pixel + k) for k in range(KEPT)]
+        shown = [
+            greys.looked_up(place, waves) if tabulated else greys.bytes(place) * waves.real(1)
+            for place in places
+        ]
+        light = phasor(Real.join([shown[k] - correction.vector(pixel + k) for k in range(KEPT)]))
+        for k, parts in enumerate(zip(light.re.split(), light.im.split(), strict=True)):
+            pixels[at + k] = Complex(*parts) * _beam(gain, beam, stride, pixel + k)
+
+    return leaf
+
+
+_realise_linear, _realise_tabulated = _greys_to_light(False), _greys_to_light(True)
 
 
 @vector_op
@@ -140,9 +163,9 @@ def fill_plane(
 @compiled
 def normalise(panel: PanelTables, work: Scratch, block: int, pixel: int, leaves: int) -> None:
     """Give the pixels the beam's amplitude."""
-    beam_y = panel.beam_y[block]
+    beam, stride = panel.beam[block], panel.beam_stride
     for at in range(KEPT * leaves):
-        _normalise(work.pixels, at, panel.gain, pixel + at, beam_y)
+        _normalise(work.pixels, at, pixel + at, panel.gain, beam, stride)
 
 
 @compiled
@@ -150,9 +173,10 @@ def normalise_only_plane(
     panel: PanelTables, work: Scratch, block: int, cell: int, pixel: int, leaves: int
 ) -> None:
     """`add_plane`, `normalise` and `fill_plane` in registers: a single plane's defocus cancels."""
-    beam_y = panel.beam_y[block]
+    beam, stride = panel.beam[block], panel.beam_stride
     for leaf in range(leaves):
-        _normalise_leaf(work.grids, cell + LEAF * leaf, panel.gain, pixel + KEPT * leaf, beam_y)
+        at = cell + LEAF * leaf
+        _normalise_leaf(work.grids, at, pixel + KEPT * leaf, panel.gain, beam, stride)
 
 
 @compiled
@@ -162,16 +186,25 @@ def quantise(panel: PanelTables, work: Scratch, block: int, pixel: int, leaves: 
     greys, columns = work.grey_columns, panel.columns
     for at in range(0, KEPT * leaves, KEPT):
         _quantise(work.pixels, at, greys, columns, pixel + at, correction, panel.levels)
+    if panel.tabulated:
+        for at in range(KEPT * leaves):
+            _translate(greys, columns, pixel + at, panel.greys)
 
 
 @compiled
 def realise(panel: PanelTables, work: Scratch, block: int, pixel: int, leaves: int) -> None:
     """Set the pixels to the light that their grey levels give."""
     correction = panel.correction_waves[block % len(panel.correction_waves)]
-    greys, columns, beam_y = work.grey_columns, panel.columns, panel.beam_y[block]
-    step = 1 / panel.levels
+    pixels, greys, columns, waves = work.pixels, work.grey_columns, panel.columns, panel.grey_waves
+    gain, beam, stride = panel.gain, panel.beam[block], panel.beam_stride
     for at in range(0, KEPT * leaves, KEPT):
-        _realise(work.pixels, at, greys, columns, pixel + at, correction, step, panel.gain, beam_y)
+        of = pixel + at
+        if panel.tabulated:
+            _realise_tabulated(
+                pixels, at, greys, columns, of, correction, waves, gain, beam, stride
+            )
+        else:
+            _realise_linear(pixels, at, greys, columns, of, correction, waves, gain, beam, stride)
 
 
 @compiled

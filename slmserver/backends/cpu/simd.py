@@ -240,6 +240,24 @@ class Memory:
         builder = self.emit.builder
         self._store(builder.trunc(builder.fptosi(whole_numbers.value, _INTS), _BYTES), at)
 
+    def _byte_indices(self, at: Index) -> list[Index]:
+        loaded = (self._load(_BYTE, at * LANES + lane) for lane in range(LANES))
+        return [Index(self.emit, self.emit.builder.zext(x, ir.IntType(64))) for x in loaded]
+
+    def looked_up(self, at: Index, table: "Memory") -> Real:
+        """The float32 entries of a table that LANES bytes point to."""
+        vector = ir.Constant(_FLOATS, None)
+        for lane, entry in enumerate(self._byte_indices(at)):
+            vector = self.emit.builder.insert_element(
+                vector, table._load(_FLOAT, entry), _INT(lane)
+            )
+        return Real(self.emit, vector)
+
+    def translate(self, at: Index, table: "Memory") -> None:
+        """Replace LANES bytes by their entries in a table of bytes."""
+        for lane, entry in enumerate(self._byte_indices(at)):
+            self._store(table._load(_BYTE, entry), at * LANES + lane)
+
     def transpose_from(self, source: "Memory", to: Sequence[Index], of: Sequence[Index]) -> None:
         """Transpose a square of bytes whose lines, LANES bytes each, lie at `of` and go to `to`."""
         builder, line = self.emit.builder, ir.IntType(8 * LANES)

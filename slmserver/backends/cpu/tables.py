@@ -14,7 +14,7 @@ from slmserver.backends.cpu.fft import FftPlan
 from slmserver.backends.cpu.planes import choose_planes
 from slmserver.backends.cpu.simd import LANES
 from slmserver.backends.row_transform import LEAF_OUTPUTS, sample_order
-from slmserver.optics import Calibration, Optics
+from slmserver.optics import CalibratedOptics, Optics
 
 GRID_PADDING = footprints.TAP_GROUP  # footprints run past the end and are wrapped afterwards
 
@@ -26,10 +26,14 @@ class PanelTables(NamedTuple):
     first_row: float  # the coordinate of row 0
     margin: int  # padding columns on the left
     columns: Integers  # pixel table: the column, counted from the start of the padding
-    gain: Floats  # pixel table: beam / window
-    beam_y: Floats  # (blocks, LANES)
+    gain: Floats  # pixel table: the beam along x, unless `beam` has that, over the window
+    beam: Floats  # (blocks, pixels, LANES), or (blocks, 1, LANES) for the beam along y
+    beam_stride: int  # 1 or 0, likewise
     correction_waves: Floats  # (blocks, pixels, LANES), or a single block that serves for all
     levels: float
+    tabulated: bool
+    greys: Mask  # for each level, if tabulated
+    grey_waves: Floats
 
 
 class TrapTables(NamedTuple):
@@ -81,25 +85,34 @@ def make_scratch(fft: FftPlan, panel: PanelTables, planes: int, traps: int) -> S
     )
 
 
-def panel_tables(optics: Optics, calibration: Calibration, fft: FftPlan) -> PanelTables:
+def panel_tables(optics: CalibratedOptics, fft: FftPlan) -> PanelTables:
     x, y = optics.axes
     samples = sample_order(fft.passes[:, 0].tolist(), LEAF_OUTPUTS)
     columns = samples + len(samples) // 2
     margin = len(samples) // 2 - optics.width // 2
     pad_x, pad_y = (margin, len(samples) - margin - optics.width), (0, -optics.height % LANES)
-    correction: Floats = np.zeros((1, len(samples), LANES))
-    if calibration.correction_waves is not None:
-        padded = np.pad(calibration.correction_waves % 1, (pad_y, pad_x))[:, columns]
-        correction = padded.reshape(-1, LANES, len(samples)).transpose(0, 2, 1)
-    gain = np.pad(x.beam, pad_x)[columns] / footprints.window(samples / fft.length)
+
+    def in_blocks(values: Floats) -> Floats:
+        blocks = np.pad(values, (pad_y, pad_x))[:, columns].reshape(-1, LANES, len(samples))
+        return np.ascontiguousarray(blocks.transpose(0, 2, 1), np.float32)
+
+    gain, beam = 1 / footprints.window(samples / fft.length), optics.beam_map
+    if beam is None:
+        gain *= np.pad(x.beam, pad_x)[columns]
+    along_y = np.pad(y.beam, pad_y).reshape(-1, 1, LANES).astype(np.float32)
+    added, flat = optics.added_waves, np.zeros((1, len(samples), LANES), np.float32)
     return PanelTables(
         first_row=float(y.pixels[0]),
         margin=int(margin),
         columns=columns.astype(np.int32),
         gain=gain.astype(np.float32),
-        beam_y=np.pad(y.beam, pad_y).reshape(-1, LANES).astype(np.float32),
-        correction_waves=np.ascontiguousarray(correction, np.float32),
-        levels=float(calibration.two_pi_grey),
+        beam=along_y if beam is None else in_blocks(beam),
+        beam_stride=int(beam is not None),
+        correction_waves=flat if added is None else in_blocks(added),
+        levels=float(optics.response.levels),
+        tabulated=bool(optics.response.tabulated),
+        greys=optics.response.greys,
+        grey_waves=optics.response.waves.astype(np.float32),
     )
 
 

@@ -10,7 +10,7 @@ from slmserver.backends.base import NO_SPOTS, Hologram, Light, Propagator, Reque
 from slmserver.backends.cuda.device import Device, Kernel, Mirror, aligned, view
 from slmserver.backends.cuda.paths import FusedPath, Layout, MatrixPath
 from slmserver.backends.cuda.program import INPUT, SPOT, translate
-from slmserver.optics import Calibration, Optics
+from slmserver.optics import CalibratedOptics
 
 _PATHS: dict[str, type[FusedPath | MatrixPath]] = {
     "cuda-fused": FusedPath,
@@ -64,11 +64,11 @@ class _Slot:
 class CudaBackend:
     """Two slots take turns, so the last frame stays on the device while the next is made."""
 
-    def __init__(self, name: str, optics: Optics, calibration: Calibration) -> None:
+    def __init__(self, name: str, optics: CalibratedOptics) -> None:
         self.name, self._shape = name, optics.shape
         self._device = Device()
         with self._device.working():
-            self._path = _PATHS[name](self._device, optics, calibration)
+            self._path = _PATHS[name](self._device, optics)
         self._programs: dict[Rule, _Compiled] = {}
         self._slots: list[_Slot] = []
         self._packet: Mirror | None = None

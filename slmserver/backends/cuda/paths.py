@@ -10,7 +10,7 @@ from slmserver.arrays import Floats, Integers
 from slmserver.backends import direct, footprints, row_transform
 from slmserver.backends.base import BackendError
 from slmserver.backends.cuda.device import THREADS, Device, source
-from slmserver.optics import Calibration, Optics
+from slmserver.optics import CalibratedOptics
 
 SHARED_BYTES = 48 * 1024  # what every CUDA device gives a block without asking
 
@@ -39,8 +39,8 @@ class Sweeps(Protocol):
 
 
 class MatrixPath:
-    def __init__(self, device: Device, optics: Optics, calibration: Calibration) -> None:
-        self._optics, self._panel = optics, direct.Panel(device.xp, optics, calibration)
+    def __init__(self, device: Device, optics: CalibratedOptics) -> None:
+        self._optics, self._panel = optics, direct.Panel(device.xp, optics)
 
     def lay_out(self, positions_um: Floats) -> Layout:
         return Layout([np.array(self._optics.gratings(positions_um))], np.arange(len(positions_um)))
@@ -49,7 +49,7 @@ class MatrixPath:
         return direct.Products(self._panel, *tables)
 
 
-def fused_source(optics: Optics, calibration: Calibration) -> str:
+def fused_source(optics: CalibratedOptics) -> str:
     """The sweep kernels for one panel. Raises BackendError if a row does not fit a block."""
     radices = [*row_transform.outer_radices(optics.width), row_transform.LEAF]
     length = math.prod(radices)
@@ -65,15 +65,17 @@ def fused_source(optics: Optics, calibration: Calibration) -> str:
         RADICES=", ".join(map(str, radices)),
         TAPS=footprints.NARROW_TAPS,
         STAGED=_STAGED,
-        LEVELS=calibration.two_pi_grey,
-        CORRECTED=int(calibration.correction_waves is not None),
+        LEVELS=optics.response.levels,
+        TABULATED=int(optics.response.tabulated),
+        CORRECTED=int(optics.added_waves is not None),
+        BEAM_MAPPED=int(optics.beam_map is not None),
     )
 
 
 class FusedPath:
-    def __init__(self, device: Device, optics: Optics, calibration: Calibration) -> None:
+    def __init__(self, device: Device, optics: CalibratedOptics) -> None:
         self._xp, self._optics = device.xp, optics
-        code = fused_source(optics, calibration)
+        code = fused_source(optics)
         self.sweep, self.sum_blocks = device.kernels(code, ["sweep", "sum_blocks"])
         self.blocks = min(optics.height, _MOST_BLOCKS)
 
@@ -83,14 +85,16 @@ class FusedPath:
         columns = samples + optics.width // 2
         lit = (columns >= 0) & (columns < optics.width)
         x, y = optics.axes
-        correction = calibration.correction_waves
+        mapped, added = optics.beam_map is not None, optics.added_waves
         constants = [
             footprints.phasors(np.arange(self._length) / self._length),
             np.where(lit, columns, -1).astype(np.int32),
-            (lit * x.beam[columns * lit]).astype(np.float32),
+            (lit if mapped else lit * x.beam[columns * lit]).astype(np.float32),
             (lit / footprints.window(lit * samples / self._length)).astype(np.float32),
-            y.beam.astype(np.float32),
-            np.ascontiguousarray(np.zeros(1) if correction is None else correction % 1, np.float32),
+            optics.beam if mapped else y.beam.astype(np.float32),
+            np.zeros(1, np.float32) if added is None else added,
+            optics.response.greys,
+            optics.response.waves.astype(np.float32),
         ]
         self.constants = [self._xp.asarray(array) for array in constants]
         self.no_mask = self._xp.empty(1, np.uint8)

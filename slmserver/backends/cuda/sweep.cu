@@ -112,6 +112,7 @@ INLINE void gather_loose(const Traps& traps, int loose, const int* __restrict__ 
 
 // Asking for only two blocks a multiprocessor keeps the assembler from spilling registers.
 // `columns`, `beam_x` and `unwindow` are by position. Off the panel the column is -1 and the rest 0.
+// With BEAM_MAPPED, `beam_y` is the whole beam and `beam_x` is one.
 extern "C" __global__ void __launch_bounds__(THREADS, 2) sweep(
     int mode, int count, int loose, int planes,
     const unsigned* __restrict__ linear, const unsigned long long* __restrict__ curvature,
@@ -119,6 +120,7 @@ extern "C" __global__ void __launch_bounds__(THREADS, 2) sweep(
     const Complex* __restrict__ roots, const int* __restrict__ columns,
     const float* __restrict__ beam_x, const float* __restrict__ unwindow,
     const float* __restrict__ beam_y, const float* __restrict__ correction_waves,
+    const unsigned char* __restrict__ level_greys, const float* __restrict__ grey_waves,
     const Complex* __restrict__ drive, unsigned char* mask, Complex* block_sums) {
     const Traps traps{count, linear, linear + count, linear + 2 * count, curvature, first_cell, taps};
     Complex* sums = block_sums + blockIdx.x * count;
@@ -159,12 +161,13 @@ extern "C" __global__ void __launch_bounds__(THREADS, 2) sweep(
                 const float correction = CORRECTED ? correction_waves[row * WIDTH + column] : 0.0f;
                 if (mode == RENDER) {
                     const float turns = atan2f(pixels[k].im, pixels[k].re) / TURN + correction;
-                    greys[column] = int(rintf((turns - floorf(turns)) * LEVELS)) % LEVELS;
+                    const int level = int(rintf((turns - floorf(turns)) * LEVELS)) % LEVELS;
+                    greys[column] = TABULATED ? level_greys[level] : level;
                 }
-                const float turns = greys[column] * (1.0f / LEVELS) - correction;
+                const float turns = (TABULATED ? grey_waves[greys[column]] : greys[column] * (1.0f / LEVELS)) - correction;
                 __sincosf(TURN * (turns - rintf(turns)), &unit.im, &unit.re);
             }
-            pixels[k] = unit * (beam_x[at] * beam_y[row]);
+            pixels[k] = unit * (beam_x[at] * beam_y[BEAM_MAPPED ? row * WIDTH + max(column, 0) : row]);
         }
 
         for (int plane = 0; plane < planes; ++plane) {

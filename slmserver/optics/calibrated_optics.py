@@ -1,0 +1,139 @@
+"""Optics with a calibration worked in: all that a back end needs to know."""
+
+from dataclasses import dataclass, field
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from slmserver.arrays import Bools, Complexes, Floats, Mask
+from slmserver.optics.calibration import Calibration
+from slmserver.optics.geometry import Axis, Gratings, Optics
+from slmserver.optics.response import Response, make_response
+from slmserver.optics.zernike import zernike_sum
+
+_LEAST_PIXELS = 2.0  # the rms width of a beam that still makes spots
+
+
+@dataclass(frozen=True, kw_only=True)
+class CalibratedOptics(Optics):
+    """Light leaves a pixel with the phase response.waves[grey] - added_waves, in waves."""
+
+    calibration: Calibration = field(default_factory=Calibration)
+
+    @cached_property
+    def response(self) -> Response:
+        layers = self.calibration
+        return make_response(layers.two_pi_grey, layers.phase_table_rad, layers.phase_sign)
+
+    @cached_property
+    def offset_um(self) -> Floats:
+        given = self.calibration.offset_um
+        return np.zeros(3) if given is None else np.append(given, 0.0)[:3]
+
+    @cached_property
+    def outside(self) -> Bools | None:
+        """The pixels that the aperture leaves out."""
+        if (radius_mm := self.calibration.aperture_radius_mm) is None:
+            return None
+        x_mm, y_mm = self._from_beam_mm()
+        return np.hypot(x_mm, y_mm[:, None]) > radius_mm
+
+    @cached_property
+    def beam_map(self) -> Floats | None:
+        """The beam's amplitude, summing to one, unless it is the product of the two `axes`."""
+        beam = self.calibration.beam_amplitude
+        if beam is None and self.outside is None:
+            return None
+        if beam is None:
+            x, y = self._nominal_axes()
+            beam = np.outer(y.beam, x.beam)
+        beam = beam / float(beam.max())
+        beam[beam < 1e-9] = 0  # or single precision meets denormals, which are slow
+        if self.outside is not None:
+            beam[self.outside] = 0
+        return (beam / max(beam.sum(dtype=float), 1e-30)).astype(np.float32)
+
+    @property
+    def beam(self) -> Floats:
+        """(height, width), summing to one."""
+        x, y = self.axes
+        return (
+            np.outer(y.beam, x.beam).astype(np.float32) if self.beam_map is None else self.beam_map
+        )
+
+    @cached_property
+    def axes(self) -> tuple[Axis, Axis]:
+        """With a map, its sums along columns and rows, which have the same moments."""
+        x, y = self._nominal_axes()
+        if self.beam_map is None:
+            return x, y
+        across, down = (self.beam_map.sum(axis=k, dtype=float) for k in (0, 1))
+        return x._replace(beam=across), y._replace(beam=down)
+
+    @cached_property
+    def added_waves(self) -> Floats | None:
+        """What is added to every hologram, from 0 to 1."""
+        layers, total = self.calibration, None
+        if layers.correction_waves is not None:
+            total = self.response.direction * layers.correction_waves
+        if layers.zernike_waves is not None and layers.zernike_waves.size:
+            radius_mm = layers.zernike_radius_mm or min(self.shape) * self.pitch_um / 2e3
+            x_mm, y_mm = self._from_beam_mm()
+            waves = zernike_sum(layers.zernike_waves, x_mm / radius_mm, y_mm / radius_mm)
+            waves -= np.sum(waves * self.beam)  # so that a change leaves the traps' phases alone
+            total = waves if total is None else total + waves
+        return None if total is None else (total % 1).astype(np.float32)
+
+    def gratings(self, positions_um: Floats) -> Gratings:
+        return super().gratings(positions_um + self.offset_um)
+
+    def encode(self, waves: Floats) -> Mask:
+        """The mask that gives the light this phase."""
+        levels, added = self.response.levels, self.added_waves
+        steps = np.rint((waves if added is None else waves + added) * levels).astype(int) % levels
+        return self.stop_down(self.response.greys[steps])
+
+    def stop_down(self, mask: Mask) -> Mask:
+        """Fill the pixels outside the aperture, in place."""
+        if self.outside is not None:
+            np.copyto(mask, self._chequers, where=self.outside)
+        return mask
+
+    def light(self, greys: Floats | Mask) -> Complexes:
+        """The field that leaves pixels at these grey levels, which may be fractional."""
+        response = self.response
+        if self.calibration.phase_table_rad is None:
+            waves = greys * np.float32(response.direction / response.levels)
+        else:
+            waves = np.interp(greys, np.arange(256), response.waves).astype(np.float32)
+        if self.added_waves is not None:
+            waves = waves - self.added_waves
+        angle = np.float32(2 * np.pi) * waves.astype(np.float32, copy=False)
+        light = np.empty(self.shape, np.complex64)
+        np.multiply(np.cos(angle), beam := self.beam, out=light.real)
+        np.multiply(np.sin(angle), beam, out=light.imag)
+        return light
+
+    @cached_property
+    def _chequers(self) -> Mask:
+        """Sends light to the corners of the field of view, and none to the zeroth order."""
+        rows, columns = np.indices(self.shape, sparse=True)
+        return self.response.greys[(rows + columns) % 2 * (self.response.levels // 2)]
+
+    def _from_beam_mm(self) -> tuple[Floats, Floats]:
+        (x, y), (x_mm, y_mm) = self._nominal_axes(), self.beam_center_mm
+        return x.pixels * self.pitch_um / 1e3 - x_mm, y.pixels * self.pitch_um / 1e3 - y_mm
+
+
+@lru_cache(maxsize=2)
+def calibrated(optics: Optics, calibration: Calibration) -> CalibratedOptics:
+    """Raises ValueError if the two do not fit."""
+    calibration.check_shape(optics.shape)
+    result = CalibratedOptics(**optics.settings(), calibration=calibration)
+    if result.beam_map is not None and min(a.variance(1) for a in result.axes) < _LEAST_PIXELS**2:
+        raise ValueError("the beam and the aperture leave only a few pixels lit")
+    if (np.abs(result.offset_um) > result.limits_um).any():
+        raise ValueError(
+            f"offset_um is outside the field of view of +-{result.limits_um[0]:.6g} um"
+        )
+    return result

@@ -1,0 +1,60 @@
+"""What has happened, noted in microseconds by whichever thread saw it, for another to report."""
+
+import time
+from collections import deque
+from collections.abc import Iterator
+from typing import Any
+
+from slmserver.service.protocol import Outcome, Refusal
+from slmserver.solver import Frame
+
+_MOST = 10_000  # beyond this the oldest are lost
+_LONGEST_TEXT = 500
+
+Event = tuple[str, dict[str, Any]]  # a topic and its fields
+
+
+class Events:
+    def __init__(self) -> None:
+        self._queue: deque[Event] = deque(maxlen=_MOST)
+
+    def add(self, topic: str, **fields: Any) -> None:
+        self._queue.append((topic, {"unix_s": time.time(), **fields}))
+
+    def frame(self, number: int, frame: Frame, **fields: Any) -> None:
+        self.add(
+            "frame",
+            frame=number,
+            traps=len(frame.ids),
+            uniformity=frame.uniformity,
+            efficiency=frame.efficiency,
+            q_min=frame.q_min,
+            **{"latency_ms": None, "sequence": None, "late": False, **fields},
+        )
+
+    def request(
+        self, op: str, request_id: object, shot: object, outcome: Outcome, received_s: float
+    ) -> None:
+        if isinstance(request_id, bytes):
+            request_id = request_id[:_LONGEST_TEXT].hex()
+        if isinstance(outcome, Refusal):
+            result = {"code": outcome.code, "message": str(outcome)[:_LONGEST_TEXT]}
+        else:
+            result = {
+                "code": "ok",
+                **{k: outcome[k] for k in ("frame", "sequence") if k in outcome},
+            }
+        self.add(
+            "request",
+            op=op,
+            id=request_id
+            if isinstance(request_id, int | None)
+            else str(request_id)[:_LONGEST_TEXT],
+            shot=shot,
+            total_ms=1e3 * (time.perf_counter() - received_s),
+            **result,
+        )
+
+    def drain(self) -> Iterator[Event]:
+        for _ in range(len(self._queue)):
+            yield self._queue.popleft()

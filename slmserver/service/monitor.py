@@ -1,0 +1,77 @@
+"""The thread that watches the driver, and passes events to subscribers, metrics and the log."""
+
+import contextlib
+import os
+import socket
+import threading
+import time
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import msgpack
+import structlog
+
+from slmserver.service.events import Events
+from slmserver.service.sockets import Socket
+
+_TICK_S = 0.05
+_PING_S = 1.0
+
+Listener = Callable[[str, dict[str, Any]], None]
+
+log = structlog.get_logger()
+
+
+class Monitor:
+    """`tick` is called twenty times a second, and says whether the daemon is fit."""
+
+    def __init__(self, events: Events, listeners: Sequence[Listener], tick: Callable[[], bool]):
+        self._events, self._listeners, self._tick = events, listeners, tick
+        self._stopped = threading.Event()
+
+    def run(self) -> None:
+        pinged_s, stopped = 0.0, False
+        while not stopped:
+            stopped = self._stopped.wait(_TICK_S)
+            if self._tick() and time.monotonic() > pinged_s + _PING_S:
+                pinged_s = time.monotonic()
+                notify_systemd("WATCHDOG=1")
+            for topic, fields in self._events.drain():
+                for listener in self._listeners:
+                    listener(topic, fields)
+
+    def stop(self) -> None:
+        self._stopped.set()
+
+
+def publisher(bound: Socket) -> Listener:
+    """ZeroMQ drops what a slow subscriber has no room for, and never waits."""
+
+    def publish(topic: str, fields: dict[str, Any]) -> None:
+        if topic != "request":
+            bound.send_multipart([topic.encode(), msgpack.packb(fields, unicode_errors="replace")])
+
+    return publish
+
+
+def journal(every_request: bool) -> Listener:
+    def write(topic: str, fields: dict[str, Any]) -> None:
+        shown = {k: v for k, v in fields.items() if v is not None and not isinstance(v, list)}
+        del shown["unix_s"]
+        if topic == "fault":
+            (log.error if fields["message"] else log.info)(
+                "fault" if fields["message"] else "recovered", **shown
+            )
+        elif topic == "run" or (topic == "request" and (every_request or fields["code"] != "ok")):
+            log.info(topic, **shown)
+
+    return lambda topic, fields: None if topic == "frame" else write(topic, fields)
+
+
+def notify_systemd(message: str) -> None:
+    """The protocol of sd_notify(3). It does nothing outside a systemd service."""
+    address, family = os.environ.get("NOTIFY_SOCKET"), getattr(socket, "AF_UNIX", None)
+    if address and family:
+        with contextlib.suppress(OSError), socket.socket(family, socket.SOCK_DGRAM) as channel:
+            channel.setblocking(False)
+            channel.sendto(message.encode(), "\0" + address[1:] if address[0] == "@" else address)

@@ -1,0 +1,94 @@
+"""Named patterns. A file's name is a hash, so no client chooses a path."""
+
+import hashlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from slmserver.service.arguments import Arguments, Named, SavePattern
+from slmserver.service.pipeline import Job, Pipeline
+from slmserver.service.protocol import Refusal
+from slmserver.service.state_file import State, StateError, read_name, read_state, write_state
+from slmserver.service.state_folder import set_aside, write_atomically
+from slmserver.service.stills import Stills
+from slmserver.solver import Frame
+
+MOST = 256
+
+
+class Patterns:
+    """The disk is read and written on the solver's thread, in turn with other requests."""
+
+    def __init__(self, folder: Path, work: Pipeline, stills: Stills) -> None:
+        self._folder, self._work, self._stills = folder / "patterns", work, stills
+
+    def save(self, request: SavePattern, job: Job) -> None:
+        def save() -> dict[str, Any]:
+            path, solver = self._path(request.name), self._work.solver
+            if (frame := self._work.settle()) is None:
+                raise Refusal("no_frame", "nothing is showing; set_traps comes first")
+            if path.exists() and not request.overwrite:
+                raise Refusal("bad_value", f"there is a pattern {request.name!r}; pass overwrite")
+            if not path.exists() and len(list(self._folder.glob("*.npz"))) >= MOST:
+                raise Refusal("too_large", f"there are {MOST} patterns already; delete some")
+            self._folder.mkdir(exist_ok=True)
+            try:
+                if path.exists():
+                    read_state(path.read_bytes(), solver)
+            except StateError:
+                set_aside(path)
+            state = State(frame, name=request.name)
+            write_atomically(path, lambda file: write_state(file, state, solver))
+            return {"name": request.name}
+
+        self._submit(job, save)
+
+    def load(self, request: Named, job: Job) -> None:
+        def find() -> Frame:
+            try:
+                frame = read_state(
+                    self._existing(request.name).read_bytes(), self._work.solver
+                ).shown
+            except (OSError, StateError) as error:
+                raise Refusal("storage_error", f"the pattern {request.name!r} {error}") from None
+            assert frame is not None
+            return frame
+
+        self._stills.recall(job, find)
+
+    def delete(self, request: Named, job: Job) -> None:
+        def delete() -> dict[str, Any]:
+            self._existing(request.name).unlink()
+            return {"name": request.name}
+
+        self._submit(job, delete)
+
+    def names(self, request: Arguments, job: Job) -> None:
+        def names() -> dict[str, Any]:
+            found = []
+            for path in self._folder.glob("*.npz"):
+                try:
+                    with path.open("rb") as file:
+                        found.append(read_name(file))
+                except Exception:  # loading it by its name tells what is wrong
+                    continue
+            return {"names": sorted(found)}
+
+        self._submit(job, names)
+
+    def _submit(self, job: Job, action: Callable[[], dict[str, Any]]) -> None:
+        def work() -> None:
+            try:
+                self._work.finish(job, action())
+            except OSError as error:
+                raise Refusal("storage_error", f"patterns: {error.strerror or error}") from None
+
+        self._work.submit(job, work)
+
+    def _path(self, name: str) -> Path:
+        return self._folder / f"{hashlib.sha256(name.encode()).hexdigest()[:32]}.npz"
+
+    def _existing(self, name: str) -> Path:
+        if not (path := self._path(name)).exists():
+            raise Refusal("no_pattern", f"there is no pattern {name!r}")
+        return path

@@ -1,0 +1,111 @@
+"""The ops that change nothing. They are answered on the socket thread, whatever else goes on."""
+
+import threading
+from typing import Any
+
+import numpy as np
+
+from slmserver.optics.calibration import real_array
+from slmserver.optics.focal_plane import focal_plane
+from slmserver.service.arguments import Arguments, FocalPlane, FromCamera, OfFrame
+from slmserver.service.conductor import Conductor
+from slmserver.service.faults import as_refusal
+from slmserver.service.lease import Lease
+from slmserver.service.pipeline import Job, Pipeline
+from slmserver.service.protocol import Refusal
+from slmserver.service.standing import Standing
+from slmserver.solver import Frame
+
+
+class Queries:
+    def __init__(
+        self,
+        work: Pipeline,
+        conductor: Conductor,
+        standing: Standing,
+        lease: Lease,
+        identity: dict[str, Any],
+    ) -> None:
+        self._work, self._panel, self._conductor = work, work.panel, conductor
+        self._standing, self._lease, self._identity = standing, lease, identity
+        self._picturing = threading.Lock()
+
+    def status(self, request: Arguments, job: Job) -> None:
+        (number, frame), run = self._panel.shown, self._conductor.active
+        job.reply(
+            {
+                **self._identity,
+                "frame": number,
+                "state": run.state if run else "idle" if self._work.idle else "solving",
+                "sequence": run.sequence if run else None,
+                "traps": len(frame.ids) if frame else 0,
+                "faults": self._panel.faults.current,
+                "lease": self._lease.holder,
+            }
+        )
+
+    def get_traps(self, request: OfFrame, job: Job) -> None:
+        number, frame = self._frame(request)
+        if not len(frame.ids):
+            raise Refusal("no_frame", "a mask is showing that was not made from traps")
+        job.reply(
+            {
+                "frame": number,
+                "ids": frame.ids.tolist(),
+                "positions_um": frame.positions_um.tolist(),
+                "amplitudes": frame.amplitudes.tolist(),
+                "intensities": (np.abs(frame.field) ** 2).tolist(),
+                "phases_rad": np.angle(frame.field).tolist(),
+            }
+        )
+
+    def get_mask(self, request: OfFrame, job: Job) -> None:
+        number, frame = self._frame(request)
+        job.reply({"frame": number, "shape": frame.mask.shape, "data": frame.mask.tobytes()})
+
+    def get_calibration(self, request: Arguments, job: Job) -> None:
+        job.reply(self._standing.layers.describe())
+
+    def from_camera(self, request: FromCamera, job: Job) -> None:
+        if (camera := self._standing.layers.camera) is None:
+            raise Refusal("bad_calibration", "the calibration has no camera_points")
+        try:
+            positions_px = np.atleast_2d(real_array("positions_px", request.positions_px))
+        except ValueError as error:
+            raise Refusal("bad_value", str(error)) from None
+        if positions_px.shape[1:] != (2,) or np.abs(positions_px).max(initial=0) > 1e9:
+            raise Refusal("bad_value", "positions_px must be N x 2: a column and a row for each")
+        job.reply({"positions_um": camera.to_um(positions_px).tolist()})
+
+    def get_focal_plane(self, request: FocalPlane, job: Job) -> None:
+        """On a thread of its own, since it takes as long as several frames."""
+        (number, frame), optics = self._frame(request), self._work.solver.optics
+        if abs(request.z_um) > optics.z_limit_um:
+            raise Refusal("bad_value", f"z_um is beyond +-{optics.z_limit_um:.6g} um")
+        if not self._picturing.acquire(blocking=False):
+            raise Refusal("busy", "another focal plane is being computed")
+
+        def picture() -> None:
+            try:
+                image, extent_um = focal_plane(optics, frame.mask, request.z_um)
+                data = image.astype("<f4").tobytes()
+                outcome: Any = {"shape": image.shape, "data": data, "extent_um": extent_um}
+                outcome["frame"] = number
+            except Exception as error:
+                outcome = as_refusal(error)
+            self._picturing.release()
+            job.reply(outcome)
+
+        threading.Thread(target=picture, name="slm-picture", daemon=True).start()
+
+    def _frame(self, request: OfFrame) -> tuple[int, Frame]:
+        if request.sequence is not None:
+            sequence = self._conductor.sequences.find(request.sequence)
+            index = sequence.length - 1 if request.index is None else request.index
+            return index, sequence.frame(index)
+        if request.index is not None:
+            raise Refusal("bad_value", "index needs a sequence")
+        number, frame = self._panel.shown
+        if frame is None:
+            raise Refusal("no_frame", "no traps have been set since the daemon started")
+        return number, frame

@@ -1,0 +1,31 @@
+"""What stands from one request to the next, beside the frame on the panel."""
+
+from dataclasses import dataclass, field
+
+from slmserver.arrays import Floats
+from slmserver.service.layers import Layers
+from slmserver.solver import Frame, Solver
+from slmserver.solver.feedback import MeasuredPatterns
+from slmserver.solver.traps import check_traps
+
+
+@dataclass(eq=False)
+class Standing:
+    """The values are replaced and never changed, so any thread may read them."""
+
+    layers: Layers
+    loading: Frame | None = None  # what `reset` goes back to
+    measured: MeasuredPatterns = field(default_factory=MeasuredPatterns)
+
+
+def solve_again(solver: Solver, frame: Frame, gains: Floats | None = None) -> Frame:
+    """The same traps at the same depth and phases, with the calibration now in force."""
+    traps = check_traps(solver.optics, frame.positions_um, frame.amplitudes, frame.ids)
+    solver.frame = frame
+    return solver.advance(traps, frame._share if len(solver.parking_um) else None, gains)
+
+
+def up_to_date(solver: Solver, frame: Frame) -> Frame:
+    """The frame itself, unless it was made for another calibration."""
+    current = frame._calibration == solver.optics.calibration.digest
+    return frame if current or not len(frame.ids) else solve_again(solver, frame)

@@ -1,0 +1,142 @@
+"""The ops that show one frame. Each is called on the socket thread, and queues its work."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from slmserver.arrays import Mask
+from slmserver.service import layers
+from slmserver.service.arguments import Arguments, Calibrate, Feedback, SetTraps, ShowMask
+from slmserver.service.pipeline import Job, Pipeline
+from slmserver.service.protocol import Refusal
+from slmserver.service.standing import Standing, solve_again, up_to_date
+from slmserver.solver import Frame, TrapError, feedback, spacing
+from slmserver.solver.frame import bare_frame
+from slmserver.solver.traps import check_traps
+
+
+class Stills:
+    def __init__(self, work: Pipeline, standing: Standing) -> None:
+        self._work, self._solver, self._standing = work, work.solver, standing
+
+    def set_traps(self, request: SetTraps, job: Job) -> None:
+        solver, optics = self._solver, self._solver.optics
+        given = request.positions_um, request.amplitudes, request.ids
+        traps = check_traps(optics, *given)
+
+        def solve() -> Frame:
+            if solver.optics is not optics:  # the offset may have changed since the check
+                check_traps(solver.optics, traps.positions_um, None, None)
+            return solver.advance(traps, None, self._standing.measured.find(traps.positions_um))
+
+        def keep(frame: Frame, figures: dict[str, Any]) -> dict[str, Any]:
+            self._standing.loading = frame
+            return figures
+
+        self._work.submit(job, partial(self._work.show, job, solve, keep))
+
+    def reset(self, request: Arguments, job: Job) -> None:
+        def cached() -> Frame:
+            if (frame := self._standing.loading) is None:
+                raise Refusal("no_frame", "there is nothing to go back to; set_traps comes first")
+            return frame
+
+        self.recall(job, cached)
+
+    def recall(self, job: Job, find: Callable[[], Frame]) -> None:
+        """Show a frame that was solved before, and make it the loading pattern."""
+
+        def make() -> Frame:
+            self._work.settle()
+            return up_to_date(self._solver, find())
+
+        def keep(frame: Frame, figures: dict[str, Any]) -> dict[str, Any]:
+            if len(frame.ids):
+                self._standing.loading = frame
+            return {"frame": figures["frame"]}
+
+        self._work.submit(job, partial(self._work.show, job, make, keep))
+
+    def show_mask(self, request: ShowMask, job: Job) -> None:
+        shape = self._solver.optics.shape
+        if tuple(request.shape) != shape or len(request.data) != shape[0] * shape[1]:
+            given = (
+                f"{' x '.join(map(str, request.shape[::-1]))} pixels in {len(request.data)} bytes"
+            )
+            problem = (
+                f"the mask is {given} but the panel is {shape[1]} x {shape[0]} (width x height)"
+            )
+            raise Refusal("bad_value", problem)
+        mask: Mask = np.frombuffer(request.data, np.uint8).reshape(shape)
+        if mask.min() == mask.max():
+            raise Refusal("bad_value", "a blank mask sends all the light into the zeroth order")
+        self.recall(
+            job,
+            lambda: bare_frame(
+                self._solver.optics.encode(mask / 256) if request.calibrate else mask
+            ),
+        )
+
+    def feedback(self, request: Feedback, job: Job) -> None:
+        if request.clear == (request.intensities is not None):
+            raise Refusal("bad_value", "feedback needs either intensities or clear")
+        standing = self._standing
+
+        def correct() -> None:
+            before = self._work.traps_showing()
+            spread, limited, measured = None, 0, feedback.MeasuredPatterns()
+            if request.clear:
+                solve = partial(solve_again, self._solver, replace(before, _gains=None))
+            else:
+                gains, spread, limited = feedback.corrected_gains(
+                    before, request.intensities, request.strength
+                )
+                measured = standing.measured.adding(before.positions_um, gains)
+                solve = partial(solve_again, self._solver, before, gains)
+
+            def keep(frame: Frame, figures: dict[str, Any]) -> dict[str, Any]:
+                standing.measured = measured
+                if standing.loading is before:
+                    standing.loading = frame
+                elif standing.loading and request.clear:  # to be solved again when it is needed
+                    standing.loading = replace(standing.loading, _gains=None, _calibration="")
+                warnings = [f"the correction of {limited} traps was limited"] * bool(limited)
+                return figures | {"spread": spread, "warnings": [*frame.warnings, *warnings]}
+
+            self._work.show(job, solve, keep)
+            self._work.settle()  # so that the next request sees these gains
+
+        self._work.submit(job, correct)
+
+    def calibrate(self, request: Calibrate, job: Job) -> None:
+        values = {name: layers.OFF[name] for name in request.off}
+        values |= {n: value for n in layers.OFF if (value := getattr(request, n)) is not None}
+        self._work.submit(job, partial(self._calibrate, values, request.revert, job))
+
+    def _calibrate(self, values: dict[str, Any], revert: list[str], job: Job) -> None:
+        solver, standing, before = self._solver, self._standing, self._work.settle()
+        old, offset_um = standing.layers, solver.optics.offset_um
+        try:
+            new = old.changing(values, revert)
+            if new.calibration.digest != old.calibration.digest:
+                solver.calibrate(new.calibration)
+        except ValueError as error:
+            raise Refusal("bad_calibration", str(error)) from None
+        try:
+            if before and (frame := up_to_date(solver, before)) is not before:
+                self._work.put_up(job, frame)
+                standing.loading = frame if standing.loading is before else standing.loading
+        except Exception as error:
+            solver.calibrate(old.calibration)
+            if isinstance(error, TrapError):
+                raise Refusal("bad_calibration", str(error)) from None
+            raise
+        standing.layers, warnings = new, []
+        jump = spacing.in_spot_widths(solver.optics, (solver.optics.offset_um - offset_um)[None])
+        if before and len(before.ids) and jump[0] > spacing.LONGEST_STEP:
+            warnings.append("the offset moved the traps too far to carry atoms")
+        number = self._work.panel.shown.number
+        self._work.finish(job, {**new.describe(), "frame": number, "warnings": warnings})
