@@ -1,0 +1,121 @@
+"""Thermal atoms in the wells of a move: heating, survival and loss, as in arXiv:2604.04600."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from slmserver.analysis.atoms import Atoms
+from slmserver.analysis.response import Response
+from slmserver.analysis.threads import Advance, in_threads
+from slmserver.analysis.verlet import LANES, integrate
+from slmserver.analysis.wells import Wells
+from slmserver.arrays import Bools, Floats
+
+_FEWEST_STEPS = 160  # in a refresh, as in the paper
+_MOST_STEPS = 5_000_000
+_RAD_PER_STEP = 0.2  # Verlet's energy then wavers by 1% at most, and does not drift
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Standard errors are over traps, so with one trap there are none."""
+
+    heating_kt: float | None  # the survivors' mean gain of energy
+    heating_kt_se: float | None
+    survival: float
+    survival_se: float | None
+    expected_loss: float  # of one atom in every trap, sampled or not
+    expected_loss_se: float | None
+    trajectories: int
+    trajectories_lost: int
+
+
+@dataclass(frozen=True, eq=False)
+class Ensemble:
+    """Sums over each trap's atoms, as (traps, frames)."""
+
+    held: Floats  # how many are still there
+    gain_kt: Floats  # the energy that those have gained
+
+    atoms_per_trap: int
+
+    def heating_by_frame_kt(self) -> Floats:
+        held = self.held.sum(axis=0)
+        return self.gain_kt.sum(axis=0) / np.where(held, held, np.nan)
+
+    def outcome(self, population: int, traps: Bools | slice = slice(None)) -> Outcome:
+        """For some of the sampled traps, which stand for `population` traps of the move."""
+        held, gain_kt = self.held[traps, -1], self.gain_kt[traps, -1]
+        survival_se = _standard_error(held / self.atoms_per_trap)
+        heating_kt = heating_kt_se = None
+        if held.any():
+            heating_kt = float(gain_kt.sum() / held.sum())
+            heating_kt_se = _standard_error((gain_kt - heating_kt * held) / held.mean())
+        trajectories = len(held) * self.atoms_per_trap
+        lost = trajectories - int(held.sum())
+        return Outcome(
+            heating_kt,
+            heating_kt_se,
+            1 - lost / trajectories,
+            survival_se,
+            population * lost / trajectories,
+            None if survival_se is None else population * survival_se,
+            trajectories,
+            lost,
+        )
+
+
+def time_steps(atoms: Atoms, response: Response, depth: float = 1.0) -> int:
+    """How many a refresh takes in a well of this relative depth. Raises ValueError if too many."""
+    periods = atoms.frequencies_khz.max() * math.sqrt(depth) * response.refresh_ms
+    if not (steps := 2 * math.pi * periods / _RAD_PER_STEP) <= _MOST_STEPS:
+        raise ValueError(
+            f"a refresh of {response.refresh_ms:g} ms is {periods:.3g} trap periods, too many to "
+            "simulate; check the units of the refresh time, the waist and the depth"
+        )
+    return max(_FEWEST_STEPS, math.ceil(steps))
+
+
+def simulate(
+    atoms: Atoms,
+    response: Response,
+    wells: Wells,
+    nominal_intensities: Floats,
+    atoms_per_trap: int,
+    seed: int,
+    advance: Advance = lambda traps: None,
+) -> Ensemble:
+    """A trap has the atoms' full depth at its nominal intensity.
+
+    The thermal samples depend only on the seed and the trap's place, so every method gets the same.
+    """
+    depths = wells.intensities / nominal_intensities[:, None, None]
+    _, refreshes, samples = depths.shape
+
+    def run(trap: int) -> tuple[Floats, Floats]:
+        steps = time_steps(atoms, response, depths[trap].max())
+        schedule = (samples - 1) * response.progress(np.linspace(0, 1, steps + 1)).mean(axis=0)
+        batches = math.ceil(atoms_per_trap / LANES)
+        rng = np.random.default_rng([seed, trap])
+        start = atoms.thermal(depths[trap, 0, 0], batches * LANES, rng)
+        start[:, :3] += wells.positions_um[trap, 0, 0]
+        well = (wells.positions_um[trap], atoms.depth_per_mass * depths[trap], wells.hops[trap])
+        path_um, depth, hops = map(np.ascontiguousarray, well)
+        sizes = 1e3 * response.refresh_ms / steps, float(atoms.waist_um), atoms.rayleigh_um
+        energies = np.empty((batches, refreshes + 1, LANES))
+        for batch, out in zip(np.split(start, batches), energies, strict=True):
+            integrate(batch, path_um, depth, hops, schedule, *sizes, out)
+        energies_kt = np.hstack(list(energies))[:, :atoms_per_trap] / atoms.kt_per_mass
+        return np.isfinite(energies_kt).sum(axis=1), np.nansum(energies_kt - energies_kt[0], axis=1)
+
+    sums = []
+    for result in in_threads(run, range(len(depths))):
+        sums.append(result)
+        advance(1)
+    held, gain_kt = np.swapaxes(sums, 0, 1)
+    return Ensemble(held, gain_kt, atoms_per_trap)
+
+
+def _standard_error(values: Floats) -> float | None:
+    return float(values.std(ddof=1) / math.sqrt(len(values))) if len(values) > 1 else None
