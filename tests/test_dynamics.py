@@ -136,10 +136,12 @@ def test_the_samples_depend_on_the_seed_alone():
 
 
 def test_heating_is_the_mean_of_the_survivors():
-    ensemble = Ensemble(np.array([[4], [2], [0]]), np.array([[4.0], [8.0], [0.0]]), 4)
+    ensemble = Ensemble(np.array([[4], [2], [0]]), np.array([[4.0], [8.0], [0.0]]), np.ones(3), 4)
     outcome = ensemble.outcome(30)
     assert (outcome.heating_kt, outcome.survival, outcome.expected_loss) == (2, 0.5, 15)
     assert outcome.expected_loss_se == pytest.approx(30 * 0.5 / np.sqrt(3))
+    weighted = replace(ensemble, weights=np.array([27, 2, 1])).outcome(30)
+    assert (weighted.heating_kt, weighted.expected_loss) == pytest.approx((124 / 112, 2))
 
 
 def test_the_waist_of_a_gaussian_beam_is_the_textbook_one():

@@ -9,8 +9,9 @@ from threadpoolctl import threadpool_limits
 
 import oracle
 from slmserver.analysis.refresh import MODELS
-from slmserver.analysis.replay import Shown, choose_sample, replay
+from slmserver.analysis.replay import Shown, replay
 from slmserver.analysis.response import Response
+from slmserver.analysis.sampling import chances, choose_sample
 from slmserver.analysis.wells import follow_wells
 from slmserver.solver import Calibration, Optics, Solver
 
@@ -167,10 +168,13 @@ def test_a_jump_is_refused():
         replay(OPTICS, Calibration(), EVEN, frames, np.array([0]))
 
 
-def test_a_sample_shares_itself_among_planes_and_favours_no_trap():
-    start_um = np.zeros((30, 3))
-    start_um[:, 2] = np.arange(30) % 3
-    samples = [choose_sample(start_um, start_um, 12, seed) for seed in range(400)]
-    assert {tuple(np.bincount(sample % 3)) for sample in samples} == {(4, 4, 4)}
-    np.testing.assert_allclose(np.bincount(np.concatenate(samples)) / 400, 12 / 30, atol=0.08)
-    assert choose_sample(start_um, start_um, 99, 0).tolist() == list(range(30))
+def test_a_sample_takes_the_few_movers_and_weights_them_fairly():
+    start_um = np.zeros((200, 3))
+    end_um = start_um.copy()
+    end_um[[7, 90, 150], 0] = 5, 10, 0.2
+    chance = chances(start_um, end_um, 12)
+    samples = [choose_sample(start_um, end_um, 12, seed) for seed in range(1000)]
+    assert all(len(sample) == 12 and {7, 90} <= set(sample) for sample in samples)
+    np.testing.assert_allclose(np.bincount(np.concatenate(samples)) / 1000, chance, atol=0.04)
+    assert np.mean([np.sum(1 / chance[sample]) for sample in samples]) == pytest.approx(200, abs=1)
+    assert choose_sample(start_um, end_um, 999, 0).tolist() == list(range(200))

@@ -37,32 +37,33 @@ class Ensemble:
 
     held: Floats  # how many are still there
     gain_kt: Floats  # the energy that those have gained
-
+    weights: Floats  # how many traps each one stands for
     atoms_per_trap: int
 
     def heating_by_frame_kt(self) -> Floats:
-        held = self.held.sum(axis=0)
-        return self.gain_kt.sum(axis=0) / np.where(held, held, np.nan)
+        held = self.weights @ self.held
+        return self.weights @ self.gain_kt / np.where(held, held, np.nan)
+
+    def loss_by_frame(self) -> Floats:
+        return np.average(1 - self.held / self.atoms_per_trap, axis=0, weights=self.weights)
 
     def outcome(self, population: int, traps: Bools | slice = slice(None)) -> Outcome:
         """For some of the sampled traps, which stand for `population` traps of the move."""
-        held, gain_kt = self.held[traps, -1], self.gain_kt[traps, -1]
-        survival_se = _standard_error(held / self.atoms_per_trap)
+        held, weights = self.held[traps, -1], self.weights[traps]
+        lost = self.atoms_per_trap - held
+        loss, loss_se = _ratio(weights * lost, weights * self.atoms_per_trap)
         heating_kt = heating_kt_se = None
         if held.any():
-            heating_kt = float(gain_kt.sum() / held.sum())
-            heating_kt_se = _standard_error((gain_kt - heating_kt * held) / held.mean())
-        trajectories = len(held) * self.atoms_per_trap
-        lost = trajectories - int(held.sum())
+            heating_kt, heating_kt_se = _ratio(weights * self.gain_kt[traps, -1], weights * held)
         return Outcome(
-            heating_kt,
-            heating_kt_se,
-            1 - lost / trajectories,
-            survival_se,
-            population * lost / trajectories,
-            None if survival_se is None else population * survival_se,
-            trajectories,
-            lost,
+            heating_kt=heating_kt,
+            heating_kt_se=heating_kt_se,
+            survival=1 - loss,
+            survival_se=loss_se,
+            expected_loss=population * loss,
+            expected_loss_se=None if loss_se is None else population * loss_se,
+            trajectories=len(held) * self.atoms_per_trap,
+            trajectories_lost=int(lost.sum()),
         )
 
 
@@ -114,8 +115,14 @@ def simulate(
         sums.append(result)
         advance(1)
     held, gain_kt = np.swapaxes(sums, 0, 1)
-    return Ensemble(held, gain_kt, atoms_per_trap)
+    return Ensemble(held, gain_kt, np.ones(len(held)), atoms_per_trap)
 
 
-def _standard_error(values: Floats) -> float | None:
-    return float(values.std(ddof=1) / math.sqrt(len(values))) if len(values) > 1 else None
+def _ratio(above: Floats, below: Floats) -> tuple[float, float | None]:
+    """The ratio of the sums, and its standard error."""
+    ratio = float(above.sum() / below.sum())
+    if len(above) == 1:
+        return ratio, None
+    return ratio, float(
+        np.std(above - ratio * below, ddof=1) / below.mean() / math.sqrt(len(above))
+    )

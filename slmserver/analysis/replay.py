@@ -46,14 +46,6 @@ class Replay:
     transients: dict[str, Transient]
 
 
-def choose_sample(start_um: Floats, end_um: Floats, count: int, seed: int) -> Integers:
-    """Traps spread evenly over the planes and the lengths of path, each as likely as any other."""
-    order = np.lexsort([np.linalg.norm(end_um - start_um, axis=1), start_um[:, 2]])
-    count = min(count, len(order))
-    offset = np.random.default_rng(seed).integers(len(order))
-    return np.sort(order[(np.arange(count) * len(order) + offset) // count])
-
-
 def replay(
     optics: Optics,
     calibration: Calibration,

@@ -25,9 +25,9 @@ class Response:
     fall_ms: float
 
     def __post_init__(self) -> None:
-        for name in ("refresh_ms", "rise_ms", "fall_ms"):
-            if not 0 < (value := getattr(self, name)) < math.inf:
-                raise ValueError(f"{name} must be a positive number, not {value}")
+        for name in ("rise_ms", "fall_ms", "refresh_ms"):
+            if not 1e-9 <= (value := getattr(self, name)) <= 1e9:
+                raise ValueError(f"{name} must be a positive number of a likely size, not {value}")
 
     @property
     def unsettled(self) -> float:
@@ -46,5 +46,8 @@ class Response:
         def excess(elapsed: float, wanted: float) -> float:
             return float(self.progress(np.array([elapsed])).mean()) - wanted
 
-        inner = [brentq(excess, 0, 1, args=(wanted,)) for wanted in PROGRESS[1:-1]]
+        inner = [
+            brentq(excess, 0, 1, args=(wanted,), xtol=1e-30, maxiter=500)
+            for wanted in PROGRESS[1:-1]
+        ]
         return self.progress(np.array([0, *inner, 1]))
