@@ -1,0 +1,1 @@
+"""Results as a folder that a person and a script can both read."""

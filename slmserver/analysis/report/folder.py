@@ -1,0 +1,52 @@
+"""The output folder, with results.json and report.html."""
+
+import json
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from slmserver.analysis.report.page import SIGNATURE, Page
+
+FORMAT = 1
+
+_SIGNATURES = {"results.json": '"generator": "slmserver', "report.html": SIGNATURE}
+
+
+class Folder:
+    """Make it before the run, so that a bad path costs no time. Raises ValueError.
+
+    An earlier report is replaced only by a finished one, and another program's files never.
+    """
+
+    def __init__(self, path: Path) -> None:
+        self.results, self.report = files = [path / name for name in _SIGNATURES]
+        if path.is_file():
+            raise ValueError(f"{path} is a file; --out takes a folder")
+        try:
+            path.mkdir(parents=True, exist_ok=True)
+            for file in files:
+                if file.exists() and _SIGNATURES[file.name].encode() not in file.read_bytes()[:300]:
+                    raise ValueError(f"{file} was not written by slmserver; choose another folder")
+                _draft(file).touch()
+                _draft(file).unlink()
+        except OSError as error:
+            raise ValueError(f"cannot write to {path}: {error.strerror or error}") from None
+
+    def save_results(self, results: dict[str, Any]) -> None:
+        head = {"format": FORMAT, "generator": f"slmserver {version('slmserver')}"}
+        _replace(self.results, json.dumps(head | results, indent=2, allow_nan=False) + "\n")
+
+    def save_report(self, page: Page) -> None:
+        _replace(self.report, page.html())
+
+
+def _draft(file: Path) -> Path:
+    return file.with_name(f".{file.name}.part")
+
+
+def _replace(file: Path, text: str) -> None:
+    try:
+        _draft(file).write_text(text, "utf-8", "replace")  # a file's name may not be Unicode
+        _draft(file).replace(file)
+    except OSError as error:
+        raise ValueError(f"cannot write {file}: {error.strerror or error}") from None

@@ -1,0 +1,94 @@
+"""The report of `slmserver report`."""
+
+from collections.abc import Sequence
+from itertools import takewhile
+
+from matplotlib.figure import Figure
+
+from slmserver.analysis.judging import Verdict
+from slmserver.analysis.report import sections
+from slmserver.analysis.report.page import Page
+from slmserver.analysis.report.sections import ROWS, Figures, Table, cell, floor_cell
+from slmserver.analysis.report.style import COLOURS, NAMES, legend, panels
+
+
+def summary(results: Figures) -> Table:
+    move, model = results["move"], results["settings"]["model"]
+    first, *rest = ([label, cell(move, key)] for key, (label, _) in ROWS.items())
+    floor = ["Pixel-level floor", floor_cell(move, model)]
+    return ["", NAMES["move"]], [first, floor, *rest, ["Time (ms)", f"{move['move_time_ms']:.4g}"]]
+
+
+def sweep_table(results: Figures) -> Table:
+    model = results["settings"]["model"]
+    rows = [
+        [
+            f"{row['step_um']:g}",
+            f"{row['move_time_ms']:.4g}",
+            cell(row, "q_min"),
+            floor_cell(row, model),
+            cell(row, "heating_kt"),
+            cell(row, "survival"),
+        ]
+        for row in results["sweep"]
+    ]
+    return ["step_um", "Time (ms)", "q_min", "Floor", "Heating (kT)", "Survival"], rows
+
+
+def move_page(results: Figures, verdict: Verdict) -> Page:
+    move, settings = results["move"], results["settings"]
+    page, verdicts = Page("Will the atoms survive?"), {"move": verdict}
+    page.paragraph(results["source"])
+    lost, trajectories = move["trajectories_lost"], move["trajectories"]
+    fate = f"None of {trajectories} simulated atoms was lost."
+    if lost:
+        fate = f"Expect to lose {move['expected_loss']:.3g} of {settings['traps']} atoms."
+    page.paragraph(
+        f"{fate} The move takes {move['move_time_ms']:.4g} ms. During a refresh a trap falls to "
+        f"{move['floor'][settings['model']]:.2f} of its first depth, where the two-endpoint q says "
+        f"{move['q_min']:.2f}. Check the settings in the last section against your own.",
+        "lead",
+    )
+    for warning in results["warnings"]:
+        page.paragraph(f"Warning: {warning}.", "warning")
+    page.table(*summary(results))
+    if sweep := results["sweep"]:
+        page.heading("Choosing the step")
+        page.paragraph(
+            f"{_advice(sweep)} Each row is the move planned and solved afresh, with "
+            f"{sweep[0]['trajectories']} trajectories. The time includes the fades."
+        )
+        page.table(*sweep_table(results))
+        page.figure(
+            _sweep_plot(sweep, settings["model"]),
+            "Move time, lowest depth and survival against the step. Bars are standard errors.",
+        )
+    sections.light(page, verdicts, settings["model"])
+    sections.atoms(page, verdicts, {})
+    sections.frames(page, verdicts)
+    sections.method(page, settings, move)
+    return page
+
+
+def _advice(sweep: Sequence[Figures]) -> str:
+    safe = list(takewhile(lambda row: not row["trajectories_lost"], sweep))
+    if not safe:
+        return "Atoms were lost even at the smallest step."
+    return f"No atom was lost at steps of up to {safe[-1]['step_um']:g} µm."
+
+
+def _sweep_plot(sweep: Sequence[Figures], model: str) -> Figure:
+    figure, (time, depth, survival) = panels(3, 3.0)
+    steps_um, colour = [row["step_um"] for row in sweep], COLOURS["move"]
+    time.plot(steps_um, [row["move_time_ms"] for row in sweep], "o-", color=colour)
+    q_min, floors = [row["q_min"] for row in sweep], [row["floor"][model] for row in sweep]
+    depth.plot(steps_um, q_min, "o:", color=COLOURS["q"], label=NAMES["q"])
+    depth.plot(steps_um, floors, "o-", color=COLOURS[model], label=NAMES[model])
+    errors = [row["survival_se"] or 0 for row in sweep]
+    survival.errorbar(steps_um, [row["survival"] for row in sweep], errors, fmt="o-", color=colour)
+    for axes, label in ((time, "move time (ms)"), (depth, "lowest depth"), (survival, "survival")):
+        axes.set(xlabel="step (µm)", ylabel=label)
+    time.set_ylim(bottom=0)
+    depth.set_ylim(bottom=0)
+    survival.set_ylim(-0.04, 1.04)
+    return legend(figure)

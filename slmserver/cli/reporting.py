@@ -1,0 +1,135 @@
+"""`slmserver report`."""
+
+from contextlib import ExitStack
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+import typer
+
+from slmclient import DEFAULT_ENDPOINT, Client
+from slmdrivers.simulated import SimulatedSLM
+from slmserver.analysis.atoms import Atoms, species_mass_u, spot_waist_um
+from slmserver.analysis.judging import Judge
+from slmserver.analysis.report import own_move
+from slmserver.analysis.report.folder import Folder
+from slmserver.analysis.response import Response
+from slmserver.analysis.sweep import sweep_steps
+from slmserver.cli import measuring
+from slmserver.cli.move_sources import Lab
+from slmserver.cli.reproducing import stages
+from slmserver.service.config import Config, load_config, validate
+
+_SETTLING = 3  # time constants to a frame, where no frame period is given
+_UNSETTLED = 0.1
+_TIMEOUT_S = 10.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """As on the command line."""
+
+    out: Path
+    files: list[Path] | None
+    config: Path | None
+    columns: str | None
+    rearrange: bool
+    step_um: float | None
+    profile: str
+    sequence: int | None
+    connect: str | None
+    species: str
+    depth_mk: float
+    waist_um: float | None
+    temperature_uk: float
+    refresh_ms: float | None
+    rise_ms: float | None
+    fall_ms: float | None
+    traps: int
+    atoms: int | None
+    seed: int
+    sweep: bool
+
+    def __post_init__(self) -> None:
+        if self.sequence is None and (len(self.files or ()) != 2 or self.connect):
+            raise ValueError("give either two trap files, START and END, or --sequence")
+        planned = self.files or self.columns or self.rearrange or self.step_um is not None
+        if self.sequence is not None and planned:
+            raise ValueError(
+                "a sequence is already planned: leave out trap files, --columns, --rearrange and "
+                "--step-um"
+            )
+
+
+def run_report(options: Options) -> None:
+    config = Config() if options.config is None else load_config(options.config)
+    response = _response(options, config)
+    lab = Lab(config, options.profile)
+    judge = _judge(options, lab, response)
+    with ExitStack() as stack:
+        if options.sequence is None:
+            start, end = files = options.files or []
+            source = lab.from_files(files, options.columns, options.rearrange, options.step_um)
+            origin = f"From {start.name} to {end.name}"
+        else:
+            endpoint = options.connect or DEFAULT_ENDPOINT
+            client = stack.enter_context(Client(endpoint, _TIMEOUT_S))
+            source = lab.from_daemon(client, options.sequence)
+            origin = f"Sequence {options.sequence} of the daemon at {endpoint}"
+        folder, stage = Folder(options.out), stack.enter_context(stages())
+        verdict, sweep = judge.judge(source.move, "the move", stage), []
+        if options.sweep:
+            atoms_per_trap = verdict.figures["atoms_per_trap"]
+            sweep = sweep_steps(judge, partial(lab.with_step, source), atoms_per_trap, stage)
+
+    warnings = list(source.warnings)
+    if response.unsettled > _UNSETTLED:
+        warnings.append(
+            f"a slow pixel still has {response.unsettled:.0%} of its way to go when the next frame "
+            "comes; the simulation lets it arrive, so it may be too hopeful"
+        )
+    results = {
+        "source": f"{origin}, with {options.config.name if options.config else 'no config file'}.",
+        "settings": judge.settings(verdict.replay),
+        "move": verdict.figures | {"move_time_ms": source.move.refreshes * response.refresh_ms},
+        "sweep": sweep,
+        "warnings": warnings,
+    }
+    folder.save_results(results)
+    folder.save_report(own_move.move_page(results, verdict))
+    measuring.print_table("simulated", *own_move.summary(results))
+    if sweep:
+        measuring.print_table("at other steps", *own_move.sweep_table(results))
+    for warning in warnings:
+        typer.echo(f"warning: {warning}", err=True)
+    typer.echo(f"wrote {folder.results} and {folder.report}")
+
+
+def _response(options: Options, config: Config) -> Response:
+    table = config.driver if config.slm.driver == "simulated" else {}
+    panel = validate(SimulatedSLM.Options, table, "driver")
+    rise_ms = panel.rise_ms if options.rise_ms is None else options.rise_ms
+    fall_ms = panel.fall_ms if options.fall_ms is None else options.fall_ms
+    usual_ms = config.sequences.frame_period_ms or _SETTLING * max(rise_ms, fall_ms)
+    refresh_ms = usual_ms if options.refresh_ms is None else options.refresh_ms
+    return Response(refresh_ms=refresh_ms, rise_ms=rise_ms, fall_ms=fall_ms)
+
+
+def _judge(options: Options, lab: Lab, response: Response) -> Judge:
+    atoms = Atoms(
+        mass_u=species_mass_u(options.species),
+        depth_mk=options.depth_mk,
+        waist_um=spot_waist_um(lab.optics) if options.waist_um is None else options.waist_um,
+        wavelength_nm=lab.optics.wavelength_nm,
+        temperature_uk=options.temperature_uk,
+    )
+    return Judge(
+        optics=lab.optics,
+        calibration=lab.calibration,
+        response=response,
+        atoms=atoms,
+        model="grey_range",
+        traps=options.traps,
+        atoms_per_trap=options.atoms,
+        seed=options.seed,
+    )

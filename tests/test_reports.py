@@ -1,0 +1,224 @@
+"""`slmserver reproduce` and `slmserver report`, as a user runs them."""
+
+import base64
+import io
+import json
+import re
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from PIL import Image
+from typer.testing import CliRunner
+
+import oracle
+from slmserver.analysis import reproduction
+from slmserver.analysis.report import paper
+from slmserver.cli import app
+from slmserver.cli.move_sources import Lab
+from slmserver.motion.tasks import Task
+from slmserver.service.config import load_config
+from slmserver.solver import Optics, Solver
+from slmserver.testing import simulated_rig
+
+CONFIG = """
+[slm]
+width = 96
+height = 64
+[solver]
+backend = "direct"
+hold_efficiency = 0.7
+parking_um = [[80.0, 75.0]]
+[calibration]
+two_pi_grey = 220
+[sequences]
+frame_period_ms = 0.2
+[driver]
+rise_ms = 0.03
+fall_ms = 0.05
+"""
+SMALL = Optics(width=64, height=64)
+START_UM = oracle.scattered(6, 1, (60, 60, 0))
+# Id 0 fades out, id 9 fades in, and two of the others move. The order differs too.
+END_IDS = [5, 4, 3, 2, 1, 9]
+END_UM = np.vstack([START_UM[:0:-1], [70, -70, 0]])
+END_UM[:2, :2] += [[5.0, 0], [-2.0, 3.0]]
+
+
+def slmserver(*arguments):
+    return CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
+
+
+def written(result, folder):
+    assert result.exit_code == 0, result.output
+    results = json.loads((folder / "results.json").read_text("utf-8"))
+    assert results["format"] == 1
+    return results, (folder / "report.html").read_text("utf-8")
+
+
+def no_bars(label, total):
+    return lambda done: None
+
+
+@pytest.fixture
+def lab(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "lab.toml").write_text(CONFIG)
+    np.savetxt("start.csv", START_UM, delimiter=",", header="x,y,z", comments="")
+    table = np.column_stack([END_UM, END_IDS])
+    np.savetxt("a&amp;b.csv", table, "%.17g", ",", header="x,y,z,id", comments="")
+    return ["start.csv", "a&amp;b.csv", "--config", "lab.toml", "--out", "out", "--atoms", 32]
+
+
+@pytest.fixture
+def no_plots(monkeypatch):
+    """Drawing is most of a small report's time, and other tests do it."""
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)
+
+
+def test_reproduce_minimal(tmp_path, monkeypatch):
+    # The paper's lens and spot size, on a sixteenth of the pixels.
+    optics = Optics(width=256, height=256, pitch_um=68.0)
+    monkeypatch.setattr(reproduction, "Optics", lambda: optics)
+    monkeypatch.setattr(reproduction, "_BACKEND", "direct")
+    result = slmserver("reproduce", "minimal", "--out", tmp_path, "--atoms", 32)
+    results, html = written(result, tmp_path)
+
+    path_um = np.array([[(x, y) for y in (-5, 0, 5) for x in (-5, 0, 5)]] * 11, float)
+    path_um[:, 3:6] += 0.2 * np.arange(11)[:, None, None] * np.array([1, -1]) / np.sqrt(2)
+    for method in ("wpgs", "default"):
+        solver = Solver(optics, method=method, backend="direct")
+        fields = [oracle.mask_field(optics, solver.update(p).mask, p) for p in path_um]
+        lowest = np.min(list(map(oracle.lowest_intensity, fields, fields[1:])), axis=0)
+        q_min = np.min(lowest / np.abs(fields[0]) ** 2)
+        assert results[method]["q_min"] == pytest.approx(q_min, abs=2e-3)
+        assert f"{results[method]['q_min']:.3f}" in html
+        assert results[method]["phase_step_std_rad"] < results["wgs"]["phase_step_std_rad"]
+    # Half-way, both spots are 0.1 um off along a diagonal.
+    overlap = np.sinc(0.1 / np.sqrt(2) / optics.spot_width_um[0]) ** 4
+    assert results["default"]["floor"]["leading"] == pytest.approx(overlap, rel=0.1)
+
+    assert not re.search(r"https?:|<script|<link", html)
+    pictures = re.findall(r'src="(.*?)"', html)
+    assert len(pictures) == 6
+    for picture in pictures:
+        png = base64.b64decode(picture.removeprefix("data:image/png;base64,"))
+        assert np.std(Image.open(io.BytesIO(png))) > 5
+
+
+@pytest.fixture
+def small_tasks(monkeypatch):
+    start_um = oracle.scattered(6, 2, (70, 70, 0))
+    start_um[:, 2] = [-30, 0, 30] * 2
+    task = Task(np.linspace(start_um, start_um + np.array([2, 1, 0]), 3), np.ones(6))
+    monkeypatch.setattr(reproduction, "make_task", lambda name, seed: task)
+    monkeypatch.setattr(reproduction, "_BACKEND", "direct")
+    return task, replace(reproduction.paper_judge(64, 32, 0), optics=SMALL)
+
+
+def test_layers_add_up_and_stand_beside_the_papers(small_tasks, no_plots):
+    results, verdicts = reproduction.reproduce("3d", small_tasks[1], no_bars)
+    ours = results["wpgs"]
+    assert ours["difference"]["q_min"] == pytest.approx(ours["q_min"] - 0.915)
+    assert [layer["published"]["heating_kt"] for layer in ours["layers"]] == [0.454, 0.1376, 0.2048]
+    assert min(layer["q_min"] for layer in ours["layers"]) == ours["q_min"]
+    assert sum(layer["expected_loss"] for layer in ours["layers"]) == pytest.approx(
+        ours["expected_loss"]
+    )
+    cells = f"<td>{ours['q_min']:.3f}</td><td>0.915</td><td>{ours['q_min'] - 0.915:+.3f}</td>"
+    assert cells in paper.paper_page(results, verdicts).html()
+
+
+def test_gaussian_radii_are_in_half_widths(small_tasks, no_plots, monkeypatch):
+    task, judge = small_tasks
+    monkeypatch.setattr(reproduction, "TASKS", ["interlayer"])
+    results = reproduction.reproduce_gaussian(judge, no_bars)
+    runs = results["default"]["runs"]
+    solver = Solver(replace(SMALL, beam_radius_mm=0.5 * 32 * 0.017), backend="direct")
+    least = min(solver.update(positions_um).efficiency for positions_um in task.frames_um)
+    assert runs[0]["efficiency_min"] == pytest.approx(least, abs=1e-4)
+    assert results["default"]["q_min"] == min(run["q_min"] for run in runs)
+    assert "<td>0.923</td>" in paper.gaussian_page(results).html()
+
+
+def test_files_give_the_frames_that_the_daemon_prepares(lab, tmp_path, no_plots):
+    planned = Lab(load_config(tmp_path / "lab.toml"), "minimum_jerk").from_files(
+        [tmp_path / name for name in lab[:2]], None, False, 1.5
+    )
+    options = [*lab[2:], "--no-sweep"]
+    from_files = slmserver(
+        "report", *lab[:2], *options, "--step-um", 1.5, "--profile", "minimum_jerk"
+    )
+    ours, _ = written(from_files, tmp_path / "out")
+    with simulated_rig(tmp_path / "lab.toml") as rig:
+        rig.client.set_traps(START_UM)
+        move = rig.client.move(
+            END_UM, ids=END_IDS, step_um=1.5, profile="minimum_jerk", prepare=True
+        )
+        masks = [rig.client.get_mask(), *(rig.client.get_mask(move, k) for k in range(move.frames))]
+        np.testing.assert_array_equal([frame.mask for frame in planned.move.frames], masks)
+
+        asking = ["report", "--sequence", move.sequence, "--connect", rig.endpoint]
+        theirs, _ = written(slmserver(*asking, *options), tmp_path / "out")
+        assert theirs["move"]["q_min"] == pytest.approx(move.q_min)
+        assert theirs["move"]["floor"] == pytest.approx(ours["move"]["floor"])
+        assert theirs["move"]["move_time_ms"] == pytest.approx(0.2 * move.frames)
+        assert (theirs["settings"]["traps"], theirs["warnings"]) == (5, [])
+        assert len(rig.slm.frames) == 1
+
+        (tmp_path / "other.toml").write_text(CONFIG.replace("220", "256"))
+        wrong = slmserver(*asking, *options, "--config", "other.toml")
+        assert "other optics or calibration" in wrong.stderr
+        assert "no sequence 99" in slmserver(*asking, *options, "--sequence", 99).stderr
+
+        rig.client.arm(move, "none")
+        rig.client.wait(move)
+        played = Lab(load_config(tmp_path / "lab.toml"), "linear").from_daemon(
+            rig.client, move.sequence
+        )
+        assert played.move.refreshes == move.frames - 1
+        assert "first refresh is left out" in played.warnings[0]
+
+
+def test_the_sweep_shows_where_a_longer_step_loses_the_atoms(lab, tmp_path):
+    np.savetxt("a&amp;b.csv", START_UM[::-1, :2] + [9.5, 0], delimiter=",")
+    result = slmserver("report", *lab, "--rearrange", "--species", "Cs133", "--depth-mk", 0.5)
+    results, html = written(result, tmp_path / "out")
+    assert results["settings"]["path_max_um"] == pytest.approx(9.5)
+    assert results["settings"]["atoms"]["mass_u"] == pytest.approx(132.905, abs=1e-3)
+    assert results["settings"]["response"] == {"refresh_ms": 0.2, "rise_ms": 0.03, "fall_ms": 0.05}
+    sweep = results["sweep"]
+    for row in sweep:
+        assert row["move_time_ms"] == pytest.approx(0.2 * np.ceil(9.5 / row["step_um"]))
+        assert row["floor"]["grey_range"] < row["q_min"]
+    assert sweep[0]["survival"] == 1
+    assert sweep[-1]["survival"] < 0.5
+    assert sweep[-1]["split_traps"]["grey_range"] > 0
+    assert "a&amp;amp;b.csv" in html
+
+
+@pytest.mark.parametrize(
+    ("extra", "message"),
+    [
+        (["third.csv"], "two trap files"),
+        (["--sequence", 1], "already planned"),
+        (["--config", "missing.toml"], "missing.toml"),
+        (["--species", "Xx"], "species must be"),
+        (["--depth-mk", "nan"], "depth_mk must be"),
+        (["--waist-um", 0], "waist_um must be"),
+        (["--temperature-uk", 2000], "do not stay"),
+        (["--fall-ms", -1], "fall_ms must be"),
+        (["--refresh-ms", 1e6], "check the units"),
+        (["--step-um", 0], "step_um = 0"),
+        (["--columns", "x,y"], "start.csv"),
+        (["--out", "lab.toml"], "is a file"),
+        (["--out", "."], "not written by slmserver"),
+    ],
+)
+def test_bad_input_gets_one_line_and_changes_nothing(lab, tmp_path, extra, message):
+    (tmp_path / "results.json").write_text("someone's measurements")
+    before = {file: file.read_bytes() for file in tmp_path.iterdir()}
+    result = slmserver("report", *lab, *extra)
+    assert result.exit_code == 1
+    assert re.fullmatch(f"error: .*{message}.*\n", result.output)
+    assert {file: file.read_bytes() for file in tmp_path.iterdir()} == before
