@@ -171,6 +171,12 @@ def test_files_give_the_frames_that_the_daemon_prepares(lab, tmp_path, no_plots)
         assert "other optics or calibration" in wrong.stderr
         assert "no sequence 99" in slmserver(*asking, *options, "--sequence", 99).stderr
 
+        blocked = CONFIG.replace("[[80.0, 75.0]]", str([END_UM[0].tolist()]))
+        (tmp_path / "other.toml").write_text(blocked)
+        swept = slmserver(*asking, *options, "--config", "other.toml", "--sweep")
+        assert written(swept, tmp_path / "out")[0]["move"] == theirs["move"]
+        assert "warning: there is no sweep" in swept.stderr
+
         rig.client.arm(move, "none")
         rig.client.wait(move)
         played = Lab(load_config(tmp_path / "lab.toml"), "linear").from_daemon(

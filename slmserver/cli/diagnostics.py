@@ -30,7 +30,10 @@ Out = Annotated[
     Path, typer.Option(metavar="DIR", help="The folder for results.json and report.html.")
 ]
 Traps = Annotated[
-    int, typer.Option(min=1, help="How many traps to follow through every refresh, with atoms.")
+    int,
+    typer.Option(
+        min=1, max=1024, help="How many traps to follow through every refresh, with atoms."
+    ),
 ]
 Atoms = Annotated[
     int | None,
@@ -59,7 +62,7 @@ def report(
     out: Out,
     files: Annotated[
         list[Path] | None,
-        typer.Argument(metavar="[START END]", help="The trap files before and after the move."),
+        typer.Argument(metavar="START END", help="The trap files before and after the move."),
     ] = None,
     config: Annotated[Path | None, _option("Move", "The daemon's TOML file.", "FILE")] = None,
     columns: Annotated[
@@ -86,7 +89,7 @@ def report(
     species: Annotated[str, _option("Atoms", "Such as Cs133 or Sr88, or a mass in u.")] = "Rb87",
     depth_mk: Annotated[float, _option("Atoms", "The mean depth in the first frame.")] = 1.0,
     waist_um: Annotated[
-        float | None, _option("Atoms", "The 1/e² radius; by default that of the optics' spot.")
+        float | None, _option("Atoms", "The 1/e^2 radius; by default that of the optics' spot.")
     ] = None,
     temperature_uk: Annotated[float, _option("Atoms", "Before the move.")] = 15.0,
     refresh_ms: Annotated[

@@ -78,11 +78,13 @@ def run_report(options: Options) -> None:
             origin = f"Sequence {options.sequence} of the daemon at {endpoint}"
         folder, stage = Folder(options.out), stack.enter_context(stages())
         verdict, sweep = judge.judge(source.move, "the move", stage), []
-        if options.sweep:
-            atoms_per_trap = verdict.figures["atoms_per_trap"]
-            sweep = sweep_steps(judge, partial(lab.with_step, source), atoms_per_trap, stage)
+        warnings, atoms_per_trap = list(source.warnings), verdict.figures["atoms_per_trap"]
+        try:
+            if options.sweep:
+                sweep = sweep_steps(judge, partial(lab.with_step, source), atoms_per_trap, stage)
+        except ValueError as error:  # the move itself is judged, and worth keeping
+            warnings.append(f"there is no sweep of the step: {error}")
 
-    warnings = list(source.warnings)
     if response.unsettled > _UNSETTLED:
         warnings.append(
             f"a slow pixel still has {response.unsettled:.0%} of its way to go when the next frame "

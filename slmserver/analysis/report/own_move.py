@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from itertools import takewhile
 
+import numpy as np
 from matplotlib.figure import Figure
 
 from slmserver.analysis.judging import Verdict
@@ -10,6 +11,8 @@ from slmserver.analysis.report import sections
 from slmserver.analysis.report.page import Page
 from slmserver.analysis.report.sections import ROWS, Figures, Table, cell, floor_cell
 from slmserver.analysis.report.style import COLOURS, NAMES, legend, panels
+
+_NOTABLE_GROWTH = 0.05
 
 
 def summary(results: Figures) -> Table:
@@ -52,6 +55,13 @@ def move_page(results: Figures, verdict: Verdict) -> Page:
     for warning in results["warnings"]:
         page.paragraph(f"Warning: {warning}.", "warning")
     page.table(*summary(results))
+    first, last = np.abs(verdict.replay.fields[[0, -1]]) ** 2
+    if abs((growth := float(np.mean(last / first))) - 1) > _NOTABLE_GROWTH:
+        page.paragraph(
+            f"The traps end {growth:.2f} times as deep as they began. All depths here are relative "
+            "to the first frame, and so include that change. Made slowly, it alone would give a "
+            f"heating of about {3 * (np.sqrt(growth) - 1):.2f} kT."
+        )
     if sweep := results["sweep"]:
         page.heading("Choosing the step")
         page.paragraph(

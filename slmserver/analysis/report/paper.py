@@ -157,7 +157,8 @@ def _by_beam(results: Figures) -> Figure:
                 NAMES[method],
                 COLOURS[method],
             )
-            axes.plot(radii, [run["q_min"] for run in runs], "o-", color=colour, label=name)
+            ours, size = [run["q_min"] for run in runs], 4 if method == "default" else 8
+            axes.plot(radii, ours, "o-", color=colour, markersize=size, label=name)
             if runs[0]["published"]:
                 paper = [run["published"]["q_min"] for run in runs]
                 axes.plot(radii, paper, "D:", color=colour, mfc="white", label=f"paper's {name}")

@@ -1,5 +1,6 @@
 """What the paper's reports and a lab's own have in common."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -28,6 +29,8 @@ def cell(figures: Figures, key: str, sign: str = "") -> str:
     if (value := figures.get(key)) is None:
         return ""
     places, error = ROWS[key][1], figures.get(f"{key}_se")
+    if error:  # two digits of it are enough
+        places = max(0, min(places, 1 - math.floor(math.log10(error))))
     return f"{value:{sign}z.{places}f}" + (f" ± {error:.{places}f}" if error else "")
 
 
@@ -79,7 +82,7 @@ def atoms(page: Page, verdicts: plots.Verdicts, published_kt: Mapping[str, float
     page.figure(
         plots.atoms(verdicts, published_kt),
         "Heating and loss along the move. Heating is the mean gain in energy of the atoms still "
-        "held, were the move to stop at that frame. A trap that gets shallower cools them.",
+        "held, were the move to stop at that frame. Deepening a trap raises it, and the reverse.",
     )
 
 
