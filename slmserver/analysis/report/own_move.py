@@ -55,6 +55,7 @@ def move_page(results: Figures, verdict: Verdict) -> Page:
     for warning in results["warnings"]:
         page.paragraph(f"Warning: {warning}.", "warning")
     page.table(*summary(results))
+    sections.sampling(page, settings)
     first, last = np.abs(verdict.replay.fields[[0, -1]]) ** 2
     if abs((growth := float(np.mean(last / first))) - 1) > _NOTABLE_GROWTH:
         page.paragraph(

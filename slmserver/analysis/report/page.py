@@ -11,11 +11,11 @@ SIGNATURE = '<meta name="generator" content="slmserver">'
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c2228; background: #fff;
-       max-width: 62rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere }
+       max-width: 64rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere }
 h1 { font-size: 1.7rem } h2 { font-size: 1.25rem; margin-top: 2.2rem }
 .table { overflow-x: auto; margin: 1rem 0 }
-table { border-collapse: collapse; font-size: .92rem; font-variant-numeric: tabular-nums }
-th, td { padding: .3rem .7rem; text-align: right; white-space: nowrap;
+table { border-collapse: collapse; font-size: .9rem; font-variant-numeric: tabular-nums }
+th, td { padding: .3rem .55rem; text-align: right; white-space: nowrap;
          border-bottom: 1px solid #dde2e7 }
 thead th { border-bottom: 2px solid #1c2228 }
 th:first-child, td:first-child { text-align: left }

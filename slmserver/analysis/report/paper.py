@@ -57,6 +57,7 @@ def summary(results: Figures) -> Table:
 
 def paper_page(results: Figures, verdicts: plots.Verdicts) -> Page:
     page = _start(f"The paper's {results['task']} task", results)
+    sections.sampling(page, results["settings"])
     if results["task"] == "minimal":
         page.paragraph(
             "The paper gives no numbers for this task; its plots have WPGS ahead of WGS in both "

@@ -39,6 +39,15 @@ def floor_cell(figures: Figures, model: str) -> str:
     return f"({split} split) " * bool(split) + f"{figures['floor'][model]:.3f}"
 
 
+def sampling(page: Page, settings: Figures) -> None:
+    if settings["sampled_traps"] < settings["traps"]:
+        page.paragraph(
+            f"Heating, survival, floors and splitting come from a sample of "
+            f"{settings['sampled_traps']} of the {settings['traps']} traps, which may miss a rare "
+            "bad one. --traps sets its size."
+        )
+
+
 def light(page: Page, verdicts: plots.Verdicts, model: str) -> None:
     *_, (last, verdict) = verdicts.items()
     whose = f" with the {NAMES[last]} method" if len(verdicts) > 1 else ""
@@ -60,7 +69,8 @@ def light(page: Page, verdicts: plots.Verdicts, model: str) -> None:
     page.figure(plots.floors(verdicts), "The lowest depth in the refresh that leads to each frame.")
     page.figure(
         plots.one_refresh(verdict.replay, model),
-        f"The worst refresh of a sampled trap{whose}. Its depth, and the place of its maximum.",
+        f"One trap through one refresh{whose}. Of the traps that were given atoms, this one "
+        f"goes lowest in the model '{NAMES[model]}'. Its position is that of its maximum.",
     )
 
 
@@ -82,7 +92,7 @@ def atoms(page: Page, verdicts: plots.Verdicts, published_kt: Mapping[str, float
     page.figure(
         plots.atoms(verdicts, published_kt),
         "Heating and loss along the move. Heating is the mean gain in energy of the atoms still "
-        "held, were the move to stop at that frame. Deepening a trap raises it, and the reverse.",
+        "held, were the move to stop at that frame. It also rises and falls with the depth.",
     )
 
 
@@ -118,6 +128,9 @@ def method(page: Page, settings: Figures, figures: Figures) -> None:
             f"{figures['atoms_per_trap']} atoms a trap make {trajectories} trajectories, from seed "
             f"{settings['seed']}. Errors are standard errors over traps. Where none is lost, the "
             f"loss is under about {3 / trajectories:.1g} an atom in the traps followed (95%).",
+            "An atom is lost once it is unbound in the frame of its moving well, or 1.5 waists or "
+            "Rayleigh lengths from it. Over microseconds this also counts atoms that a darting "
+            "well would catch again.",
             "Not modelled: gravity, photon scattering, background gas, phase flicker, and "
             "crosstalk between pixels. Nothing here was measured on a panel.",
         ]
