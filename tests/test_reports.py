@@ -203,6 +203,14 @@ def test_the_sweep_shows_where_a_longer_step_loses_the_atoms(lab, tmp_path):
     assert "a&amp;amp;b.csv" in html
 
 
+def test_the_sweep_of_a_move_along_z_goes_by_the_spots_length(lab, tmp_path, no_plots):
+    length_um = Optics(width=96, height=64).spot_width_um[2]
+    np.savetxt("a&amp;b.csv", START_UM + np.array([0, 0, 3 * length_um]), delimiter=",")
+    sweep = written(slmserver("report", *lab), tmp_path / "out")[0]["sweep"]
+    assert sweep[1]["step_um"] / length_um == pytest.approx(0.53, rel=0.1)
+    assert sweep[0]["floor"]["grey_range"] > 2 * sweep[-1]["floor"]["grey_range"]
+
+
 @pytest.mark.parametrize(
     ("extra", "message"),
     [

@@ -78,10 +78,10 @@ def run_report(options: Options) -> None:
             origin = f"Sequence {options.sequence} of the daemon at {endpoint}"
         folder, stage = Folder(options.out), stack.enter_context(stages())
         verdict, sweep = judge.judge(source.move, "the move", stage), []
-        warnings, atoms_per_trap = list(source.warnings), verdict.figures["atoms_per_trap"]
+        warnings = list(source.warnings)
         try:
             if options.sweep:
-                sweep = sweep_steps(judge, partial(lab.with_step, source), atoms_per_trap, stage)
+                sweep = sweep_steps(judge, partial(lab.with_step, source), verdict, stage)
         except ValueError as error:  # the move itself is judged, and worth keeping
             warnings.append(f"there is no sweep of the step: {error}")
 

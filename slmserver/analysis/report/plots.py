@@ -91,7 +91,7 @@ def floors(verdicts: Verdicts) -> Figure:
             )
         _by_frame(axes, "lowest depth" if axes is row[0] else "")
         axes.set_title(NAMES[method] if len(row) > 1 else "")
-    row[0].set_ylim(bottom=0)
+    row[0].set_ylim(0, max(1.05, row[0].get_ylim()[1]))
     return legend(figure)
 
 
@@ -149,3 +149,4 @@ def _histogram(axes: Axes, values: Mapping[str, Floats], label: str) -> None:
         counts, edges = np.histogram(each, bins, (low, high))
         axes.stairs(counts / each.size, edges, color=COLOURS[method], label=NAMES[method], lw=1.3)
     axes.set(xlabel=label, ylabel="share of the samples", yscale="log")
+    axes.locator_params("x", nbins=6)
