@@ -38,6 +38,12 @@ def own_state_home(tmp_path_factory, monkeypatch):
         monkeypatch.setenv(name, str(tmp_path_factory.getbasetemp() / "state"))
 
 
+@pytest.fixture(autouse=True)
+def no_recovery_unasked(monkeypatch):
+    """It writes the last mask again, which would add a frame to a test that ran slowly."""
+    monkeypatch.setattr("slmserver.service.panel.FIRST_RETRY_S", 1e3)
+
+
 @pytest.fixture
 def need():
     """Skip a test whose tools are missing, except in the full check, which must have them all."""

@@ -66,3 +66,20 @@ def grid(columns, rows, spacing_um=5.0):
             for x in spacing_um * (np.arange(columns) - columns / 2)
         ]
     )
+
+
+class MappedLight:
+    """The same sum for any beam, as one matrix. For small panels."""
+
+    def __init__(self, optics, beam, positions_um):
+        v, u = np.meshgrid(
+            *((np.arange(n) - (n - 1) / 2) * optics.pitch_um for n in beam.shape), indexing="ij"
+        )
+        x, y, z = np.array(positions_um, float).T[:, :, None, None]
+        wavelength, f = optics.wavelength_nm * 1e-3, optics.focal_length_mm * 1e3
+        delta = -np.pi * (z * (u**2 + v**2) / f + 2 * (x * u + y * v)) / (wavelength * f)
+        self.beam = beam / beam.sum()
+        self.matrix = np.exp(1j * (delta - np.sum(delta * self.beam, (1, 2), keepdims=True)))
+
+    def field(self, phase_rad):
+        return np.sum(self.matrix * self.beam * np.exp(1j * phase_rad), axis=(1, 2))

@@ -165,3 +165,78 @@ def test_a_shot_from_the_command_line(slmctl, slm_rig, tmp_path):
     moved = slmctl("move", targets, "--profile", "minimum_jerk", "--shot", "a", "--json")
     assert (moved.returncode, json.loads(moved.stdout)["shot"]) == (0, "a")
     assert slm_rig.slm.intensity([[0, 5], [0, -5]]).min() > 0.35
+
+
+@pytest.mark.parametrize("name", ["mask.png", "mask.BMP", "mask.npy"])
+def test_a_saved_mask_shows_again_byte_for_byte(slmctl, slm_rig, tmp_path, name):
+    slm_rig.client.calibrate(two_pi_grey=200, zernike_waves=[[2, 0, 0.3]])
+    slm_rig.client.set_traps([[10, 20], [-30, 5]])
+    assert slmctl("save", tmp_path / name).returncode == 0
+    slm_rig.client.set_traps([[1, 2]])
+    assert "pass --force" in slmctl("save", tmp_path / name).stderr
+    assert slmctl("show", tmp_path / name).returncode == 0
+    np.testing.assert_array_equal(slm_rig.slm.frames[-1].mask, slm_rig.slm.frames[0].mask)
+    assert slm_rig.client.status().traps == 0
+    assert slm_rig.client.set_traps([[10, 20], [-30, 5]]).uniformity > 0.99
+
+
+def test_bringing_up_a_panel(slmctl, slm_rig, tmp_path):
+    reply = json.loads(slmctl("grating", "--period-px", 8, "--angle-deg", 90, "--json").stdout)
+    assert reply["deflection_um"] == pytest.approx(820 * 4 / 17 / 8)
+    assert slm_rig.slm.intensity([0, reply["deflection_um"]]) > 0.99
+    np.save(blank := tmp_path / "blank.npy", np.zeros((192, 256), "u1"))
+    assert "zeroth order" in slmctl("show", blank).stderr
+    np.save(small := tmp_path / "small.npy", np.eye(9, dtype="u1"))
+    assert "9 x 9 pixels in 81 bytes but the panel is 256 x 192" in slmctl("show", small).stderr
+
+    points = [f"--camera-point={p}" for p in ("0,0,-50,-50", "200,0,50,-50", "0,200,-50,50")]
+    assert slmctl("calibrate", *points, "--offset-um", 5, 0, 0).returncode == 0
+    assert json.loads(slmctl("calibrate", "--json").stdout)["offset_um"] == [5, 0, 0]
+    (traps := tmp_path / "pixels.csv").write_text("x,y\n120,140\n40,100\n160,30\n")
+    assert slmctl("set", traps, "--pixels").returncode == 0
+    (counts := tmp_path / "counts.txt").write_text("counts\n1100\n1000\nNaN\n")
+    assert slmctl("feedback", counts).returncode == 0
+    first, second, _ = slm_rig.slm.intensity([[15, 20], [-25, 0], [35, -35]])
+    assert second / first == pytest.approx(1.1, rel=0.01)
+
+
+def test_patterns_and_the_lease_with_awkward_names(slmctl, slm_rig):
+    name = "a\x1b[31m\nb"
+    slm_rig.client.set_traps([[10, 20]])
+    assert slmctl("pattern", "save", name).returncode == 0
+    assert slmctl("pattern", "list").stdout == "a\\x1b[31m\\nb\n"
+    assert slmctl("--holder", name, "lease").stdout.split() == ["lease", "a\\x1b[31m\\nb"]
+    assert slmctl("pattern", "load", name).returncode == 1
+    assert slmctl("release", "--force").returncode == 0
+    assert json.loads(slmctl("pattern", "load", name, "--json").stdout)["frame"] == 2
+
+
+def test_the_focal_plane_and_its_snapshot(slmctl, slm_rig, tmp_path):
+    slm_rig.client.calibrate(offset_um=[7, 0, 0])
+    slm_rig.client.set_traps([[30, -20, 50], [-40, 10, 0]], [2, 1])
+    for z_um, (x_um, y_um), share in [(50, (30, -20), 0.7), (0, (-40, 10), 0.18)]:
+        image, (left, right, top, bottom) = slm_rig.client.get_focal_plane(z_um)
+        row, column = (np.array(np.unravel_index(image.argmax(), image.shape)) + 0.5) / 1024
+        found_um = left + column * (right - left), top + row * (bottom - top)
+        assert found_um == pytest.approx((x_um, y_um), abs=0.2)
+        exact = slm_rig.slm.intensity([found_um[0] + 7, found_um[1], z_um])[0]
+        assert image.max() == pytest.approx(exact, rel=1e-3)
+        assert exact == pytest.approx(share, rel=0.15)
+    assert slmctl("snapshot", tmp_path / "a.png").returncode == 0
+    assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_watch(slm_rig):
+    command = [sys.executable, "-m", "slmclient", "--connect", slm_rig.endpoint, "watch"]
+    with subprocess.Popen([*command, "--duration-s", "2"], stdout=subprocess.PIPE, text=True) as p:
+        while p.poll() is None:
+            update = slm_rig.client.set_traps([[10, 20], [-30, 5]])
+        heading, *rows = p.stdout.read().splitlines()
+    assert (p.returncode, "q_min" in heading) == (0, True)
+    assert float(rows[-1].split()[-4]) == pytest.approx(update.uniformity, abs=2e-3)
+
+
+def test_soak():
+    result = json.loads(run("slmserver", "soak", "--frames", 300, "--json").stdout)
+    assert (result["frames"], result["lost"], result["faults"]) == (300, 0, {})
+    assert result["p50_ms"] <= result["p99_ms"] <= result["max_ms"]

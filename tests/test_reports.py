@@ -182,8 +182,7 @@ def test_files_give_the_frames_that_the_daemon_prepares(lab, tmp_path, no_plots)
         played = Lab(load_config(tmp_path / "lab.toml"), "linear").from_daemon(
             rig.client, move.sequence
         )
-        assert played.move.refreshes == move.frames - 1
-        assert "first refresh is left out" in played.warnings[0]
+        assert played.move.refreshes == move.frames
 
 
 def test_the_sweep_shows_where_a_longer_step_loses_the_atoms(lab, tmp_path):

@@ -73,6 +73,10 @@ def _open(slm_class: type, arguments: dict[str, Any], setup: Setup) -> Any:
     if any(p.name == "wav_um" or p.kind is p.VAR_KEYWORD for p in parameters):
         # The default is 1 um, and some classes store it in the controller.
         arguments = {"wav_um": setup.wavelength_nm / 1e3, **arguments}
+    knows_gpus = any("gpu" in inspect.signature(base).parameters for base in slm_class.__mro__)
+    if knows_gpus and any(p.name == "gpu" or p.kind is p.VAR_KEYWORD for p in parameters):
+        # With CuPy installed it would copy every mask to a GPU and back, or fail for want of one.
+        arguments = {"gpu": False, **arguments}
     # slmsuite's constructors end by showing a blank mask, so set_phase does nothing until then.
     muted: Any = type(slm_class.__name__, (slm_class,), {"set_phase": lambda *_, **__: None})
     try:

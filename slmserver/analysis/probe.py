@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from slmserver.analysis.light import phasors
 from slmserver.arrays import Bools, Complexes, Floats
 from slmserver.optics import Optics
+from slmserver.optics.phasors import phasors
 
 _DIM = 1e-3  # rows and columns with no field above this part of the peak are left out
 _SPARE_NODES = 6

@@ -13,11 +13,11 @@ from collections.abc import Callable
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from slmserver.analysis.light import panel_light, phasors
 from slmserver.analysis.probe import Probe, lagrange_basis
 from slmserver.analysis.response import PROGRESS, Response
 from slmserver.arrays import Complexes, Floats, Mask
-from slmserver.optics import Calibration, Optics
+from slmserver.optics import Calibration, Optics, calibrated
+from slmserver.optics.phasors import phasors
 
 MODELS = ("leading", "second_order", "short_way", "grey_range")
 
@@ -37,9 +37,9 @@ class Refresh:
         centres_um: Floats,
         reach: Floats,
     ) -> None:
-        self._optics, self._calibration = optics, calibration
+        optics = self._optics = calibrated(optics, calibration)
         self._greys = [mask.astype(np.float32) for mask in masks]
-        self._lights = [panel_light(optics, calibration, greys) for greys in self._greys]
+        self._lights = [optics.light(greys) for greys in self._greys]
         self.probe = Probe(optics, self._lights[0], centres_um, reach)
         self._old, self._new = map(self.probe.pupils, self._lights)
         self._turn_rad = np.angle(self._lights[1] * self._lights[0].conj())
@@ -80,7 +80,7 @@ class Refresh:
         )
 
     def _at_greys(self, greys: Floats) -> Complexes:
-        return self.probe.pupils(panel_light(self._optics, self._calibration, greys))
+        return self.probe.pupils(self._optics.light(greys))
 
     def _interpolated(
         self, at: Callable[[float], Complexes], end: Complexes, count: int, progress: Floats

@@ -12,6 +12,7 @@ import scipy.fft
 import scipy.special
 
 from slmserver.arrays import Complexes, Floats, Integers
+from slmserver.optics.phasors import phasors as _phasors
 
 NARROW_TAPS = 6
 TAP_GROUP = 8  # wide footprints are a whole number of these
@@ -23,12 +24,8 @@ _DEGREE = 6
 
 
 def phasors(turns: Floats) -> Complexes:
-    """exp(2 pi i turns) in single precision, where NumPy's sine is vectorised."""
-    angle = (2 * np.pi * (turns - np.rint(turns))).astype(np.float32)
-    result = np.empty(angle.shape, np.complex64)
-    np.cos(angle, out=result.real)
-    np.sin(angle, out=result.imag)
-    return result
+    """exp(2 pi i turns) in single precision."""
+    return _phasors(2 * np.pi * (turns - np.rint(turns)))
 
 
 def window(u: Floats) -> Floats:

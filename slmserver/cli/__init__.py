@@ -9,6 +9,8 @@ from typing import Annotated
 
 import typer
 
+from slmserver.cli import diagnostics
+
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
 
@@ -176,3 +178,7 @@ def selftest(config: ConfigFile = None, as_json: Json = False) -> None:
     with _one_line_errors():
         passed = run_selftest(config, as_json)
     raise typer.Exit(0 if passed else 1)
+
+
+app.command()(diagnostics.reproduce)
+app.command()(diagnostics.report)

@@ -6,17 +6,12 @@ from dataclasses import asdict
 import numpy as np
 
 from slmclient import Client
+from slmserver.analysis.published import FIGURES
 from slmserver.analysis.quality import move_quality
 from slmserver.cli import measuring
 from slmserver.motion.tasks import make_task
 from slmserver.service.process import daemon_process
 
-# From Huang et al., arXiv:2604.04600.
-_PUBLISHED = {
-    "2d": {"q_min": 0.866, "phase_step_std_rad": 0.0291, "phase_step_max_rad": 0.3801},
-    "3d": {"q_min": 0.915, "phase_step_max_rad": 0.495},
-    "interlayer": {"q_min": 0.965, "phase_step_std_rad": 0.0214},
-}
 _LABELS = {
     "q_min": "lowest transient depth, q_min",
     "phase_step_std_rad": "phase step std (rad)",
@@ -48,7 +43,7 @@ def run_demo(name: str, seed: int, as_json: bool) -> None:
         )
         return
     rows = [
-        (_LABELS[key], f"{value:.3g}", str(_PUBLISHED[name].get(key, "")))
+        (_LABELS[key], f"{value:.3g}", str(FIGURES[name]["wpgs"].get(key, "")))
         for key, value in results.items()
     ]
     title = f"{name} task: {len(amplitudes)} traps, {len(fields)} frames, simulated SLM"

@@ -14,10 +14,12 @@ from slmserver.analysis.replay import Shown
 from slmserver.arrays import Complexes, Integers, Mask
 from slmserver.backends import create_backend
 from slmserver.motion.plan import Pattern, Plan
+from slmserver.optics import calibrated
 from slmserver.service import arguments, planning
 from slmserver.service.assembly import optics_and_calibration
 from slmserver.service.config import Config, blaming, validate
 from slmserver.solver import Frame, Solver, figures
+from slmserver.solver.feedback import MeasuredPatterns
 
 _CHECKED_TRAPS = 32
 _SAME_LIGHT = 0.02  # of the strongest trap's field
@@ -46,7 +48,8 @@ class Lab:
     """A lab's optics and solver, with no panel. Bad settings and bad traps raise ValueError."""
 
     def __init__(self, config: Config, profile: str) -> None:
-        self.optics, self.calibration = optics_and_calibration(config)
+        optics, self.calibration = optics_and_calibration(config)
+        self.optics = calibrated(optics, self.calibration)
         self._profile = profile
         with blaming("[solver]"):
             settings = config.solver.model_dump()
@@ -75,7 +78,7 @@ class Lab:
             )
         with blaming(f"{files[1]}:"):
             planner = planning.Planner(self.optics, request)
-            plan, reply = planner.plan(start, self._solver.parking_um)
+            plan, reply = planner.plan(start, self.optics, self._solver.parking_um)
         return self._solved(start, plan, [*start.warnings, *reply["warnings"]])
 
     def with_step(self, source: Source, step_um: float) -> Move:
@@ -83,29 +86,22 @@ class Lab:
         self._solver.frame = None
         start, keys = self._solver.update(*source.start), source.end._asdict()
         request = validate(arguments.Move, keys | {"step_um": step_um, "profile": self._profile})
-        plan, _ = planning.Planner(self.optics, request).plan(start, self._solver.parking_um)
+        plan, _ = planning.Planner(self.optics, request).plan(
+            start, self.optics, self._solver.parking_um
+        )
         return self._solved(start, plan, []).move
 
     def from_daemon(self, client: Client, sequence: int) -> Source:
-        """It only reads. The sequence starts from the panel's frame if that can be its start."""
-        count = client.get_traps(sequence).frame + 1
-        first, second, last = (
-            _fetch(client, sequence, index) for index in (0, min(1, count - 1), count - 1)
-        )
-        self._check_same_optics(first)
-        start, skipped, warnings = _fetch(client, None, None), 0, []
-        if not _leads_to(start, first, second, last):
-            start, skipped = first, 1
-            warnings.append(
-                "the panel no longer shows the frame that the sequence starts from, so its first "
-                "refresh is left out"
-            )
-        rest = (_fetch(client, sequence, index) for index in range(skipped, count))
-        return _source(start, rest, count - skipped, last.pattern, warnings)
+        """It only reads."""
+        start, last = _fetch(client, sequence, -1), client.get_traps(sequence)
+        self._check_same_optics(start)
+        rest = (_fetch(client, sequence, index) for index in range(last.frame + 1))
+        end = Pattern(last.positions_um, last.amplitudes, last.ids)
+        return _source(start, rest, last.frame + 1, end, [])
 
     def _solved(self, start: Frame, plan: Plan, warnings: list[str]) -> Source:
         def frames() -> Iterator[_Lit]:
-            for step in planning.solve(self._solver, start, plan, []):
+            for step in planning.solve(self._solver, start, plan, [], MeasuredPatterns()):
                 yield _lit(step.frame)
             warnings.extend(step.warnings)
 
@@ -138,28 +134,11 @@ def _carried(start: Pattern, end: Pattern) -> tuple[Integers, Integers, Integers
     return ids[lit], before[lit], after[lit]
 
 
-def _leads_to(showing: _Lit, first: _Lit, second: _Lit, last: _Lit) -> bool:
-    """A sequence begins with the traps that it found, and its first step is not its longest."""
-
-    def step_um(old: _Lit, new: _Lit) -> float:
-        _, before, after = _carried(old.pattern, new.pattern)
-        steps_um = new.pattern.positions_um[after] - old.pattern.positions_um[before]
-        return float(np.linalg.norm(steps_um, axis=1).max()) if len(before) else np.inf
-
-    through = _carried(showing.pattern, last.pattern)[0]
-    if not len(through) or not np.isin(through, first.pattern.ids).all():
-        return False
-    if np.array_equal(showing.mask, last.mask):  # it has been played
-        return False
-    longest_um = step_um(first, second) or step_um(first, last) or np.inf
-    return step_um(showing, first) <= 1.001 * longest_um
-
-
 def _lit(frame: Frame) -> _Lit:
     return _Lit(frame.mask, Pattern(frame.positions_um, frame.amplitudes, frame.ids), frame.field)
 
 
-def _fetch(client: Client, sequence: int | None, index: int | None) -> _Lit:
+def _fetch(client: Client, sequence: int, index: int) -> _Lit:
     traps = client.get_traps(sequence, index)
     pattern = Pattern(traps.positions_um, traps.amplitudes, traps.ids)
     field = np.sqrt(traps.intensities) * np.exp(1j * traps.phases_rad)

@@ -8,6 +8,7 @@ import numpy as np
 from slmserver.arrays import Bools, Complexes, Floats, Mask
 from slmserver.optics.calibration import Calibration
 from slmserver.optics.geometry import Axis, Gratings, Optics
+from slmserver.optics.phasors import phasors
 from slmserver.optics.response import Response, make_response
 from slmserver.optics.zernike import zernike_sum
 
@@ -53,7 +54,7 @@ class CalibratedOptics(Optics):
             beam[self.outside] = 0
         return (beam / max(beam.sum(dtype=float), 1e-30)).astype(np.float32)
 
-    @property
+    @cached_property
     def beam(self) -> Floats:
         """(height, width), summing to one."""
         x, y = self.axes
@@ -108,10 +109,8 @@ class CalibratedOptics(Optics):
             waves = np.interp(greys, np.arange(256), response.waves).astype(np.float32)
         if self.added_waves is not None:
             waves = waves - self.added_waves
-        angle = np.float32(2 * np.pi) * waves.astype(np.float32, copy=False)
-        light = np.empty(self.shape, np.complex64)
-        np.multiply(np.cos(angle), beam := self.beam, out=light.real)
-        np.multiply(np.sin(angle), beam, out=light.imag)
+        light = phasors(2 * np.pi * waves)
+        light *= self.beam
         return light
 
     @cached_property
@@ -128,6 +127,8 @@ class CalibratedOptics(Optics):
 @lru_cache(maxsize=2)
 def calibrated(optics: Optics, calibration: Calibration) -> CalibratedOptics:
     """Raises ValueError if the two do not fit."""
+    if isinstance(optics, CalibratedOptics) and optics.calibration is calibration:
+        return optics
     calibration.check_shape(optics.shape)
     result = CalibratedOptics(**optics.settings(), calibration=calibration)
     if result.beam_map is not None and min(a.variance(1) for a in result.axes) < _LEAST_PIXELS**2:

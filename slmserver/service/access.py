@@ -14,6 +14,7 @@ from slmclient._keys import CLIENT_SECRET, SERVER_PUBLIC, read_key
 from slmserver.service.config import ConfigError, ServerTable
 
 _SERVER_SECRET, _ALLOWED = "server.key_secret", "allowed"
+_DOMAIN = "slmserver"
 
 log = structlog.get_logger()
 
@@ -69,12 +70,12 @@ class Keys:
     def start(self, context: "zmq.Context[zmq.Socket[bytes]]") -> ThreadAuthenticator:
         authenticator = ThreadAuthenticator(context)
         authenticator.start()
-        authenticator.configure_curve_callback("*", self)
+        authenticator.configure_curve_callback(_DOMAIN, self)
         return authenticator
 
     def protect(self, socket: "zmq.Socket[bytes]") -> None:
         socket.curve_secretkey, socket.curve_server = self._secret, True
-        socket.zap_domain = b"slmserver"
+        socket.zap_domain = _DOMAIN.encode()
 
     def callback(self, domain: str, key: bytes) -> bool:
         for path in (self._folder / _ALLOWED).glob("*.key"):

@@ -65,12 +65,13 @@ class Panel:
                 self.reserved.release()
 
     def beat(self, allowance_s: float = 0.0) -> None:
-        self.pulse = (time.perf_counter(), allowance_s)
+        self.pulse, self.hung = (time.perf_counter(), allowance_s), False
 
     def now_showing(self, frame: Frame, **details: Any) -> None:
         self.shown = Shown(self.shown.number + 1, frame)
         self.events.frame(*self.shown, **details)  # type: ignore[arg-type]
         if self.faults.current:
+            self.beat()
             self.faults.clear("driver")
             self.faults.clear("solver")
 

@@ -101,7 +101,7 @@ class Queries:
     def _frame(self, request: OfFrame) -> tuple[int, Frame]:
         if request.sequence is not None:
             sequence = self._conductor.sequences.find(request.sequence)
-            index = sequence.length - 1 if request.index is None else request.index
+            index = max(sequence.length - 1, 0) if request.index is None else request.index
             return index, sequence.frame(index)
         if request.index is not None:
             raise Refusal("bad_value", "index needs a sequence")

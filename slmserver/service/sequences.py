@@ -33,7 +33,9 @@ class Sequence:
     dropped: str = ""  # why the frames have gone
 
     def frame(self, index: int) -> Frame:
-        if self.length and not 0 <= index < self.length:
+        if index == -1 and self.start:
+            return self.start
+        if self.length and not -1 <= index < self.length:
             frames = f"frames 0 to {self.length - 1}"
             raise Refusal("no_frame", f"sequence {self.number} has {frames}, and no frame {index}")
         if (step := self.steps.get(index)) is None:

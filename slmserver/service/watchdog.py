@@ -28,7 +28,7 @@ class Watchdog:
         self._silent_s += min(now_s - self._ticked_s, _LONGEST_TICK_S)
         self._ticked_s = now_s
         if panel.pulse is not self._pulse:
-            self._pulse, self._silent_s, panel.hung = panel.pulse, 0.0, False
+            self._pulse, self._silent_s = panel.pulse, 0.0
         elif self._silent_s > self._timeout_s + self._pulse[1] and not panel.hung:
             problem = (
                 f"the driver has hung: a call has not returned in {self._timeout_s:g} s, and its "
