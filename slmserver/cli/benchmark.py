@@ -71,7 +71,7 @@ def _bench_task(
     path = cycle([*middle, *middle[-2:0:-1]])
     timings_ms, baseline_ms, memory_mb = [], [], 0.0
     with (
-        daemon_process("--backend", backend) as (endpoint, process),
+        daemon_process("--backend", backend, quiet=True) as (endpoint, process),
         Client(endpoint, measuring.TIMEOUT_S) as client,
     ):
         in_use = client.status().backend

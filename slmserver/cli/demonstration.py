@@ -27,7 +27,7 @@ def run_demo(name: str, seed: int, as_json: bool) -> None:
     frames_um, amplitudes = make_task(name, seed)
     timings_ms, fields = [], []
     with (
-        daemon_process() as (endpoint, _),
+        daemon_process(quiet=True) as (endpoint, _),
         Client(endpoint, measuring.TIMEOUT_S) as client,
         measuring.progress_bar() as progress,
     ):

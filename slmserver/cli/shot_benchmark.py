@@ -35,7 +35,7 @@ def bench_shot(rounds: int, backend: str, seed: int, progress: Progress) -> dict
     rng = np.random.default_rng(seed)
     frame_ms, plan_ms, large_ms, reset_ms, records = [], [], [], [], []
     with (
-        daemon_process("--backend", backend, config=_CONFIG) as (endpoint, _),
+        daemon_process("--backend", backend, config=_CONFIG, quiet=True) as (endpoint, _),
         Client(endpoint, measuring.TIMEOUT_S) as client,
     ):
         client.set_traps(square(36, 5.0))

@@ -25,7 +25,7 @@ def run_soak(frames: int, as_json: bool) -> bool:
     """Whether every frame was shown, in order, in flat memory."""
     sites_um, latencies_ms, memory_mb, shown = square(4, 20.0), array("d"), [], 0
     with (
-        daemon_process(config=_CONFIG) as (endpoint, process),
+        daemon_process(config=_CONFIG, quiet=True) as (endpoint, process),
         Client(endpoint, measuring.TIMEOUT_S) as client,
         measuring.progress_bar() as progress,
     ):
