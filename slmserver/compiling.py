@@ -8,9 +8,9 @@ import numba
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
-def cached(function: Function) -> Function:
+def cached(function: Function, counts_references: bool = True) -> Function:
     """Compile without the interpreter lock. The cache watches only the function's own file."""
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": counts_references}
     try:
         return cast(Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # nowhere to write a cache, so every start compiles

@@ -36,7 +36,7 @@ def window(u: Floats) -> Floats:
 
 
 @cache
-def _narrow_polynomials() -> Floats:
+def narrow_polynomials() -> Floats:
     """Each tap as a polynomial in the trap's offset, by least squares over the panel."""
     u = np.linspace(-0.4, 0.4, 257)
     offsets = np.polynomial.chebyshev.chebpts1(_DEGREE + 1) / 2
@@ -52,7 +52,7 @@ def narrow_taps(tilt: Floats, length: int) -> tuple[Integers, Floats]:
     below = np.floor(tilt * length)
     offset = (tilt * length - below - 0.5).astype(np.float32)
     taps = np.zeros((NARROW_TAPS, len(tilt)), np.float32)
-    for coefficients in _narrow_polynomials():
+    for coefficients in narrow_polynomials():
         taps *= offset
         taps += coefficients[:, None]
     return (below.astype(np.int64) - (NARROW_TAPS // 2 - 1)) % length, np.ascontiguousarray(taps.T)
@@ -66,10 +66,15 @@ def wide_extent(curvature: Floats, length: int) -> Floats:
 
 
 @cache
-def _wide_sizes(length: int) -> Integers:
+def _allowed_sizes(length: int) -> Integers:
     """A few sizes with fast transforms, so that traps can be done in batches."""
     groups = {factor << shift for factor in (4, 5, 6, 7) for shift in range(10)} | {2, 3}
     return np.array(sorted({min(TAP_GROUP * count, length) for count in groups}))
+
+
+def wide_sizes(curvature: Floats, length: int) -> Integers:
+    allowed = _allowed_sizes(length)
+    return allowed[np.searchsorted(allowed, wide_extent(curvature, length))]
 
 
 @cache
@@ -79,16 +84,13 @@ def _window_nodes(size: int) -> tuple[Floats, Floats]:
     return u, (window(u) / size).astype(np.float32)
 
 
-def wide_taps(tilt: Floats, curvature: Floats, length: int) -> tuple[Integers, Integers, Complexes]:
-    """First cells, tap offsets (N + 1) and taps for the gratings tilt * n + curvature * n**2.
+def wide_taps(tilt: Floats, curvature: Floats, piston: Floats, length: int) -> tuple[Integers, Integers, Complexes]:
+    """First cells, tap offsets (N + 1) and taps for piston + tilt * n + curvature * n**2.
 
     The windowed grating holds no more frequencies than the footprint has cells, so the transform
     of that many samples of it gives the taps.
     """
-    if not len(tilt):
-        return np.empty(0, np.int64), np.zeros(1, np.int64), np.empty(0, np.complex64)
-    allowed = _wide_sizes(length)
-    sizes = allowed[np.searchsorted(allowed, wide_extent(curvature, length))]
+    sizes = wide_sizes(curvature, length)
     first = np.ceil(tilt * length - sizes / 2).astype(np.int64)
     offsets = np.concatenate([[0], np.cumsum(sizes)])
     taps = np.empty(offsets[-1], np.complex64)
@@ -99,7 +101,7 @@ def wide_taps(tilt: Floats, curvature: Floats, length: int) -> tuple[Integers, I
         for traps in np.array_split(alike, 1 + len(alike) * size // 2**16):
             turns = np.outer(tilt[traps] * length - first[traps], u)
             turns += np.outer(curvature[traps], (u * length) ** 2)
-            samples = phasors(turns) * weights
+            samples = phasors(turns + piston[traps, None]) * weights
             periodic = np.zeros((len(traps), size), np.complex64)
             periodic[:, : reach + 1] = samples[:, reach:]
             periodic[:, -reach:] += samples[:, :reach]

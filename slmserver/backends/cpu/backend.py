@@ -1,26 +1,25 @@
 """The CPU back end: builds the tables and shares each sweep's rows among threads."""
 
-from concurrent.futures import ThreadPoolExecutor
+import time
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
 
 import numpy as np
 import psutil
 
 from slmserver.arrays import Complexes, Floats, Integers, Mask
 from slmserver.backends.base import Propagator
-from slmserver.backends.cpu.fft import plan_fft
-from slmserver.backends.cpu.sweep import MEASURE, PROJECT, RENDER, sweep
-from slmserver.backends.cpu.tables import (
-    Scratch,
-    TrapTables,
-    make_scratch,
-    panel_tables,
-    trap_tables,
-)
+from slmserver.backends.cpu.columns import find_columns
+from slmserver.backends.cpu.planes import arrange
+from slmserver.backends.cpu.sweep import CLOSED, DONE, HELP, MEASURE, POSTED, PROJECT, RENDER, WAIT, Board, sweep
+from slmserver.backends.cpu.tables import Layout, Scratch, TrapTables, make_layout, make_scratch
 from slmserver.optics import CalibratedOptics
 
 # With fewer blocks than this, waking a thread costs more than it saves.
 _BLOCKS_PER_THREAD = 16
-_SHORTEST_RUN = 4  # starting and finishing a run costs about half a block
+_SEGMENT_PIXELS = 128
+_SHORTEST_RUN = 2  # starting and finishing a run costs about a quarter of a block
+_NOTHING = np.empty(0, complex)
 
 
 def usable_cores() -> int:
@@ -48,73 +47,99 @@ class CpuBackend:
 
     def __init__(self, optics: CalibratedOptics, threads: int | None) -> None:
         self.optics = optics
-        self.fft = plan_fft(optics.width)
-        self.panel = panel_tables(optics, self.fft)
-        blocks = len(self.panel.beam)
+        self.layouts = [make_layout(optics, pixels) for pixels in (optics.width, _SEGMENT_PIXELS)]
+        blocks = len(self.layouts[0].panel.beam)
         if threads is None:
             threads = min(usable_cores(), max(1, blocks // _BLOCKS_PER_THREAD))
-        self._runs = _runs(blocks, threads)
-        self._threads = min(threads, len(self._runs) - 1)
+        self.runs = _runs(blocks, threads)
+        self._threads = min(threads, len(self.runs) - 1)
         self._pool = ThreadPoolExecutor(max(1, self._threads - 1), thread_name_prefix="slm-rows")
         self._scratch: list[Scratch] = []
         self._room = (0, 0)
+        self._team: _Team | None = None
         # Compile, or load the compiled code, and start the threads before the first real frame.
         self.plan(np.zeros((1, 3))).render(np.ones(1, complex))
 
     def plan(self, positions_um: Floats) -> "CpuPropagator":
         return CpuPropagator(self, positions_um)
 
-    def run(self, mode: int, traps: TrapTables, drive: Complexes, mask: Mask) -> Complexes:
-        """One sweep over the whole panel, with the traps in the tables' order."""
-        planes, count = len(traps.plane_curvature), len(drive)
+    def team(self, layout: Layout, traps: TrapTables, order: Integers, mask: Mask) -> "_Team":
+        """Threads for these tables. They are taken from whichever team had them."""
+        if self._team:
+            self._team.close()
+        planes, count = len(traps.plane_chirps), len(order)
         if planes > self._room[0] or count > self._room[1]:
             self._room = max(planes, self._room[0]), max(count, self._room[1])
-            self._scratch = [
-                make_scratch(self.fft, self.panel, *self._room) for _ in range(self._threads)
-            ]
-        fields, counter = (
-            np.empty((len(self._runs) - 1, count), np.complex64),
-            np.zeros(1, np.int64),
-        )
-        own, *others = (
-            (mode, self.fft, self.panel, traps, work, self._runs, counter, drive, mask, fields)
-            for work in self._scratch
-        )
-        futures = [self._pool.submit(sweep, *arguments) for arguments in others]
-        try:
-            sweep(*own)
-        finally:
-            for future in futures:
-                if not future.cancel():  # one that has not woken yet has nothing left to do
-                    future.result()
-        field: Complexes = fields.sum(axis=0)
+            self._scratch = [make_scratch(self.layouts, *self._room) for _ in range(self._threads)]
+        drive, *_ = vectors = np.empty((len(self.runs), count), np.complex64)
+        board = Board(np.zeros(CLOSED + 1, np.int64), self.runs, order, drive, mask, vectors[1:])
+        seats = [(layout.fft, layout.panel, traps, work, board) for work in self._scratch]
+        self._team = _Team(self._pool, board, seats)
+        return self._team
+
+
+class _Team:
+    """Helpers spin between a frame's sweeps, since waking one takes a tenth of a sweep."""
+
+    def __init__(self, pool: ThreadPoolExecutor, board: Board, seats: list[tuple[Any, ...]]):
+        self.board, self._pool, (self._own, *self._others) = board, pool, seats
+        self._helping: list[Future[Any] | None] = [None] * len(self._others)
+        self._call_helpers()
+
+    @property
+    def closed(self) -> bool:
+        return bool(self.board.control[CLOSED])
+
+    def close(self) -> None:
+        """No helper is at work afterwards, even if an interrupt has cut a sweep short."""
+        control = self.board.control
+        while control[DONE] < control[POSTED]:
+            sweep(WAIT, _NOTHING, np.empty(len(self.board.order), complex), *self._own)
+        control[CLOSED] = 1
+
+    def run(self, mode: int, drive: Complexes) -> Complexes:
+        if len(drive) != len(self.board.order):  # the kernels check no bounds
+            raise ValueError(f"there are {len(self.board.order)} spots, not {len(drive)}")
+        self._call_helpers()
+        field, drive = np.empty(len(drive), complex), np.require(drive, complex, ["C", "W"])
+        while not sweep(mode, drive, field, *self._own):
+            mode = WAIT
+            time.sleep(1e-5)  # the helper may need this very core
         return field
+
+    def _call_helpers(self) -> None:
+        for k, (helping, seat) in enumerate(zip(self._helping, self._others, strict=True)):
+            if helping is None or helping.done():
+                self._helping[k] = self._pool.submit(sweep, HELP, _NOTHING, _NOTHING, *seat)
 
 
 class CpuPropagator(Propagator):
     def __init__(self, backend: CpuBackend, positions_um: Floats) -> None:
-        self._backend = backend
-        self._tables, self._order, self._piston = trap_tables(
-            backend.optics, backend.fft, backend.panel, positions_um
-        )
+        self._backend, self._shape = backend, backend.optics.shape
+        columns = find_columns(backend.optics, backend.layouts[0], positions_um)
+        self._tables = (*arrange(columns, *backend.layouts), columns.order)
+        self._team = self._new_team()
 
     def project(self, drive: Complexes) -> Complexes:
-        return self._run(PROJECT, drive, np.empty((0, 0), np.uint8))
+        return self._open_team().run(PROJECT, drive)
 
     def render(self, drive: Complexes) -> tuple[Mask, Complexes]:
-        mask = np.empty(self._backend.optics.shape, np.uint8)
-        return mask, self._run(RENDER, drive, mask)
+        team = self._open_team()
+        field = team.run(RENDER, drive)
+        team.close()  # since the mask is now the caller's
+        return team.board.mask, field
 
     def measure(self, mask: Mask) -> Complexes:
-        if mask.shape != self._backend.optics.shape:
-            raise ValueError(f"the mask is {mask.shape}, not {self._backend.optics.shape}")
-        # A read-only or strided array would make Numba compile the sweep a second time.
-        plain = np.require(mask, np.uint8, ["C", "W"])
-        return self._run(MEASURE, np.zeros(len(self._order), complex), plain)
+        if mask.shape != self._shape:
+            raise ValueError(f"the mask is {mask.shape}, not {self._shape}")
+        team = self._open_team()
+        team.board.mask[:] = mask
+        return team.run(MEASURE, np.zeros(len(team.board.order), complex))
 
-    def _run(self, mode: int, drive: Complexes, mask: Mask) -> Complexes:
-        in_order = (drive[self._order] * self._piston).astype(np.complex64)
-        field = np.empty(len(in_order), complex)
-        sums = self._backend.run(mode, self._tables, in_order, mask)
-        field[self._order] = sums * self._piston.conj()
-        return field
+    def _open_team(self) -> _Team:
+        if self._team.closed:
+            self._team = self._new_team()
+        return self._team
+
+    def _new_team(self) -> _Team:
+        return self._backend.team(*self._tables, np.empty(self._shape, np.uint8))

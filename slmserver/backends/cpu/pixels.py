@@ -37,11 +37,11 @@ def _plane_to_pixels(add: bool) -> Callable[..., None]:
     @vector_op
     def leaf(
         grids: Memory, at: Index, pixels: Memory, to: Index,
-        chirps_x: Memory, chirp: Index, chirps_y: Memory, plane: Index,
-    ) -> None:  # fmt: skip
+        chirps: Memory, chirp: Index,
+    ) -> None:
         for k, value in enumerate(_read_leaf(grids, at)):
-            x, y = chirps_x.complex(chirp + k), value * chirps_y[plane]
-            pixels[to + k] = pixels[to + k].plus_product(x, y) if add else x * y
+            factor = chirps.complex(chirp + k)
+            pixels[to + k] = pixels[to + k].plus_product(factor, value) if add else factor * value
 
     return leaf
 
@@ -52,11 +52,10 @@ _set_from_plane, _add_from_plane = _plane_to_pixels(add=False), _plane_to_pixels
 @vector_op
 def _pixels_to_plane(
     grids: Memory, at: Index, pixels: Memory, of: Index,
-    chirps_x: Memory, chirp: Index, chirps_y: Memory, plane: Index,
-) -> None:  # fmt: skip
-    y = chirps_y[plane].conj()
+    chirps: Memory, chirp: Index,
+) -> None:
     _write_leaf(
-        grids, at, [pixels[of + k] * chirps_x.complex(chirp + k).conj() * y for k in range(KEPT)]
+        grids, at, [pixels[of + k] * chirps.complex(chirp + k).conj() for k in range(KEPT)]
     )
 
 
@@ -138,14 +137,14 @@ def add_plane(
     work: Scratch, chirps: Complexes, plane: int, cell: int, pixel: int, leaves: int
 ) -> None:
     """Add one plane's light to the part's pixels, which plane 0 overwrites."""
-    grids, pixels, rows = work.grids, work.pixels, work.row_chirps
+    grids, pixels = work.grids, work.pixels
     chirp = plane * chirps.shape[1] + pixel
     for leaf in range(leaves):
         at, to = cell + LEAF * leaf, KEPT * leaf
         if plane == 0:
-            _set_from_plane(grids, at, pixels, to, chirps, chirp + to, rows, plane)
+            _set_from_plane(grids, at, pixels, to, chirps, chirp + to)
         else:
-            _add_from_plane(grids, at, pixels, to, chirps, chirp + to, rows, plane)
+            _add_from_plane(grids, at, pixels, to, chirps, chirp + to)
 
 
 @compiled
@@ -153,11 +152,11 @@ def fill_plane(
     work: Scratch, chirps: Complexes, plane: int, cell: int, pixel: int, leaves: int
 ) -> None:
     """Start the part's pixels on their way to one plane."""
-    grids, pixels, rows = work.grids, work.pixels, work.row_chirps
+    grids, pixels = work.grids, work.pixels
     chirp = plane * chirps.shape[1] + pixel
     for leaf in range(leaves):
         at, of = cell + LEAF * leaf, KEPT * leaf
-        _pixels_to_plane(grids, at, pixels, of, chirps, chirp + of, rows, plane)
+        _pixels_to_plane(grids, at, pixels, of, chirps, chirp + of)
 
 
 @compiled
@@ -219,14 +218,14 @@ def write_greys(panel: PanelTables, work: Scratch, block: int, mask: Mask) -> No
     for square in range(squares):
         _columns_to_rows(work.grey_rows, work.grey_columns, square, squares)
     for lane in range(min(LANES, len(mask) - block * LANES)):
-        row = work.grey_rows[lane][panel.margin :]
+        row = work.grey_rows[lane * len(panel.columns) + panel.margin :]
         _copy_bytes(mask[block * LANES + lane], row, mask.shape[1])
 
 
 @compiled
 def read_greys(panel: PanelTables, work: Scratch, block: int, mask: Mask) -> None:
     for lane in range(min(LANES, len(mask) - block * LANES)):
-        row = work.grey_rows[lane][panel.margin :]
+        row = work.grey_rows[lane * len(panel.columns) + panel.margin :]
         _copy_bytes(row, mask[block * LANES + lane], mask.shape[1])
     squares = len(panel.columns) // LANES
     for square in range(squares):

@@ -9,7 +9,7 @@ Nothing here checks bounds.
 """
 
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar, cast
 
@@ -67,6 +67,12 @@ class Index:
 
     def __mul__(self, other: "Index | int") -> "Index":
         return Index(self.emit, self.emit.builder.mul(self.value, self._raw(other)))
+
+    def up_to(self, stop: "Index") -> Iterator["Index"]:
+        """A run-time loop: the body of a `for` over this is emitted once."""
+        start, one = self.value, self.value.type(1)
+        with cgutils.for_range_slice(self.emit.builder, start, stop.value, one) as (index, _):
+            yield Index(self.emit, index)
 
 
 @dataclass(frozen=True)
@@ -184,6 +190,29 @@ class Complex:
         return Complex(-self.im, self.re) if sign > 0 else Complex(self.im, -self.re)
 
 
+class Register:
+    """A `Complex` that a run-time loop can change."""
+
+    def __init__(self, emit: _Emitter) -> None:
+        self._emit = emit
+        self._slots = [cgutils.alloca_once(emit.builder, _FLOATS) for _ in range(2)]
+        self.clear()
+
+    def clear(self) -> None:
+        for slot in self._slots:
+            self._emit.builder.store(ir.Constant(_FLOATS, None), slot)
+
+    @property
+    def value(self) -> Complex:
+        re, im = (Real(self._emit, self._emit.builder.load(slot)) for slot in self._slots)
+        return Complex(re, im)
+
+    @value.setter
+    def value(self, value: Complex) -> None:
+        for part, slot in zip((value.re, value.im), self._slots, strict=True):
+            self._emit.builder.store(part.value, slot)
+
+
 @dataclass(frozen=True)
 class Memory:
     """A contiguous array. Every method counts in units of the thing that it reads or writes.
@@ -215,6 +244,17 @@ class Memory:
     def vector(self, at: Index | int) -> Real:
         return Real(self.emit, self._load(_FLOATS, at))
 
+    def set_vector(self, at: Index | int, vector: Real) -> None:
+        self._store(vector.value, at)
+
+    def turns(self, at: Index, slopes: "Memory", steps: Index) -> Real:
+        """These LANES phases plus `steps` times their slopes. Both are int32, with 2**32 a turn."""
+        builder = self.emit.builder
+        count = self.emit.broadcast(builder.bitcast(builder.trunc(steps.value, _INT), _FLOAT))
+        gained = builder.mul(slopes._load(_INTS, at), builder.bitcast(count.value, _INTS))
+        phases = builder.add(self._load(_INTS, at), gained)
+        return Real(self.emit, builder.sitofp(phases, _FLOATS)) * 2.0**-32
+
     def real(self, at: Index | int) -> Real:
         """One float32, in every lane."""
         return self.emit.broadcast(self._load(_FLOAT, at))
@@ -231,6 +271,9 @@ class Memory:
     def index(self, at: Index | int) -> Index:
         """One int32."""
         return Index(self.emit, self.emit.builder.sext(self._load(_INT, at), ir.IntType(64)))
+
+    def set_index(self, at: Index | int, index: Index) -> None:
+        self._store(self.emit.builder.trunc(index.value, _INT), at)
 
     def bytes(self, at: Index) -> Real:
         """LANES bytes, as numbers."""
@@ -303,14 +346,3 @@ def vector_op(body: Callable[..., None]) -> Callable[..., None]:
     typer.__dict__["__signature__"] = signature
     typer.__name__ = body.__name__
     return cast(Callable[..., None], intrinsic(typer))
-
-
-@intrinsic  # type: ignore[untyped-decorator]
-def take_ticket(typing_context: Any, counter: Any) -> Any:
-    """Atomically add one to counter[0], an int64, and return what it was."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        data = context.make_array(counter)(context, builder, values[0]).data
-        return builder.atomic_rmw("add", data, ir.IntType(64)(1), "monotonic")
-
-    return types.int64(counter), generate

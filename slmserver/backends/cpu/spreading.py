@@ -1,14 +1,25 @@
 """Between the traps and the frequency grids, for one block of rows.
 
-A trap on its plane has a linear phase along y, so its factor for the next block is this block's
-times a constant, and its sum over blocks follows Horner's rule in the same constant. A trap off
-its plane gets its factor afresh in each block.
+Traps at one x and z form a column. Their light along y is summed first, so a column needs one
+footprint however many traps it has. Along y a trap's grating is the product of a vector over the
+block's rows, a number for the block, and its column's defocus.
 """
+
+from itertools import pairwise
 
 import numpy as np
 
 from slmserver.arrays import Complexes, Floats
-from slmserver.backends.cpu.simd import LANES, Complex, Index, Memory, Real, compiled, vector_op
+from slmserver.backends.cpu.simd import (
+    LANES,
+    Complex,
+    Index,
+    Memory,
+    Real,
+    Register,
+    compiled,
+    vector_op,
+)
 from slmserver.backends.cpu.tables import GRID_PADDING, Scratch, TrapTables
 from slmserver.backends.cpu.trig import phasor
 from slmserver.backends.footprints import NARROW_TAPS, TAP_GROUP
@@ -21,136 +32,211 @@ def _set_phasor(cells: Memory, at: Index, start: Real, slope: Real, curvature: R
 
 
 @compiled
-def set_row_factor(cells: Floats, at: int, tilt: float, curvature: float, row: float) -> None:
-    """exp(2 pi i (tilt * v + curvature * v**2)) for the block that starts at v = row."""
-    start, slope = (tilt + curvature * row) * row, tilt + 2 * curvature * row
+def set_chirp(cells: Floats, at: int, curvature: float, row: float) -> None:
+    """exp(2 pi i curvature * v**2) for the block that starts at v = row."""
+    start, slope = curvature * row * row, 2 * curvature * row
     _set_phasor(cells, at, start - np.rint(start), slope - np.rint(slope), curvature)
 
 
 @vector_op
-def _clear(cells: Memory, at: Index, zero: Real) -> None:
-    cells[at] = Complex(zero, zero)
+def clear(cells: Memory, start: Index, stop: Index, zero: Real) -> None:
+    for at in start.up_to(stop):
+        cells[at] = Complex(zero, zero)
 
 
 @vector_op
-def _scale(cells: Memory, at: Index, factors: Memory) -> None:
-    cells[at] *= factors.complex(at)
+def _drive_rows(driven: Memory, trap: Index, rows: Memory, drive: Memory) -> None:
+    driven[trap] = rows[trap] * drive.complex(trap)
 
 
 @vector_op
-def _add(cells: Memory, to: Index, of: Index) -> None:
+def _set_block_factors(
+    re: Memory, im: Memory, at: Index, pistons: Memory, slopes: Memory, half_rows: Index
+) -> None:
+    factor = phasor(pistons.turns(at, slopes, half_rows))
+    re.set_vector(at, factor.re)
+    im.set_vector(at, factor.im)
+
+
+@vector_op
+def add_cell(cells: Memory, to: Index, of: Index) -> None:
     cells[to] += cells[of]
 
 
 @vector_op
-def _copy(cells: Memory, to: Index, of: Index) -> None:
+def copy_cell(cells: Memory, to: Index, of: Index) -> None:
     cells[to] = cells[of]
+
+
+def _column_sum(column: Index, starts: Memory, driven: Memory, re: Memory, im: Memory) -> Complex:
+    total = Register(column.emit)
+    for trap in starts.index(column).up_to(starts.index(column + 1)):
+        total.value += driven[trap] * Complex(re.real(trap), im.real(trap))
+    return total.value
+
+
+def _share_out(
+    light: Complex, column: Index, starts: Memory, sums: Memory, re: Memory, im: Memory
+) -> None:
+    for trap in starts.index(column).up_to(starts.index(column + 1)):
+        sums[trap] = sums[trap].plus_product(light, Complex(re.real(trap), -im.real(trap)))
 
 
 @vector_op
 def _spread_narrow(
-    grids: Memory, at: Index, trap: Index, taps: Memory, factors: Memory, steps: Memory
-) -> None:
-    value = factors[trap]
-    factors[trap] = value * steps.complex(trap)
-    for k in range(NARROW_TAPS):
-        grids[at + k] += value * taps.real(trap * NARROW_TAPS + k)
+    grids: Memory, grid: Index, cells: Index, first: Index, end: Index, first_cells: Memory,
+    taps: Memory, starts: Memory, driven: Memory, re: Memory, im: Memory,
+    chirps: Memory, chirp: Index, cursor: Memory,
+) -> None:  # fmt: skip
+    """The cells under a footprint stay in registers and slide along, so each is written once."""
+    window = [Register(grid.emit) for _ in range(NARROW_TAPS)]
+
+    def slide_to(stop: Index) -> None:
+        for cell in cursor.index(0).up_to(stop):
+            grids[grid + cell] = window[0].value
+            for near, far in pairwise(window):
+                near.value = far.value
+            window[-1].clear()
+        cursor.set_index(0, stop)
+
+    cursor.set_index(0, grid * 0)
+    for column in first.up_to(end):
+        slide_to(first_cells.index(column))
+        light = _column_sum(column, starts, driven, re, im) * chirps[chirp]
+        for k, cell in enumerate(window):
+            cell.value += light * taps.real(column * NARROW_TAPS + k)
+    slide_to(cells)
 
 
 @vector_op
 def _gather_narrow(
-    grids: Memory, at: Index, trap: Index, taps: Memory, sums: Memory, steps: Memory
-) -> None:
-    total = sums[trap] * steps.complex(trap)
-    for k in range(NARROW_TAPS):
-        total += grids[at + k] * taps.real(trap * NARROW_TAPS + k)
-    sums[trap] = total
+    grids: Memory, grid: Index, first: Index, end: Index, first_cells: Memory,
+    taps: Memory, starts: Memory, sums: Memory, re: Memory, im: Memory,
+    chirps: Memory, chirp: Index,
+) -> None:  # fmt: skip
+    for column in first.up_to(end):
+        at = grid + first_cells.index(column)
+        parts = [grids[at + k] * taps.real(column * NARROW_TAPS + k) for k in range(NARROW_TAPS)]
+        light = sum(parts[2::2], parts[0]) + sum(parts[3::2], parts[1])
+        _share_out(light * chirps[chirp].conj(), column, starts, sums, re, im)
+
+
+@vector_op
+def _start_wide(
+    lights: Memory, wide: Index, column: Index, starts: Memory, driven: Memory,
+    re: Memory, im: Memory, chirps: Memory, chirp: Index,
+) -> None:  # fmt: skip
+    lights[wide] = _column_sum(column, starts, driven, re, im) * chirps[chirp]
+
+
+@vector_op
+def _finish_wide(
+    lights: Memory, wide: Index, column: Index, starts: Memory, sums: Memory,
+    re: Memory, im: Memory, chirps: Memory, chirp: Index,
+) -> None:  # fmt: skip
+    _share_out(lights[wide] * chirps[chirp].conj(), column, starts, sums, re, im)
 
 
 @vector_op
 def _spread_wide(
-    grids: Memory, at: Index, trap: Index, taps: Memory, tap: Index, factors: Memory, drive: Memory
+    grids: Memory, at: Index, taps: Memory, tap: Index, lights: Memory, wide: Index
 ) -> None:
-    value = factors[trap] * drive.complex(trap)
+    light = lights[wide]
     for k in range(TAP_GROUP):
-        grids[at + k] = grids[at + k].plus_product(value, taps.complex(tap + k))
+        grids[at + k] = grids[at + k].plus_product(light, taps.complex(tap + k))
 
 
 @vector_op
 def _gather_wide(
-    grids: Memory, at: Index, trap: Index, taps: Memory, tap: Index, factors: Memory, sums: Memory
+    grids: Memory, at: Index, taps: Memory, tap: Index, lights: Memory, wide: Index
 ) -> None:
-    total = grids[at] * taps.complex(tap).conj()
-    for k in range(1, TAP_GROUP):
-        total = total.plus_product(grids[at + k], taps.complex(tap + k).conj())
-    sums[trap] += total * factors[trap].conj()
+    halves = [grids[at + k] * taps.complex(tap + k).conj() for k in range(2)]
+    for k in range(2, TAP_GROUP):
+        halves[k % 2] = halves[k % 2].plus_product(grids[at + k], taps.complex(tap + k).conj())
+    lights[wide] += halves[0] + halves[1]
 
 
 @vector_op
-def _apply_factor(sums: Memory, trap: Index, factors: Memory) -> None:
-    sums[trap] *= factors[trap].conj()
-
-
-@vector_op
-def _sum_lanes(field: Memory, trap: Index, sums: Memory) -> None:
-    field.set_complex(trap, Complex(sums[trap].re.total(), sums[trap].im.total()))
+def _sum_rows(field: Memory, trap: Index, sums: Memory, rows: Memory) -> None:
+    light = sums[trap] * rows[trap].conj()
+    field.set_complex(trap, Complex(light.re.total(), light.im.total()))
 
 
 @compiled
-def start_traps(traps: TrapTables, work: Scratch, drive: Complexes, row: float) -> None:
-    """Set up for a run of blocks, the first of which starts at `row`."""
+def start_sweep(traps: TrapTables, work: Scratch, drive: Complexes) -> None:
     for trap in range(len(drive)):
-        _clear(work.sums, trap, 0.0)
-    for trap in range(traps.wide_bounds[0]):
-        set_row_factor(work.row_factors, trap, traps.tilt_y[trap], 0.0, row)
-        _scale(work.row_factors, trap, drive)
+        _set_phasor(work.rows, trap, 0.0, traps.tilt_y[trap], 0.0)
+        _drive_rows(work.driven, trap, work.rows, drive)
+
+
+@compiled
+def set_factors(traps: TrapTables, work: Scratch, row: float) -> None:
+    """Each trap's phase at v = row."""
+    for at in range(len(traps.pistons) // LANES):
+        _set_block_factors(work.re, work.im, at, traps.pistons, traps.slopes, int(2 * row))
 
 
 @compiled
 def start_block(traps: TrapTables, work: Scratch, row: float) -> None:
-    for plane in range(len(traps.plane_curvature)):
-        set_row_factor(work.row_chirps, plane, 0.0, traps.plane_curvature[plane], row)
-    for trap in range(traps.wide_bounds[0], traps.wide_bounds[-1]):
-        set_row_factor(work.row_factors, trap, traps.tilt_y[trap], traps.curvature[trap], row)
+    set_factors(traps, work, row)
+    for k in range(len(traps.curvatures)):
+        set_chirp(work.chirps, k, traps.curvatures[k], row)
+    wides, planes = len(traps.wide_columns), len(traps.plane_chirps)
+    clear(work.returning, 0, wides, 0.0)
+    for wide in range(wides):
+        _start_wide(
+            work.leaving, wide, traps.wide_columns[wide], traps.starts, work.driven,
+            work.re, work.im, work.chirps, planes + wide,
+        )  # fmt: skip
 
 
 @compiled
-def spread(traps: TrapTables, work: Scratch, drive: Complexes, plane: int, length: int) -> None:
-    grids, factors, grid = work.grids, work.row_factors, plane * (length + GRID_PADDING)
-    for cell in range(length + GRID_PADDING):
-        _clear(grids, grid + cell, 0.0)
-    for trap in range(traps.narrow_bounds[plane], traps.narrow_bounds[plane + 1]):
-        at = grid + traps.first_cell[np.uint64(trap)]
-        _spread_narrow(grids, at, trap, traps.narrow_taps, factors, traps.block_step)
-    for trap in range(traps.wide_bounds[plane], traps.wide_bounds[plane + 1]):
-        cell, wide = traps.first_cell[trap], trap - traps.wide_bounds[0]
-        for tap in range(traps.wide_offsets[wide], traps.wide_offsets[wide + 1], TAP_GROUP):
-            _spread_wide(grids, grid + cell, trap, traps.wide_taps, tap, factors, drive)
+def finish_block(traps: TrapTables, work: Scratch) -> None:
+    for wide in range(len(traps.wide_columns)):
+        _finish_wide(
+            work.returning, wide, traps.wide_columns[wide], traps.starts, work.sums,
+            work.re, work.im, work.chirps, len(traps.plane_chirps) + wide,
+        )  # fmt: skip
+
+
+@compiled
+def spread(traps: TrapTables, work: Scratch, plane: int, segment: int, length: int) -> None:
+    grids, grid = work.grids, plane * (length + GRID_PADDING)
+    _spread_narrow(
+        grids, grid, length + GRID_PADDING, traps.narrow[plane, 0], traps.narrow[plane, 1],
+        traps.first_cells, traps.narrow_taps, traps.starts, work.driven, work.re, work.im,
+        work.chirps, plane, work.cursor,
+    )  # fmt: skip
+    skipped = segment * len(traps.wide_columns)
+    for wide in range(traps.wide_bounds[plane], traps.wide_bounds[plane + 1]):
+        footprint = np.uint64(skipped + wide)
+        cell, first = traps.wide_cells[footprint], traps.wide_offsets[footprint]
+        for tap in range(first, traps.wide_offsets[footprint + np.uint64(1)], TAP_GROUP):
+            _spread_wide(grids, grid + cell, traps.wide_taps, tap, work.leaving, wide)
             cell += TAP_GROUP if cell + TAP_GROUP < length else TAP_GROUP - length
     for cell in range(GRID_PADDING):
-        _add(grids, grid + cell, grid + length + cell)
+        add_cell(grids, grid + cell, grid + length + cell)
 
 
 @compiled
-def gather(traps: TrapTables, work: Scratch, plane: int, length: int) -> None:
-    grids, sums, grid = work.grids, work.sums, plane * (length + GRID_PADDING)
+def gather(traps: TrapTables, work: Scratch, plane: int, segment: int, length: int) -> None:
+    grids, grid = work.grids, plane * (length + GRID_PADDING)
     for cell in range(GRID_PADDING):
-        _copy(grids, grid + length + cell, grid + cell)
-    for trap in range(traps.narrow_bounds[plane], traps.narrow_bounds[plane + 1]):
-        at = grid + traps.first_cell[np.uint64(trap)]
-        _gather_narrow(grids, at, trap, traps.narrow_taps, sums, traps.block_step)
-    for trap in range(traps.wide_bounds[plane], traps.wide_bounds[plane + 1]):
-        cell, wide = traps.first_cell[trap], trap - traps.wide_bounds[0]
-        for tap in range(traps.wide_offsets[wide], traps.wide_offsets[wide + 1], TAP_GROUP):
-            _gather_wide(grids, grid + cell, trap, traps.wide_taps, tap, work.row_factors, sums)
+        copy_cell(grids, grid + length + cell, grid + cell)
+    _gather_narrow(
+        grids, grid, traps.narrow[plane, 0], traps.narrow[plane, 1], traps.first_cells,
+        traps.narrow_taps, traps.starts, work.sums, work.re, work.im, work.chirps, plane,
+    )  # fmt: skip
+    skipped = segment * len(traps.wide_columns)
+    for wide in range(traps.wide_bounds[plane], traps.wide_bounds[plane + 1]):
+        footprint = np.uint64(skipped + wide)
+        cell, first = traps.wide_cells[footprint], traps.wide_offsets[footprint]
+        for tap in range(first, traps.wide_offsets[footprint + np.uint64(1)], TAP_GROUP):
+            _gather_wide(grids, grid + cell, traps.wide_taps, tap, work.returning, wide)
             cell += TAP_GROUP if cell + TAP_GROUP < length else TAP_GROUP - length
 
 
 @compiled
-def finish_traps(traps: TrapTables, work: Scratch, field: Complexes, row: float) -> None:
-    """Write the traps' sums over a run of blocks, the last of which started at `row`."""
-    for trap in range(traps.wide_bounds[0]):
-        set_row_factor(work.row_factors, trap, traps.tilt_y[trap], 0.0, row)
-        _apply_factor(work.sums, trap, work.row_factors)
+def finish_run(work: Scratch, field: Complexes) -> None:
     for trap in range(len(field)):
-        _sum_lanes(field, trap, work.sums)
+        _sum_rows(field, trap, work.sums, work.rows)

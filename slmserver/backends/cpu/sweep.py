@@ -2,110 +2,154 @@
 
 import zlib
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numba
 
 from slmserver.arrays import Complexes, Integers, Mask
-from slmserver.backends.cpu import pixels, spreading
+from slmserver.backends.cpu import atomics, pixels, spreading
 from slmserver.backends.cpu.fft import FftPlan, passes_to_panel, passes_to_traps
-from slmserver.backends.cpu.simd import LANES, compiled, take_ticket
+from slmserver.backends.cpu.simd import LANES, compiled
 from slmserver.backends.cpu.tables import GRID_PADDING, PanelTables, Scratch, TrapTables
 from slmserver.backends.row_transform import LEAF
+from slmserver.compiling import cached
 
 PROJECT, RENDER, MEASURE = range(3)  # the three methods of a Propagator
+HELP, WAIT = -1, -2
+# The entries of `Board.control`, a cache line apart. The first three count runs over all sweeps.
+POSTED, TAKEN, DONE, MODE, CLOSED = range(0, 40, 8)
+_SPINS = 1_000_000  # about a millisecond, which bridges the gap between two iterations
+
+
+class Board(NamedTuple):
+    """What the threads share for the sweeps of one frame."""
+
+    control: Integers
+    runs: Integers  # run k has the blocks from runs[k] up to runs[k + 1]
+    order: Integers  # the traps' rows in the request
+    drive: Complexes
+    mask: Mask
+    fields: Complexes  # for each run
+
+
+@compiled
+def _visit_panel(
+    mode: int, fft: FftPlan, panel: PanelTables, chirps: Complexes, work: Scratch,
+    block: int, first_pixel: int,
+) -> None:  # fmt: skip
+    """From the planes' grids to the pixels of one segment, and back to the grids."""
+    planes, grids = len(chirps), work.grids
+    length, part, leaves = fft.length, fft.part_cells, fft.part_cells // LEAF
+    pitch = length + GRID_PADDING
+    top, outer, inner = numba.int64(0), fft.outer_passes, len(fft.passes)
+    for plane in range(planes if mode != MEASURE else 0):
+        passes_to_panel(fft, top, outer, grids, plane * pitch, plane * pitch + length)
+    for start in range(0, length, part):
+        pixel = first_pixel + start // LEAF * pixels.KEPT
+        if mode == PROJECT and planes == 1:
+            passes_to_panel(fft, outer, inner, grids, start, start + part)
+            pixels.normalise_only_plane(panel, work, block, start, pixel, leaves)
+            passes_to_traps(fft, outer, inner, grids, start, start + part)
+            continue
+        for plane in range(planes if mode != MEASURE else 0):
+            cell = plane * pitch + start
+            passes_to_panel(fft, outer, inner, grids, cell, cell + part)
+            pixels.add_plane(work, chirps, plane, cell, pixel, leaves)
+        if mode == PROJECT:
+            pixels.normalise(panel, work, block, pixel, leaves)
+        else:
+            if mode == RENDER:
+                pixels.quantise(panel, work, block, pixel, leaves)
+            pixels.realise(panel, work, block, pixel, leaves)
+        for plane in range(planes):
+            cell = plane * pitch + start
+            pixels.fill_plane(work, chirps, plane, cell, pixel, leaves)
+            passes_to_traps(fft, outer, inner, grids, cell, cell + part)
+    for plane in range(planes):
+        passes_to_traps(fft, top, outer, grids, plane * pitch, plane * pitch + length)
 
 
 @compiled
 def _sweep_run(
-    mode: int,
-    fft: FftPlan,
-    panel: PanelTables,
-    traps: TrapTables,
-    work: Scratch,
-    blocks: tuple[int, int],
-    drive: Complexes,
-    mask: Mask,
-    field: Complexes,
-) -> None:
+    mode: int, fft: FftPlan, panel: PanelTables, traps: TrapTables, work: Scratch,
+    blocks: tuple[int, int], mask: Mask, field: Complexes,
+) -> None:  # fmt: skip
     """Write to `field` what the blocks from blocks[0] up to blocks[1] contribute to each trap."""
-    planes, chirps, grids = len(traps.plane_curvature), traps.plane_chirp, work.grids
-    length, part, leaves = fft.length, fft.part_cells, fft.part_cells // LEAF
-    pitch = length + GRID_PADDING
-    top, outer, inner = numba.int64(0), fft.outer_passes, len(fft.passes)
-
-    spreading.start_traps(traps, work, drive, panel.first_row + LANES * blocks[0])
+    planes, segments = len(traps.plane_chirps), len(panel.centres)
+    spreading.clear(work.sums, 0, len(field), 0.0)
     for block in range(blocks[0], blocks[1]):
         spreading.start_block(traps, work, panel.first_row + LANES * block)
         if mode == MEASURE:
             pixels.read_greys(panel, work, block, mask)
-        else:
+        for segment in range(segments):
+            for plane in range(planes if mode != MEASURE else 0):
+                spreading.spread(traps, work, plane, segment, fft.length)
+            first_pixel = segment * (len(panel.columns) // segments)
+            _visit_panel(mode, fft, panel, traps.plane_chirps, work, block, first_pixel)
             for plane in range(planes):
-                spreading.spread(traps, work, drive, plane, length)
-                passes_to_panel(fft, top, outer, grids, plane * pitch, plane * pitch + length)
-
-        for start in range(0, length, part):
-            pixel = start // LEAF * pixels.KEPT
-            if mode == PROJECT and planes == 1:
-                passes_to_panel(fft, outer, inner, grids, start, start + part)
-                pixels.normalise_only_plane(panel, work, block, start, pixel, leaves)
-                passes_to_traps(fft, outer, inner, grids, start, start + part)
-                continue
-            if mode != MEASURE:
-                for plane in range(planes):
-                    cell = plane * pitch + start
-                    passes_to_panel(fft, outer, inner, grids, cell, cell + part)
-                    pixels.add_plane(work, chirps, plane, cell, pixel, leaves)
-            if mode == PROJECT:
-                pixels.normalise(panel, work, block, pixel, leaves)
-            else:
-                if mode == RENDER:
-                    pixels.quantise(panel, work, block, pixel, leaves)
-                pixels.realise(panel, work, block, pixel, leaves)
-            for plane in range(planes):
-                cell = plane * pitch + start
-                pixels.fill_plane(work, chirps, plane, cell, pixel, leaves)
-                passes_to_traps(fft, outer, inner, grids, cell, cell + part)
-
-        for plane in range(planes):
-            passes_to_traps(fft, top, outer, grids, plane * pitch, plane * pitch + length)
-            spreading.gather(traps, work, plane, length)
+                spreading.gather(traps, work, plane, segment, fft.length)
+        spreading.finish_block(traps, work)
         if mode == RENDER:
             pixels.write_greys(panel, work, block, mask)
-    spreading.finish_traps(traps, work, field, panel.first_row + LANES * (blocks[1] - 1))
+    spreading.finish_run(work, field)
+
+
+@compiled
+def _take_runs(
+    fft: FftPlan, panel: PanelTables, traps: TrapTables, work: Scratch, board: Board, begun: int
+) -> int:
+    """Work until no run is left. `begun` is the sweep that `work` is set up for, and is returned."""
+    control, count = board.control, len(board.fields)
+    while True:
+        ticket = atomics.read(control, TAKEN)
+        if ticket >= atomics.read(control, POSTED):
+            return begun
+        if atomics.replace(control, TAKEN, ticket, ticket + 1):
+            if begun != ticket // count:
+                begun = ticket // count
+                spreading.start_sweep(traps, work, board.drive)
+            run = ticket % count
+            blocks = board.runs[run], board.runs[run + 1]
+            _sweep_run(control[MODE], fft, panel, traps, work, blocks, board.mask, board.fields[run])
+            atomics.add(control, DONE, 1)
 
 
 def _cached_sweep() -> Any:
     # Numba's cache watches this file alone, but its key includes closure variables. With this one
     # in it, a change to any of the kernels' files makes it compile again.
-    files = sorted(Path(__file__).parents[1].rglob("*.py"))
+    here = Path(__file__).parent
+    files = [*sorted(here.glob("*.py")), *sorted(here.parent.glob("*.py"))]
     checksum = zlib.crc32(b"".join(file.read_bytes() for file in files))
 
     def sweep(
-        mode: int,
-        fft: FftPlan,
-        panel: PanelTables,
-        traps: TrapTables,
-        work: Scratch,
-        runs: Integers,
-        counter: Integers,
-        drive: Complexes,
-        mask: Mask,
-        fields: Complexes,
-    ) -> int:
-        """Take runs of blocks until none is left. Run k starts at runs[k] and fills fields[k]."""
-        for _ in range(len(fields)):
-            k = take_ticket(counter)
-            if k >= len(fields):
-                break
-            blocks = runs[k], runs[k + 1]
-            _sweep_run(mode, fft, panel, traps, work, blocks, drive, mask, fields[k])
-        return checksum
+        role: int, drive: Complexes, field: Complexes,
+        fft: FftPlan, panel: PanelTables, traps: TrapTables, work: Scratch, board: Board,
+    ) -> bool:  # fmt: skip
+        """HELP with sweeps until none comes; or post one in a mode, work on it and WAIT for it.
 
-    try:
-        return numba.njit(nogil=True, _nrt=False, cache=True)(sweep)
-    except RuntimeError:  # nowhere to write a cache, so every start compiles
-        return numba.njit(nogil=True, _nrt=False)(sweep)
+        Returns whether `field` is complete. If not, another thread is slow, so WAIT again.
+        """
+        control, order, begun = board.control, board.order, numba.int64(-1)
+        if role >= 0:
+            for trap in range(len(order)):
+                board.drive[trap] = drive[order[trap]]
+            control[MODE] = role
+            atomics.add(control, POSTED, len(board.fields))
+        spins = 0
+        while spins < _SPINS and not atomics.read(control, CLOSED):
+            spins += 1
+            if atomics.read(control, TAKEN) < atomics.read(control, POSTED):
+                begun, spins = _take_runs(fft, panel, traps, work, board, begun), 0
+            if role != HELP and atomics.read(control, DONE) == control[POSTED]:
+                for trap in range(len(order)):
+                    total = 0j
+                    for run in range(len(board.fields)):
+                        total += board.fields[run, trap]
+                    field[order[trap]] = total
+                return True
+        return checksum < 0
+
+    return cached(sweep, counts_references=False)
 
 
 sweep = _cached_sweep()

@@ -1,30 +1,28 @@
 """The arrays that the compiled sweep works from.
 
-A row is sampled at n = column - width // 2. A block is LANES consecutive rows. A pixel table lists
-a row's pixels in the order in which the FFT leaves them, with padding on both sides of the panel.
+A block is LANES consecutive rows. A row is transformed whole, or in equal segments. A pixel table
+lists a row's pixels in the order in which the FFTs leave them, with padding on both sides.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from slmserver.arrays import Complexes, Floats, Integers, Mask
 from slmserver.backends import footprints
-from slmserver.backends.cpu.fft import FftPlan
-from slmserver.backends.cpu.planes import choose_planes
+from slmserver.backends.cpu.fft import FftPlan, plan_fft
 from slmserver.backends.cpu.simd import LANES
 from slmserver.backends.row_transform import LEAF_OUTPUTS, sample_order
-from slmserver.optics import CalibratedOptics, Optics
+from slmserver.optics import CalibratedOptics
 
 GRID_PADDING = footprints.TAP_GROUP  # footprints run past the end and are wrapped afterwards
-
-# Defocus that is below single-precision rounding at the panel's corner is no defocus.
-_NEGLIGIBLE_TURNS = 1e-8
 
 
 class PanelTables(NamedTuple):
     first_row: float  # the coordinate of row 0
     margin: int  # padding columns on the left
+    centres: Floats  # the coordinate of each segment's sample 0
     columns: Integers  # pixel table: the column, counted from the start of the padding
     gain: Floats  # pixel table: the beam along x, unless `beam` has that, over the window
     beam: Floats  # (blocks, pixels, LANES), or (blocks, 1, LANES) for the beam along y
@@ -36,35 +34,52 @@ class PanelTables(NamedTuple):
     grey_waves: Floats
 
 
-class TrapTables(NamedTuple):
-    """Narrow traps come first, then wide ones, each by plane and from left to right."""
+class Layout(NamedTuple):
+    """One way to cut the rows."""
 
-    plane_curvature: Floats
-    plane_chirp: Complexes  # a pixel table for each plane: its defocus along x
-    narrow_bounds: Integers  # plane p has the traps from bounds[p] up to bounds[p + 1]
-    wide_bounds: Integers
-    first_cell: Integers
-    tilt_y: Floats
-    curvature: Floats  # what is left after the plane's
-    block_step: Complexes  # narrow traps: the phase gained from one block to the next
+    fft: FftPlan
+    panel: PanelTables
+    squares: Floats  # pixel table: the coordinate squared
+
+
+class TrapTables(NamedTuple):
+    """Traps are sorted by z and then from left to right. A column is narrow if it is on a plane."""
+
+    tilt_y: Floats  # for each trap
+    pistons: Integers  # its phase at the panel's centre, with 2**32 a turn; padded to whole vectors
+    slopes: Integers  # and what that gains in half a row
+    starts: Integers  # column c has the traps from starts[c] up to starts[c + 1]
+    first_cells: Integers  # for each column, if it is narrow
     narrow_taps: Floats
-    wide_offsets: Integers
+    narrow: Integers  # for each plane: its first narrow column, and the end of them
+    plane_chirps: Complexes  # a pixel table for each plane: its defocus along x
+    curvatures: Floats  # of the planes, and then of the wide columns
+    wide_columns: Integers
+    wide_bounds: Integers  # plane p has those from bounds[p] up to bounds[p + 1]
+    wide_cells: Integers  # for each segment and wide column: the footprint's first cell
+    wide_offsets: Integers  # and where its taps are
     wide_taps: Complexes
 
 
 class Scratch(NamedTuple):
-    """One thread's working memory. All but the last two are cells."""
+    """One thread's working memory. Those down to `sums` are cells."""
 
     grids: Floats
     pixels: Floats
-    row_chirps: Floats  # for each plane: its defocus along y
-    row_factors: Floats  # for each trap
-    sums: Floats  # for each trap
+    chirps: Floats  # for each of `curvatures`: the defocus along y
+    leaving: Floats  # for each wide column
+    returning: Floats
+    rows: Floats  # for each trap: its tilt over a block's rows
+    driven: Floats  # that times its drive
+    sums: Floats
+    re: Floats  # for each trap: its phase at the block's first row
+    im: Floats
+    cursor: Integers
     grey_columns: Mask  # (columns, LANES)
-    grey_rows: Mask  # (LANES, columns)
+    grey_rows: Mask  # (LANES, columns), flat
 
 
-def _cells(count: int) -> Floats:
+def cells(count: int) -> Floats:
     """Zeroed cells that start on a cache line."""
     floats = 2 * LANES
     spare = np.zeros((count + 1) * floats, np.float32)
@@ -72,38 +87,41 @@ def _cells(count: int) -> Floats:
     return spare[skip : skip + count * floats]
 
 
-def make_scratch(fft: FftPlan, panel: PanelTables, planes: int, traps: int) -> Scratch:
-    columns = len(panel.columns)
+def make_scratch(layouts: list[Layout], planes: int, traps: int) -> Scratch:
+    columns = max(len(layout.panel.columns) for layout in layouts)
     return Scratch(
-        grids=_cells(planes * (fft.length + GRID_PADDING)),
-        pixels=_cells(fft.part_cells),
-        row_chirps=_cells(planes),
-        row_factors=_cells(traps),
-        sums=_cells(traps),
+        cells(planes * (max(layout.fft.length for layout in layouts) + GRID_PADDING)),
+        cells(max(layout.fft.part_cells for layout in layouts)),
+        cells(planes + traps),
+        *(cells(traps) for _ in range(5)),  # type: ignore[arg-type]
+        *(cells(traps // LANES + 1) for _ in range(2)),
+        cursor=np.zeros(1, np.int32),
         grey_columns=np.zeros((columns, LANES), np.uint8),
-        grey_rows=np.zeros((LANES, columns), np.uint8),
+        grey_rows=np.zeros(LANES * columns, np.uint8),
     )
 
 
-def panel_tables(optics: CalibratedOptics, fft: FftPlan) -> PanelTables:
-    x, y = optics.axes
+def make_layout(optics: CalibratedOptics, segment_pixels: int) -> Layout:
+    fft, (x, y) = plan_fft(segment_pixels), optics.axes
     samples = sample_order(fft.passes[:, 0].tolist(), LEAF_OUTPUTS)
-    columns = samples + len(samples) // 2
-    margin = len(samples) // 2 - optics.width // 2
-    pad_x, pad_y = (margin, len(samples) - margin - optics.width), (0, -optics.height % LANES)
+    centres = len(samples) * np.arange(math.ceil(optics.width / len(samples))) + len(samples) // 2
+    columns = (centres[:, None] + samples).ravel()
+    margin = len(columns) // 2 - optics.width // 2
+    pad_x, pad_y = (margin, len(columns) - margin - optics.width), (0, -optics.height % LANES)
 
     def in_blocks(values: Floats) -> Floats:
-        blocks = np.pad(values, (pad_y, pad_x))[:, columns].reshape(-1, LANES, len(samples))
+        blocks = np.pad(values, (pad_y, pad_x))[:, columns].reshape(-1, LANES, len(columns))
         return np.ascontiguousarray(blocks.transpose(0, 2, 1), np.float32)
 
-    gain, beam = 1 / footprints.window(samples / fft.length), optics.beam_map
+    gain, beam = np.tile(1 / footprints.window(samples / fft.length), len(centres)), optics.beam_map
     if beam is None:
         gain *= np.pad(x.beam, pad_x)[columns]
     along_y = np.pad(y.beam, pad_y).reshape(-1, 1, LANES).astype(np.float32)
-    added, flat = optics.added_waves, np.zeros((1, len(samples), LANES), np.float32)
-    return PanelTables(
+    added, flat = optics.added_waves, np.zeros((1, len(columns), LANES), np.float32)
+    panel = PanelTables(
         first_row=float(y.pixels[0]),
         margin=int(margin),
+        centres=centres - margin + x.pixels[0],
         columns=columns.astype(np.int32),
         gain=gain.astype(np.float32),
         beam=along_y if beam is None else in_blocks(beam),
@@ -114,45 +132,4 @@ def panel_tables(optics: CalibratedOptics, fft: FftPlan) -> PanelTables:
         greys=optics.response.greys,
         grey_waves=optics.response.waves.astype(np.float32),
     )
-
-
-def trap_tables(
-    optics: Optics, fft: FftPlan, panel: PanelTables, positions_um: Floats
-) -> tuple[TrapTables, Integers, Complexes]:
-    """The tables, the order of the traps in them, and each one's constant phase in that order."""
-    tilt_x, tilt_y, curvature, piston = optics.gratings(positions_um)
-    planes = choose_planes(curvature, fft.length)
-    plane = np.searchsorted((planes[1:] + planes[:-1]) / 2, curvature)
-    curvature = curvature - planes[plane]
-    wide = np.abs(curvature) * (optics.width**2 + optics.height**2) / 4 > _NEGLIGIBLE_TURNS
-
-    group = plane + len(planes) * wide
-    order = np.argsort(2 * group + tilt_x)
-    bounds = np.searchsorted(group[order], np.arange(2 * len(planes) + 1))
-    narrow = bounds[len(planes)]
-    tilt_x, tilt_y, curvature = tilt_x[order], tilt_y[order], curvature[order]
-
-    # Column coordinates are n + shift, which the taps know nothing of.
-    shift = optics.width // 2 - (optics.width - 1) / 2
-    piston = piston[order] + tilt_x * shift + curvature * shift**2
-    tilt_x += 2 * curvature * shift
-    pixels = panel.columns - len(panel.columns) // 2 + shift
-
-    first_narrow, narrow_taps = footprints.narrow_taps(tilt_x[:narrow], fft.length)
-    first_wide, wide_offsets, wide_taps = footprints.wide_taps(
-        tilt_x[narrow:], curvature[narrow:], fft.length
-    )
-    tables = TrapTables(
-        plane_curvature=planes,
-        plane_chirp=footprints.phasors(np.outer(planes, pixels**2)),
-        narrow_bounds=bounds[: len(planes) + 1],
-        wide_bounds=bounds[len(planes) :],
-        first_cell=np.concatenate([first_narrow, first_wide]).astype(np.int32),
-        tilt_y=tilt_y,
-        curvature=curvature,
-        block_step=footprints.phasors(LANES * tilt_y[:narrow]),
-        narrow_taps=narrow_taps,
-        wide_offsets=wide_offsets,
-        wide_taps=wide_taps,
-    )
-    return tables, order, footprints.phasors(piston)
+    return Layout(fft, panel, (columns - margin + x.pixels[0]) ** 2)

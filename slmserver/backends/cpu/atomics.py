@@ -1,0 +1,38 @@
+"""Atomic operations on an int64 array, for compiled code. All are sequentially consistent."""
+
+from collections.abc import Callable
+from typing import Any, cast
+
+from numba.core import types
+from numba.extending import intrinsic
+
+
+def _generator(emit: Callable[..., Any]) -> Callable[..., Any]:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        data = context.make_array(signature.args[0])(context, builder, values[0]).data
+        return emit(builder, builder.gep(data, [values[1]]), *values[2:])
+
+    return generate
+
+
+def _read(typing_context: Any, array: Any, at: Any) -> Any:
+    generate = _generator(lambda builder, entry: builder.load_atomic(entry, "seq_cst", 8))
+    return types.int64(array, types.int64), generate
+
+
+def _add(typing_context: Any, array: Any, at: Any, amount: Any) -> Any:
+    generate = _generator(lambda builder, entry, more: builder.atomic_rmw("add", entry, more, "seq_cst"))
+    return types.int64(array, types.int64, types.int64), generate
+
+
+def _replace(typing_context: Any, array: Any, at: Any, old: Any, new: Any) -> Any:
+    def emit(builder: Any, entry: Any, old: Any, new: Any) -> Any:
+        return builder.extract_value(builder.cmpxchg(entry, old, new, "seq_cst"), 1)
+
+    return types.boolean(array, types.int64, types.int64, types.int64), _generator(emit)
+
+
+read = cast(Callable[[Any, int], int], intrinsic(_read))
+add = cast(Callable[[Any, int, int], int], intrinsic(_add))
+#: Whether the entry was `old`, and so is now `new`.
+replace = cast(Callable[[Any, int, int, int], bool], intrinsic(_replace))
