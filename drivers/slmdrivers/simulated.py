@@ -159,7 +159,8 @@ class SimulatedSLM(Driver):
 
     def _write(self, mask: Mask) -> None:
         received_s = self._free_s() + self.options.write_latency_ms / 1e3
-        self._show(_frozen(mask.copy()), received_s)
+        sealed = mask.flags.owndata and not mask.flags.writeable  # as the solver's masks are
+        self._show(_frozen(mask if sealed else mask.copy()), received_s)
 
     def _load(self, masks: Sequence[Mask]) -> None:
         time.sleep(len(masks) * self.options.write_latency_ms / 1e3)

@@ -26,6 +26,8 @@ class Spots(NamedTuple):
 
     def carried(self, origin: Integers) -> "Spots":
         """In a new frame's order. Where `origin` is -1 the spot is new, and all is zero."""
+        if np.array_equal(origin, np.arange(len(self.field))):
+            return self
         amplitudes, drive, field = (np.append(values, 0)[origin] for values in self)
         return Spots(amplitudes, drive, field)
 
@@ -57,6 +59,16 @@ class Light(Protocol):
     def measure(self) -> Complexes:
         """Propagate the last frame's mask."""
 
+    def allows(self, iterations: int) -> bool:
+        """Whether to go on for that many more before rendering. A traced rule always may."""
+
+
+class Pace(Protocol):
+    """Decides `Light.allows`, on the host."""
+
+    def note(self, field: Complexes) -> None: ...
+    def allows(self, iterations: int) -> bool: ...
+
 
 # A rule is straight-line NumPy code that never branches on a value, so that a back end may trace
 # it and run it on a device. It is hashable, and equal rules do the same.
@@ -79,10 +91,15 @@ class Propagator(ABC):
         """The field that a mask makes."""
 
     def advance(
-        self, rule: Rule, last: Hologram | None, origin: Integers, request: Request
+        self,
+        rule: Rule,
+        last: Hologram | None,
+        origin: Integers,
+        request: Request,
+        pace: Pace | None = None,
     ) -> Hologram:
         """Run a rule. `origin` has each spot's place in `last`, or -1."""
-        light = _HostLight(self, last)
+        light = _HostLight(self, last, pace)
         spots = rule(light, (last.spots if last else NO_SPOTS).carried(origin), request)
         return Hologram(light.mask, spots)
 
@@ -93,11 +110,17 @@ NO_SPOTS = Spots(np.empty(0), np.empty(0, complex), np.empty(0, complex))
 class _HostLight:
     mask: Mask
 
-    def __init__(self, propagator: Propagator, last: Hologram | None) -> None:
-        self._propagator, self._last = propagator, last
+    def __init__(self, propagator: Propagator, last: Hologram | None, pace: Pace | None) -> None:
+        self._propagator, self._last, self._pace = propagator, last, pace
 
     def project(self, drive: Complexes) -> Complexes:
-        return self._propagator.project(drive)
+        field = self._propagator.project(drive)
+        if self._pace:
+            self._pace.note(field)
+        return field
+
+    def allows(self, iterations: int) -> bool:
+        return self._pace is None or self._pace.allows(iterations)
 
     def render(self, drive: Complexes) -> Complexes:
         self.mask, field = self._propagator.render(drive)

@@ -84,7 +84,9 @@ def _window_nodes(size: int) -> tuple[Floats, Floats]:
     return u, (window(u) / size).astype(np.float32)
 
 
-def wide_taps(tilt: Floats, curvature: Floats, piston: Floats, length: int) -> tuple[Integers, Integers, Complexes]:
+def wide_taps(
+    tilt: Floats, curvature: Floats, piston: Floats, length: int
+) -> tuple[Integers, Integers, Complexes]:
     """First cells, tap offsets (N + 1) and taps for piston + tilt * n + curvature * n**2.
 
     The windowed grating holds no more frequencies than the footprint has cells, so the transform

@@ -136,7 +136,9 @@ class Conductor:
         sequence.start, sequence.length, run.frames = start, len(plan), len(plan)
         size = start.mask.size, max(len(start.ids), len(plan.end.ids))
         self.sequences.make_room(sequence, *size, in_reach=(start, self._standing.loading))
-        steps = planning.solve(solver, start, plan, summary["warnings"], self._standing.measured)
+        steps = planning.solve(
+            solver, start, plan, summary["warnings"], self._standing.measured, not sequence.prepared
+        )
         if sequence.prepared:
             self._work.finish(job, summary | self._prepare(sequence, steps))
             return

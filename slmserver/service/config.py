@@ -73,6 +73,8 @@ class SolverTable(_Table):
     seed: Whole = 0
     hold_efficiency: float | None = None
     parking_um: list[list[float]] | None = None
+    budget_ms: float | None = None
+    uniformity_goal: float | None = None
 
 
 class CalibrationTable(_Table):

@@ -91,7 +91,12 @@ class Planner:
 
 
 def solve(
-    solver: Solver, start: Frame, plan: Plan, warnings: list[str], measured: MeasuredPatterns
+    solver: Solver,
+    start: Frame,
+    plan: Plan,
+    warnings: list[str],
+    measured: MeasuredPatterns,
+    hurried: bool = False,
 ) -> Iterator[Step]:
     """Feedback's gains go along with the traps, and ramp to any that were measured at the end."""
     solver.frame, figures = start, MoveFigures(start, plan.carried_ids)
@@ -107,7 +112,7 @@ def solve(
                 final = gains_by_id(pattern.ids, plan.end.ids, at_end, gains)
                 gains = gains + done / len(plan) * (final - gains)
             aimed = aimed * gains
-        frame = solver.advance(Traps(*pattern), held_share(start, aimed), gains)
+        frame = solver.advance(Traps(*pattern), held_share(start, aimed), gains, hurried)
         figures.add(frame)
         yield Step(frame, figures.values, warnings + figures.warnings)
 

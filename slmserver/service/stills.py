@@ -30,7 +30,8 @@ class Stills:
         def solve() -> Frame:
             if solver.optics is not optics:  # the offset may have changed since the check
                 check_traps(solver.optics, traps.positions_um, None, None)
-            return solver.advance(traps, None, self._standing.measured.find(traps.positions_um))
+            gains = self._standing.measured.find(traps.positions_um)
+            return solver.advance(traps, gains=gains, hurried=True)
 
         def keep(frame: Frame, figures: dict[str, Any]) -> dict[str, Any]:
             self._standing.loading = frame

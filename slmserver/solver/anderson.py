@@ -9,19 +9,12 @@ from typing import Any
 import numpy as np
 
 from slmserver.arrays import Complexes
+from slmserver.solver.steps import inner, plus
 
 _DEPTH = 5
 _DAMPING = 1e-5  # enough to keep the equations positive definite in single precision
 _SHORTEST_STEP = 0.1
 _CAUTION = 0.8  # the step that is best on average overshoots for the worst trap
-
-
-def inner(a: Complexes, b: Complexes) -> Any:
-    """The real inner product: the problem is linear over the reals only.
-
-    Not np.vdot, since BLAS would wake its own threads, which then spin on the sweep's cores.
-    """
-    return (a * b.conj()).real.sum()
 
 
 class Anderson:
@@ -46,8 +39,8 @@ class Anderson:
         length = -_CAUTION * sum(map(inner, moves, effects)) / size
         length = np.minimum(np.maximum(length, _SHORTEST_STEP), 1.0)
         for weight, move, effect in zip(blend, moves, effects, strict=True):
-            point, residual = point + weight * move, residual + weight * effect
-        return point + length * residual
+            point, residual = plus(point, weight, move), plus(residual, weight, effect)
+        return plus(point, length, residual)
 
 
 def _solve(lower: list[list[Any]], values: list[Any]) -> list[Any]:

@@ -5,7 +5,8 @@ import numpy as np
 from slmserver.arrays import Bools, Complexes
 from slmserver.backends.base import Hologram, Propagator, Request
 from slmserver.solver.anderson import Anderson
-from slmserver.solver.methods import Method, normalised, ratio, unit
+from slmserver.solver.methods import Method
+from slmserver.solver.steps import normalised, ratio, unit
 
 # More would gain about 1% of efficiency at rest, which the first steps of a move lose again.
 _FREE_ITERATIONS = 7

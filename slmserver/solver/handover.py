@@ -1,5 +1,6 @@
 """What one frame hands to the next, trap by trap."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -35,8 +36,10 @@ def match_traps(optics: Optics, last: Frame | None, traps: Traps) -> Match:
     else:
         _, now, before = np.intersect1d(traps.ids, last.ids, True, return_indices=True)
         offsets_um = traps.positions_um[now] - last.positions_um[before]
-    rigid = len(now) == len(traps.ids) == len(last.ids) and all(
-        np.abs(part - offsets_um[0]).max() < _SAME_UM for part in (offsets_um[-1], offsets_um)
+    rigid = (
+        len(now) == len(traps.ids) == len(last.ids)
+        and math.dist(offsets_um[0], offsets_um[-1]) < _SAME_UM  # which mostly spares the rest
+        and np.abs(offsets_um - offsets_um[0]).max() < _SAME_UM
     )
     if rigid:
         relative = [x / x.max() for x in (traps.amplitudes[now], last.amplitudes[before])]
@@ -46,7 +49,7 @@ def match_traps(optics: Optics, last: Frame | None, traps: Traps) -> Match:
 
 def lit_in_both(match: Match, last: Frame | None, goal: Goal) -> Match:
     """The matched traps that could be carrying an atom."""
-    if last is None:
+    if last is None or (goal.trap_amplitudes.all() and last._spots.amplitudes.all()):
         return match
     lit = (goal.trap_amplitudes[match.now] > 0) & (last._spots.amplitudes[match.before] > 0)
     return Match(match.now[lit], match.before[lit], match.steps[lit], match.rigid)

@@ -4,30 +4,15 @@ They are NumPy code that never branches on a value or changes an array in place.
 just run; the GPU back ends trace them into kernels.
 """
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from slmserver.arrays import Complexes, Floats
 from slmserver.backends.base import Light, Request, Spots
-from slmserver.solver.anderson import Anderson, inner
-
-# A mask's trap phases differ from its drive's. Turning the drive all the way to them, as the
-# published update does, gains efficiency but makes that difference the next phase step.
-_PHASE_FOLLOWING = 0.8
-# The part of the first iteration's phase error that is taken out, if iterations are left to mend
-# the depths afterwards.
-_PHASE_FEEDBACK = 0.3
-# Near a lattice the depths need every iteration, so the feedback fades out. The sign of it is a
-# drive that differs from the amplitudes, to cancel ghost orders: at this rms it is down to half.
-_GHOSTLY = 0.07
-_LARGEST_TURN_RAD = 0.15
-# Phase steps up to this size cost at most 1% of the depth and are left alone. Correcting them all
-# would leave too few iterations for the depths, and diverges on a lattice.
-_PHASE_SLACK_RAD = 0.2
-
-_TINY = 1e-15  # its square is still a single-precision number
+from slmserver.solver import steps
+from slmserver.solver.anderson import Anderson
+from slmserver.solver.steps import inner, normalised, ratio, unit
 
 
 @dataclass(frozen=True)
@@ -48,14 +33,7 @@ class Method:
         return request.amplitudes * np.sqrt(share) + request.parked * np.sqrt(1 - share)
 
     def residual(self, request: Request, phases: Complexes, field: Complexes) -> Complexes:
-        """From the field to the nearest one with the right amplitudes and phases near `phases`."""
-        amplitudes, size = self.amplitudes(request, field), np.abs(field)
-        direction = field * ratio(1.0, size)
-        slip = direction * phases.conj()
-        cosine, sine = math.cos(_PHASE_SLACK_RAD), math.sin(_PHASE_SLACK_RAD)
-        limit = phases * (cosine + 1j * np.copysign(sine, slip.imag))
-        wanted = amplitudes * np.where(slip.real < cosine, limit, direction)
-        return wanted - field * ratio(1.0, (size * amplitudes).sum())
+        return steps.residual(field, self.amplitudes(request, field), phases)
 
     def finish(self, light: Light, request: Request, drive: Complexes) -> Spots:
         field = light.render(drive)
@@ -101,49 +79,21 @@ class Default(Method):
 
     def __call__(self, light: Light, last: Spots, request: Request) -> Spots:
         phases, amplitudes = last_phases(last, request), self.amplitudes(request, last.field)
-        # The last drive, adjusted for the new amplitudes and turned towards the realized phases.
-        scale = ratio(
-            (amplitudes * last.amplitudes).sum(), (last.amplitudes * last.amplitudes).sum()
-        )
-        drive: Complexes = scale * last.drive + (amplitudes - scale * last.amplitudes) * phases
-        lag_rad = np.angle(phases * drive.conj())
-        drive = _turned(drive, amplitudes, _PHASE_FOLLOWING * request.moving * lag_rad)
-
+        drive = steps.first_drive(last.drive, last.amplitudes, amplitudes, phases, request.moving)
         mixer = Anderson()
         for iteration in range(1, self.iterations):
+            if not light.allows(1):
+                break
             field = light.project(drive)
             drive = mixer.step(drive, self.residual(request, phases, field))
-            if iteration == 1 and self.iterations > 3:
-                lag_rad = np.angle(phases * field.conj())
-                ghosts = (np.abs(drive) - amplitudes) / _GHOSTLY
-                feedback = _PHASE_FEEDBACK / (1 + (ghosts * ghosts).sum())
-                drive = _turned(drive, amplitudes, feedback * request.moving * lag_rad)
+            if iteration == 1 and self.iterations > 3 and light.allows(2):
+                drive = steps.fed_back(drive, amplitudes, phases, field, request.moving)
         return self.finish(light, request, drive)
 
 
-def ratio(wanted: Floats | float, got: Floats) -> Floats:
-    return wanted / np.maximum(got, _TINY)
-
-
-def unit(z: Complexes) -> Complexes:
-    return z * ratio(1.0, np.abs(z))
-
-
-def normalised(drive: Complexes) -> Complexes:
-    return drive * ratio(1.0, np.sqrt(inner(drive, drive)))
-
-
 def last_phases(last: Spots, request: Request) -> Complexes:
-    """The realized phases, or the seed's for a spot that was dark or not there."""
-    return np.where(last.amplitudes > 0, unit(last.field), request.seed)
+    return steps.kept_phases(last.amplitudes, last.field, request.seed)
 
 
 def _last_weights(last: Spots) -> Floats:
     return np.where(last.amplitudes > 0, ratio(np.abs(last.drive), last.amplitudes), 1.0)
-
-
-def _turned(drive: Complexes, amplitudes: Floats, angle_rad: Floats) -> Complexes:
-    """Turn the part that makes the trap; the rest of a weak trap's drive cancels stray light."""
-    angle_rad = np.minimum(np.maximum(angle_rad, -_LARGEST_TURN_RAD), _LARGEST_TURN_RAD)
-    angle_rad = angle_rad * np.minimum(ratio(amplitudes, np.abs(drive)), 1.0)
-    return drive * (1 - 0.5 * angle_rad * angle_rad + 1j * angle_rad)

@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from slmserver.arrays import Complexes, Floats
+from slmserver.arrays import Complexes, Floats, Integers
+from slmserver.compiling import COMPLEXES, REALS, WHOLES, taking
 from slmserver.optics import Optics
-from slmserver.solver import figures, spacing
+from slmserver.solver import spacing
 from slmserver.solver.frame import Frame
 from slmserver.solver.goal import Goal
 from slmserver.solver.handover import Match
@@ -44,27 +45,57 @@ def step_warnings(last: Frame | None, traps: Traps, carried: Match) -> list[str]
 
 
 def light_warnings(
-    optics: Optics, traps: Traps, goal: Goal, field: Complexes, uniformity: float
+    optics: Optics, traps: Traps, goal: Goal, uniformity: float, efficiency: float, dominant: int
 ) -> list[str]:
-    warnings, shares = [], np.abs(field) ** 2
+    warnings = []
     if uniformity < POOR_UNIFORMITY:
         warnings.append(f"the traps are far from their depths: uniformity is {uniformity:.2f}")
-    if goal.parking_spots and shares.sum() < HELD * goal.share:
+    if goal.parking_spots and efficiency < HELD * goal.share:
         warnings.append(
-            f"the traps get {shares.sum():.3f} of the light, "
+            f"the traps get {efficiency:.3f} of the light, "
             f"less than the hold_efficiency of {goal.share:.4g}"
         )
-    trap = int(shares.argmax())
-    brightest_um = traps.positions_um[[trap]] + optics.offset_um
-    if shares[trap] > 0.9 and spacing.in_spot_widths(optics, brightest_um)[0] < 1:
-        warnings.append(f"trap {trap} takes nearly all the light into the zeroth order")
+    if dominant >= 0:
+        place_um = traps.positions_um[[dominant]] + optics.offset_um
+        if spacing.in_spot_widths(optics, place_um)[0] < 1:
+            warnings.append(f"trap {dominant} takes nearly all the light into the zeroth order")
     return warnings
+
+
+# These two are `figures` in one pass each, which is ten times as fast.
+
+
+@taking(COMPLEXES, REALS)
+def light_figures(field: Complexes, amplitudes: Floats) -> tuple[float, float, int]:
+    """Uniformity, efficiency, and the trap that has nearly all the light, or -1."""
+    least, most, total, dominant = np.inf, 0.0, 0.0, -1
+    for trap in range(len(field)):
+        share = field[trap].real ** 2 + field[trap].imag ** 2
+        total, dominant = total + share, trap if share > 0.9 else dominant
+        if amplitudes[trap] > 0:
+            depth = share / amplitudes[trap] ** 2
+            least, most = min(least, depth), max(most, depth)
+    return 2 * least / max(most + least, 1e-300), total, dominant
+
+
+@taking(COMPLEXES, WHOLES, COMPLEXES, WHOLES)
+def _refresh(
+    old: Complexes, before: Integers, new: Complexes, now: Integers
+) -> tuple[float, float]:
+    q_min, widest, least_cosine = 1.0, 1 + 0j, 2.0
+    for k in range(len(now)):
+        start, end = old[before[k]], new[now[k]]
+        step, first = end * start.conjugate(), start.real**2 + start.imag**2
+        last = end.real**2 + end.imag**2
+        along = min(max((first - step.real) / max(first + last - 2 * step.real, 1e-300), 0.0), 1.0)
+        lowest = start + along * (end - start)
+        q_min = min(q_min, (lowest.real**2 + lowest.imag**2) / max(first, 1e-300))
+        cosine = step.real / np.sqrt(max(first * last, 1e-300))
+        if cosine < least_cosine:
+            widest, least_cosine = step, cosine
+    return q_min, abs(np.arctan2(widest.imag, widest.real))
 
 
 def refresh_figures(last: Frame | None, field: Complexes, carried: Match) -> tuple[float, float]:
     """q_min and the largest phase step in radians."""
-    if last is None or not len(carried.now):
-        return 1.0, 0.0
-    before, after = last.field[carried.before], field[carried.now]
-    q = figures.lowest_intensities(before, after) / np.maximum(np.abs(before) ** 2, 1e-300)
-    return float(q.min()), float(np.abs(figures.phase_steps_rad(before, after)).max())
+    return _refresh(last.field, carried.before, field, carried.now) if last else (1.0, 0.0)

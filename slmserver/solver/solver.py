@@ -1,20 +1,23 @@
 """From one frame to the next: match the traps by id, run a method, and judge the result."""
 
+import math
 import time
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from slmserver.arrays import Floats, Integers
-from slmserver.backends import create_backend
+from slmserver.backends import HOST_BACKENDS, create_backend
 from slmserver.backends.base import NO_SPOTS, Hologram, Propagator, Request
 from slmserver.optics import CalibratedOptics, Calibration, Optics, calibrated
-from slmserver.solver import feedback, figures, methods, review, spacing
+from slmserver.solver import feedback, methods, review, spacing
+from slmserver.solver.budget import Budget
 from slmserver.solver.cold_start import converge
 from slmserver.solver.frame import Frame
 from slmserver.solver.goal import Goal
 from slmserver.solver.handover import Match, hand_over, lit_in_both, match_traps
 from slmserver.solver.selection import choose_backend
+from slmserver.solver.steps import inner
 from slmserver.solver.traps import Traps, check_positions, check_traps
 
 # The rule and its usual number of iterations.
@@ -30,8 +33,9 @@ class Solver:
     `method` is "default", "wpgs" (the published update) or "wgs"; `iterations` defaults to the
     method's own. `backend` is "auto", "cpu", "cuda" or "direct"; `threads` limits the cpu one.
     `seed` fixes the phases that new traps start from. With `hold_efficiency` the traps get that
-    share of the light and the rest goes to spots at `parking_um`. Bad settings raise ValueError,
-    and a GPU that cannot be used, now or in an update, raises BackendError.
+    share of the light and the rest goes to spots at `parking_um`. A frame stops short of
+    `iterations` to end within `budget_ms`, or on reaching `uniformity_goal`. Bad settings raise
+    ValueError, and a GPU that cannot be used, now or in an update, raises BackendError.
 
     One thread at a time may use a solver.
     """
@@ -48,6 +52,8 @@ class Solver:
         seed: int = 0,
         hold_efficiency: float | None = None,
         parking_um: ArrayLike | None = None,
+        budget_ms: float | None = None,
+        uniformity_goal: float | None = None,
     ) -> None:
         if method not in METHODS:
             raise ValueError(f"method must be one of {', '.join(METHODS)}, not {method!r}")
@@ -61,6 +67,11 @@ class Solver:
         self._method = rule(int(iterations or usual_iterations), hold_efficiency is not None)
         self.hold_efficiency = hold_efficiency
         self._seed = seed
+        self._budget = None
+        if budget_ms is not None or uniformity_goal is not None:
+            if method != "default":
+                raise ValueError('budget_ms and uniformity_goal work with method "default" only')
+            self._budget = Budget(budget_ms, uniformity_goal)
         #: N x 3; empty without `hold_efficiency`.
         self.parking_um = self._check_parking(parking_um)
         calibration = self._optics.calibration
@@ -107,12 +118,20 @@ class Solver:
         """
         if efficiency is not None and not (self.hold_efficiency and 0 < efficiency <= 1):
             raise ValueError("efficiency must be above 0 and at most 1, and needs hold_efficiency")
-        return self.advance(check_traps(self._optics, positions_um, amplitudes, ids), efficiency)
+        traps = check_traps(self._optics, positions_um, amplitudes, ids)
+        return self.advance(traps, efficiency, hurried=True)
 
     def advance(
-        self, traps: Traps, efficiency: float | None = None, gains: Floats | None = None
+        self,
+        traps: Traps,
+        efficiency: float | None = None,
+        gains: Floats | None = None,
+        hurried: bool = False,
     ) -> Frame:
-        """`update` for checked traps. With no `gains`, each keeps its own from feedback."""
+        """`update` for checked traps. With no `gains`, each keeps its own from feedback.
+
+        The time budget holds only if `hurried`.
+        """
         began_s, optics = time.perf_counter(), self._optics
         last = self.frame if self.frame and len(self.frame.ids) else None
         spots_um = np.concatenate([traps.positions_um, self.parking_um])
@@ -125,12 +144,18 @@ class Solver:
         origin, request = hand_over(last, goal, match, self._seed)
         light = self._backend.plan(spots_um)
 
-        planned_s = time.perf_counter()
+        planned_s, budget = time.perf_counter(), self._budget if hurried else None
+        if budget and self.backend in HOST_BACKENDS:
+            budget.begin(began_s, goal.trap_amplitudes)
+        else:
+            budget = None
         (mask, spots), iterations = self._solve(
-            light, self._start(last), goal, carried, origin, request
+            light, self._start(last), goal, carried, origin, request, budget
         )
         # A drive of NaN or of zeros renders as a blank mask, whose own field is finite.
-        if not (np.isfinite(spots.field).all() and 0.5 < figures.efficiency(spots.drive) < 2):
+        if not (
+            inner(spots.field, spots.field) < math.inf and 0.5 < inner(spots.drive, spots.drive) < 2
+        ):
             raise FloatingPointError("the solver produced a drive or a field that is not finite")
 
         solved_s = time.perf_counter()
@@ -138,10 +163,10 @@ class Solver:
         if mask.flags.writeable:  # or else it is the last frame's
             optics.stop_down(mask)
         field.flags.writeable = mask.flags.writeable = False
-        uniformity = figures.uniformity(field, goal.trap_amplitudes)
+        light_figures = review.light_figures(field, goal.trap_amplitudes)
         q_min, max_phase_step_rad = review.refresh_figures(last, field, carried)
         warnings += review.step_warnings(last, traps, carried)
-        warnings += review.light_warnings(optics, traps, goal, field, uniformity)
+        warnings += review.light_warnings(optics, traps, goal, *light_figures)
         self.frame = Frame(
             mask=mask,
             positions_um=traps.positions_um,
@@ -149,8 +174,8 @@ class Solver:
             ids=traps.ids,
             field=field,
             iterations=iterations,
-            uniformity=uniformity,
-            efficiency=figures.efficiency(field),
+            uniformity=light_figures[0],
+            efficiency=light_figures[1],
             q_min=q_min,
             max_phase_step_rad=max_phase_step_rad,
             timing_ms={
@@ -184,6 +209,7 @@ class Solver:
         carried: Match,
         origin: Integers,
         request: Request,
+        budget: Budget | None,
     ) -> tuple[Hologram, int]:
         ours = isinstance(self._method, methods.Default)
         staying = np.count_nonzero(carried.steps <= spacing.JUMP)
@@ -196,14 +222,13 @@ class Solver:
             free[carried.now] = False
             return converge(light, request, phases, free)
 
-        hologram = light.advance(self._method, last, origin, request)
+        hologram = light.advance(self._method, last, origin, request, budget)
         if ours and not request.moving[0] and not carried.steps.any():
-            if not np.array_equal(origin, np.arange(len(origin))):
-                last = Hologram(last.mask, last.spots.carried(origin))
+            last = Hologram(last.mask, last.spots.carried(origin))
             gain = goal.shortfall(last.spots.field) - goal.shortfall(hologram.spots.field)
             if gain < _WORTH_A_NEW_MASK:
                 hologram = last
-        return hologram, self._method.iterations
+        return hologram, budget.iterations + 1 if budget else self._method.iterations
 
     def _check_parking(self, parking_um: object) -> Floats:
         share = self.hold_efficiency

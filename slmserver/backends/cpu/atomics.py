@@ -3,7 +3,8 @@
 from collections.abc import Callable
 from typing import Any, cast
 
-from numba.core import types
+from llvmlite import ir
+from numba.core import cgutils, types
 from numba.extending import intrinsic
 
 
@@ -21,7 +22,9 @@ def _read(typing_context: Any, array: Any, at: Any) -> Any:
 
 
 def _add(typing_context: Any, array: Any, at: Any, amount: Any) -> Any:
-    generate = _generator(lambda builder, entry, more: builder.atomic_rmw("add", entry, more, "seq_cst"))
+    generate = _generator(
+        lambda builder, entry, more: builder.atomic_rmw("add", entry, more, "seq_cst")
+    )
     return types.int64(array, types.int64, types.int64), generate
 
 
@@ -32,6 +35,20 @@ def _replace(typing_context: Any, array: Any, at: Any, old: Any, new: Any) -> An
     return types.boolean(array, types.int64, types.int64, types.int64), _generator(emit)
 
 
+def _relax(typing_context: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        if "+sse2" in context.codegen().magic_tuple()[2].split(","):
+            kind = ir.FunctionType(ir.VoidType(), [])
+            builder.call(
+                cgutils.get_or_insert_function(builder.module, kind, "llvm.x86.sse2.pause"), []
+            )
+        return context.get_dummy_value()
+
+    return types.none(), generate
+
+
+#: In a spinning loop, this leaves the core to its other hardware thread.
+relax = cast(Callable[[], None], intrinsic(_relax))
 read = cast(Callable[[Any, int], int], intrinsic(_read))
 add = cast(Callable[[Any, int, int], int], intrinsic(_add))
 #: Whether the entry was `old`, and so is now `new`.

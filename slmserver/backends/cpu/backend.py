@@ -11,7 +11,18 @@ from slmserver.arrays import Complexes, Floats, Integers, Mask
 from slmserver.backends.base import Propagator
 from slmserver.backends.cpu.columns import find_columns
 from slmserver.backends.cpu.planes import arrange
-from slmserver.backends.cpu.sweep import CLOSED, DONE, HELP, MEASURE, POSTED, PROJECT, RENDER, WAIT, Board, sweep
+from slmserver.backends.cpu.sweep import (
+    CLOSED,
+    DONE,
+    HELP,
+    MEASURE,
+    POSTED,
+    PROJECT,
+    RENDER,
+    WAIT,
+    Board,
+    sweep,
+)
 from slmserver.backends.cpu.tables import Layout, Scratch, TrapTables, make_layout, make_scratch
 from slmserver.optics import CalibratedOptics
 
@@ -101,7 +112,7 @@ class _Team:
         if len(drive) != len(self.board.order):  # the kernels check no bounds
             raise ValueError(f"there are {len(self.board.order)} spots, not {len(drive)}")
         self._call_helpers()
-        field, drive = np.empty(len(drive), complex), np.require(drive, complex, ["C", "W"])
+        field, drive = np.empty(len(drive), complex), np.array(drive, complex)
         while not sweep(mode, drive, field, *self._own):
             mode = WAIT
             time.sleep(1e-5)  # the helper may need this very core

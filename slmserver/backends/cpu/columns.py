@@ -1,6 +1,6 @@
 """A frame's traps, sorted into columns that share an x and a z."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -50,7 +50,7 @@ def _merge(
     order: Integers, places: Floats, levels: Floats,
     tilt_x: Floats, tilt_y: Floats, curvature: Floats, piston: Floats,
     length: int, polynomials: Floats,
-) -> tuple[Floats, Integers, Integers, Integers, Integers, Floats, Floats, Floats, Integers]:  # fmt: skip
+) -> tuple[Any, ...]:  # fmt: skip
     count, padded = len(order), -(-len(order) // LANES) * LANES
     sorted_y, column_x, depths = np.empty(count), np.empty(count), np.empty(count)
     pistons, slopes = np.zeros(padded, np.int32), np.zeros(padded, np.int32)

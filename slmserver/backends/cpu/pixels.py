@@ -36,8 +36,12 @@ def _with_magnitude(z: Complex, magnitude: Real) -> Complex:
 def _plane_to_pixels(add: bool) -> Callable[..., None]:
     @vector_op
     def leaf(
-        grids: Memory, at: Index, pixels: Memory, to: Index,
-        chirps: Memory, chirp: Index,
+        grids: Memory,
+        at: Index,
+        pixels: Memory,
+        to: Index,
+        chirps: Memory,
+        chirp: Index,
     ) -> None:
         for k, value in enumerate(_read_leaf(grids, at)):
             factor = chirps.complex(chirp + k)
@@ -51,12 +55,14 @@ _set_from_plane, _add_from_plane = _plane_to_pixels(add=False), _plane_to_pixels
 
 @vector_op
 def _pixels_to_plane(
-    grids: Memory, at: Index, pixels: Memory, of: Index,
-    chirps: Memory, chirp: Index,
+    grids: Memory,
+    at: Index,
+    pixels: Memory,
+    of: Index,
+    chirps: Memory,
+    chirp: Index,
 ) -> None:
-    _write_leaf(
-        grids, at, [pixels[of + k] * chirps.complex(chirp + k).conj() for k in range(KEPT)]
-    )
+    _write_leaf(grids, at, [pixels[of + k] * chirps.complex(chirp + k).conj() for k in range(KEPT)])
 
 
 def _beam(gain: Memory, beam: Memory, stride: Index, pixel: Index) -> Real:

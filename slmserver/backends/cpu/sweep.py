@@ -18,7 +18,7 @@ PROJECT, RENDER, MEASURE = range(3)  # the three methods of a Propagator
 HELP, WAIT = -1, -2
 # The entries of `Board.control`, a cache line apart. The first three count runs over all sweeps.
 POSTED, TAKEN, DONE, MODE, CLOSED = range(0, 40, 8)
-_SPINS = 1_000_000  # about a millisecond, which bridges the gap between two iterations
+_SPINS = 100_000  # a few milliseconds at most, which bridges the gap between two iterations
 
 
 class Board(NamedTuple):
@@ -98,7 +98,7 @@ def _sweep_run(
 def _take_runs(
     fft: FftPlan, panel: PanelTables, traps: TrapTables, work: Scratch, board: Board, begun: int
 ) -> int:
-    """Work until no run is left. `begun` is the sweep that `work` is set up for, and is returned."""
+    """Work until no run is left. `begun`, which is returned, is the sweep `work` is set for."""
     control, count = board.control, len(board.fields)
     while True:
         ticket = atomics.read(control, TAKEN)
@@ -110,7 +110,9 @@ def _take_runs(
                 spreading.start_sweep(traps, work, board.drive)
             run = ticket % count
             blocks = board.runs[run], board.runs[run + 1]
-            _sweep_run(control[MODE], fft, panel, traps, work, blocks, board.mask, board.fields[run])
+            _sweep_run(
+                control[MODE], fft, panel, traps, work, blocks, board.mask, board.fields[run]
+            )
             atomics.add(control, DONE, 1)
 
 
@@ -138,6 +140,7 @@ def _cached_sweep() -> Any:
         spins = 0
         while spins < _SPINS and not atomics.read(control, CLOSED):
             spins += 1
+            atomics.relax()
             if atomics.read(control, TAKEN) < atomics.read(control, POSTED):
                 begun, spins = _take_runs(fft, panel, traps, work, board, begun), 0
             if role != HELP and atomics.read(control, DONE) == control[POSTED]:

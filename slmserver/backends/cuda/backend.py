@@ -6,7 +6,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from slmserver.arrays import Complexes, Floats, Integers, Mask
-from slmserver.backends.base import NO_SPOTS, Hologram, Light, Propagator, Request, Rule, Spots
+from slmserver.backends.base import (
+    NO_SPOTS,
+    Hologram,
+    Light,
+    Pace,
+    Propagator,
+    Request,
+    Rule,
+    Spots,
+)
 from slmserver.backends.cuda.device import Device, Kernel, Mirror, aligned, view
 from slmserver.backends.cuda.paths import FusedPath, Layout, MatrixPath
 from slmserver.backends.cuda.program import INPUT, SPOT, translate
@@ -184,7 +193,12 @@ class _CudaPropagator(Propagator):
         self._backend, self._layout = backend, layout
 
     def advance(
-        self, rule: Rule, last: Hologram | None, origin: Integers, request: Request
+        self,
+        rule: Rule,
+        last: Hologram | None,
+        origin: Integers,
+        request: Request,
+        pace: Pace | None = None,
     ) -> Hologram:
         return self._backend.advance(self._layout, rule, last, origin, request)
 

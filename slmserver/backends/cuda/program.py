@@ -60,6 +60,9 @@ class _Recorder:
         pairs = zip(kinds, names, strict=True)
         return [Value(self.clock, None, kind, True, f"{holder}.{name}") for kind, name in pairs]
 
+    def allows(self, iterations: int) -> bool:
+        return True
+
     def _sweep(self, name: str, drive: Value | None) -> Value:
         if drive is not None:
             self.writes[self.clock.stage].append(("drive[inputs[i].place]", drive))
