@@ -145,3 +145,43 @@ def test_a_processor_without_avx_gives_the_same_fields(tmp_path):
     here = Path(__file__).parent
     result = subprocess.run([sys.executable, "-c", code], cwd=here, env=environment, timeout=300)
     assert result.returncode == 0
+
+
+@pytest.mark.parametrize("optics", [SMALL, OPTICS["odd"], OPTICS["off-centre"]], ids=str)
+@pytest.mark.parametrize("on_a_lattice", [False, True])
+def test_thousands_of_traps_in_one_plane(optics, on_a_lattice):
+    """These go by strips. Some footprints wrap, and some strips are empty."""
+    positions_um = oracle.grid(70, 70, 2.2) - [14, 0, 11]
+    if not on_a_lattice:
+        positions_um[:, :2] += np.random.default_rng(0).uniform(-0.4, 0.4, (4900, 2))
+    light = create_backend("cpu", optics, Calibration()).plan(positions_um)
+    assert len(light._team.board.strips.starts)
+    exact, drive = oracle.Light(optics, positions_um), random_drive(4900)
+    mask, field = light.render(drive)
+    for ours, true in [
+        (light.project(drive), exact.field(exact.phase(drive))),
+        (field, exact.field(mask * np.pi / 128)),
+        (light.measure(mask), field),
+    ]:
+        np.testing.assert_allclose(ours, true, rtol=0, atol=1e-3 * np.abs(true).mean())
+
+
+@pytest.mark.parametrize("optics", [OPTICS["hamamatsu"], OPTICS["odd"]], ids=str)
+def test_a_few_columns_at_many_depths(optics):
+    """These go by segments of a row."""
+    positions_um = oracle.grid(6, 6, 25.0)
+    positions_um[:, 2] = np.arange(36) % 6 * 4e3 / optics.width
+    assert (
+        len(
+            create_backend("cpu", optics, Calibration()).plan(positions_um)._tables[0].panel.centres
+        )
+        > 1
+    )
+    check_against_direct_sum("cpu", optics, positions_um)
+
+
+def test_traps_a_hair_apart_in_x_or_z_are_not_taken_for_one_column():
+    positions_um = oracle.grid(1, 12) + np.logspace(-13, -2, 12)[:, None] * [1, 0, 1]
+    check_against_direct_sum(
+        "cpu", SMALL, np.concatenate([positions_um, positions_um * [1, -1, 0] + [0, 2, 0]])
+    )

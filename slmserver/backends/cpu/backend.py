@@ -9,8 +9,8 @@ import psutil
 
 from slmserver.arrays import Complexes, Floats, Integers, Mask
 from slmserver.backends.base import Propagator
-from slmserver.backends.cpu.columns import find_columns
-from slmserver.backends.cpu.planes import arrange
+from slmserver.backends.cpu.columns import find_columns, strip_tables
+from slmserver.backends.cpu.planes import arrange, strips_pay
 from slmserver.backends.cpu.sweep import (
     CLOSED,
     DONE,
@@ -23,12 +23,20 @@ from slmserver.backends.cpu.sweep import (
     Board,
     sweep,
 )
-from slmserver.backends.cpu.tables import Layout, Scratch, TrapTables, make_layout, make_scratch
+from slmserver.backends.cpu.tables import (
+    BAND_BLOCKS,
+    SEGMENT_PIXELS,
+    StripTables,
+    Layout,
+    Scratch,
+    TrapTables,
+    make_layout,
+    make_scratch,
+)
 from slmserver.optics import CalibratedOptics
 
 # With fewer blocks than this, waking a thread costs more than it saves.
 _BLOCKS_PER_THREAD = 16
-_SEGMENT_PIXELS = 128
 _SHORTEST_RUN = 2  # starting and finishing a run costs about a quarter of a block
 _NOTHING = np.empty(0, complex)
 
@@ -58,32 +66,39 @@ class CpuBackend:
 
     def __init__(self, optics: CalibratedOptics, threads: int | None) -> None:
         self.optics = optics
-        self.layouts = [make_layout(optics, pixels) for pixels in (optics.width, _SEGMENT_PIXELS)]
+        self.layouts = [make_layout(optics, pixels) for pixels in (optics.width, SEGMENT_PIXELS)]
         blocks = len(self.layouts[0].panel.beam)
         if threads is None:
             threads = min(usable_cores(), max(1, blocks // _BLOCKS_PER_THREAD))
-        self.runs = _runs(blocks, threads)
-        self._threads = min(threads, len(self.runs) - 1)
+        self._runs = _runs(blocks, threads)
+        self._bands = np.append(np.arange(0, blocks, BAND_BLOCKS), blocks).astype(np.int64)
+        self._threads = min(threads, len(self._runs) - 1)
         self._pool = ThreadPoolExecutor(max(1, self._threads - 1), thread_name_prefix="slm-rows")
         self._scratch: list[Scratch] = []
         self._room = (0, 0)
         self._team: _Team | None = None
         # Compile, or load the compiled code, and start the threads before the first real frame.
         self.plan(np.zeros((1, 3))).render(np.ones(1, complex))
+        strip_tables(find_columns(optics, self.layouts[0], np.zeros((1, 3))), *self.layouts, True)  # type: ignore[call-arg]
 
     def plan(self, positions_um: Floats) -> "CpuPropagator":
         return CpuPropagator(self, positions_um)
 
-    def team(self, layout: Layout, traps: TrapTables, order: Integers, mask: Mask) -> "_Team":
+    def team(
+        self, layout: Layout, traps: TrapTables, strips: StripTables, order: Integers
+    ) -> "_Team":
         """Threads for these tables. They are taken from whichever team had them."""
         if self._team:
             self._team.close()
-        planes, count = len(traps.plane_chirps), len(order)
+        runs, planes, count = self._runs, len(traps.plane_chirps), len(order)
+        if len(strips.starts):
+            runs, planes = self._bands, BAND_BLOCKS
         if planes > self._room[0] or count > self._room[1]:
             self._room = max(planes, self._room[0]), max(count, self._room[1])
             self._scratch = [make_scratch(self.layouts, *self._room) for _ in range(self._threads)]
-        drive, *_ = vectors = np.empty((len(self.runs), count), np.complex64)
-        board = Board(np.zeros(CLOSED + 1, np.int64), self.runs, order, drive, mask, vectors[1:])
+        control, mask = np.zeros(CLOSED + 1, np.int64), np.empty(self.optics.shape, np.uint8)
+        vectors = np.empty((len(runs), count), np.complex64)
+        board = Board(control, runs, order, vectors[0], mask, vectors[1:], strips)
         seats = [(layout.fft, layout.panel, traps, work, board) for work in self._scratch]
         self._team = _Team(self._pool, board, seats)
         return self._team
@@ -127,9 +142,11 @@ class _Team:
 class CpuPropagator(Propagator):
     def __init__(self, backend: CpuBackend, positions_um: Floats) -> None:
         self._backend, self._shape = backend, backend.optics.shape
-        columns = find_columns(backend.optics, backend.layouts[0], positions_um)
-        self._tables = (*arrange(columns, *backend.layouts), columns.order)
-        self._team = self._new_team()
+        whole, cut = backend.layouts
+        columns = find_columns(backend.optics, whole, positions_um)
+        strips = strip_tables(columns, whole, cut, strips_pay(columns, whole))
+        self._tables = (*arrange(columns, whole, cut), strips, columns.order)
+        self._team = backend.team(*self._tables)
 
     def project(self, drive: Complexes) -> Complexes:
         return self._open_team().run(PROJECT, drive)
@@ -149,8 +166,5 @@ class CpuPropagator(Propagator):
 
     def _open_team(self) -> _Team:
         if self._team.closed:
-            self._team = self._new_team()
+            self._team = self._backend.team(*self._tables)
         return self._team
-
-    def _new_team(self) -> _Team:
-        return self._backend.team(*self._tables, np.empty(self._shape, np.uint8))

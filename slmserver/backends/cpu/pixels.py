@@ -16,12 +16,12 @@ from slmserver.backends.row_transform import LEAF, LEAF_OUTPUTS
 KEPT = len(LEAF_OUTPUTS)
 
 
-def _read_leaf(grids: Memory, at: Index) -> list[Complex]:
+def read_leaf(grids: Memory, at: Index) -> list[Complex]:
     outputs = small_dft([grids[at + k] for k in range(LEAF)], TO_PANEL)
     return [outputs[k] for k in LEAF_OUTPUTS]
 
 
-def _write_leaf(grids: Memory, at: Index, pixels: list[Complex]) -> None:
+def write_leaf(grids: Memory, at: Index, pixels: list[Complex]) -> None:
     zero = pixels[0].re.constant(0)
     kept = dict(zip(LEAF_OUTPUTS, pixels, strict=True))
     inputs = [kept.get(k, Complex(zero, zero)) for k in range(LEAF)]
@@ -43,7 +43,7 @@ def _plane_to_pixels(add: bool) -> Callable[..., None]:
         chirps: Memory,
         chirp: Index,
     ) -> None:
-        for k, value in enumerate(_read_leaf(grids, at)):
+        for k, value in enumerate(read_leaf(grids, at)):
             factor = chirps.complex(chirp + k)
             pixels[to + k] = pixels[to + k].plus_product(factor, value) if add else factor * value
 
@@ -62,7 +62,7 @@ def _pixels_to_plane(
     chirps: Memory,
     chirp: Index,
 ) -> None:
-    _write_leaf(grids, at, [pixels[of + k] * chirps.complex(chirp + k).conj() for k in range(KEPT)])
+    write_leaf(grids, at, [pixels[of + k] * chirps.complex(chirp + k).conj() for k in range(KEPT)])
 
 
 def _beam(gain: Memory, beam: Memory, stride: Index, pixel: Index) -> Real:
@@ -80,9 +80,9 @@ def _normalise(
 def _normalise_leaf(
     grids: Memory, at: Index, pixel: Index, gain: Memory, beam: Memory, stride: Index
 ) -> None:
-    values = _read_leaf(grids, at)
+    values = read_leaf(grids, at)
     lit = [_with_magnitude(values[k], _beam(gain, beam, stride, pixel + k)) for k in range(KEPT)]
-    _write_leaf(grids, at, lit)
+    write_leaf(grids, at, lit)
 
 
 @vector_op

@@ -14,6 +14,7 @@ _CANDIDATES = 48
 _PLANE_COST = 7.5  # for each cell of a whole row's grid
 _SEGMENT_COST = 5.5  # for each cell of a segment's
 _WIDE_COST = 6.0  # for each footprint that is off its plane
+_STRIPS_FROM = 0.85  # columns for each cell of the grid
 _NO_WIDE = (np.empty(0, np.int64), np.zeros(1, np.int64), np.empty(0, np.complex64))
 
 
@@ -53,6 +54,10 @@ def arrange(columns: Columns, whole: Layout, cut: Layout) -> tuple[Layout, TrapT
     chirps = footprints.phasors(planes[:, None] * layout.squares)
     curvatures = np.concatenate([planes, curvature])
     return layout, TrapTables(*columns[1:7], narrow, chirps, curvatures, wide, wide_bounds, *taps)  # type: ignore[call-arg]
+
+
+def strips_pay(columns: Columns, whole: Layout) -> bool:
+    return len(columns.depths) == 1 and len(columns.first_cells) > _STRIPS_FROM * whole.fft.length
 
 
 def _choose_planes(depths: Floats, counts: Integers, length: int) -> tuple[Integers, float]:

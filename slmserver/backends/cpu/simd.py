@@ -96,6 +96,21 @@ class Real:
             left.emit, left.emit.shuffle(left.value, range(len(parts) * LANES), right.value)
         )
 
+    @staticmethod
+    def transposed(lines: Sequence["Real"]) -> list["Real"]:
+        """A square of LANES, in the three rounds of shuffles that AVX has instructions for."""
+        emit, values = lines[0].emit, [line.value for line in lines]
+        for distance, pattern, shift in (
+            (2, (0, 8, 1, 9, 4, 12, 5, 13), 2),
+            (1, (0, 8, 1, 9, 4, 12, 5, 13), 2),
+            (4, (0, 1, 2, 3, 8, 9, 10, 11), 4),
+        ):
+            for k in (k for k in range(LANES) if not k & distance):
+                a, b = values[k], values[k + distance]
+                values[k] = emit.shuffle(a, pattern, b)
+                values[k + distance] = emit.shuffle(a, [lane + shift for lane in pattern], b)
+        return [Real(emit, value) for value in values]
+
     def split(self) -> list["Real"]:
         starts = range(0, self.value.type.count, LANES)
         return [Real(self.emit, self.emit.shuffle(self.value, range(k, k + LANES))) for k in starts]

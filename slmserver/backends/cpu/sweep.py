@@ -7,10 +7,17 @@ from typing import Any, NamedTuple
 import numba
 
 from slmserver.arrays import Complexes, Integers, Mask
-from slmserver.backends.cpu import atomics, pixels, spreading
+from slmserver.backends.cpu import atomics, pixels, spreading, strips
 from slmserver.backends.cpu.fft import FftPlan, passes_to_panel, passes_to_traps
 from slmserver.backends.cpu.simd import LANES, compiled
-from slmserver.backends.cpu.tables import GRID_PADDING, PanelTables, Scratch, TrapTables
+from slmserver.backends.cpu.tables import (
+    BAND_BLOCKS,
+    GRID_PADDING,
+    PanelTables,
+    Scratch,
+    StripTables,
+    TrapTables,
+)
 from slmserver.backends.row_transform import LEAF
 from slmserver.compiling import cached
 
@@ -30,22 +37,24 @@ class Board(NamedTuple):
     drive: Complexes
     mask: Mask
     fields: Complexes  # for each run
+    strips: StripTables
 
 
 @compiled
 def _visit_panel(
     mode: int, fft: FftPlan, panel: PanelTables, chirps: Complexes, work: Scratch,
-    block: int, first_pixel: int,
+    block: int, first_pixel: int, base: int,
 ) -> None:  # fmt: skip
-    """From the planes' grids to the pixels of one segment, and back to the grids."""
+    """From the planes' grids to the pixels of one segment, and back. The grids start at `base`."""
     planes, grids = len(chirps), work.grids
     length, part, leaves = fft.length, fft.part_cells, fft.part_cells // LEAF
     pitch = length + GRID_PADDING
     top, outer, inner = numba.int64(0), fft.outer_passes, len(fft.passes)
     for plane in range(planes if mode != MEASURE else 0):
-        passes_to_panel(fft, top, outer, grids, plane * pitch, plane * pitch + length)
-    for start in range(0, length, part):
-        pixel = first_pixel + start // LEAF * pixels.KEPT
+        cell = base + plane * pitch
+        passes_to_panel(fft, top, outer, grids, cell, cell + length)
+    for start in range(base, base + length, part):
+        pixel = first_pixel + (start - base) // LEAF * pixels.KEPT
         if mode == PROJECT and planes == 1:
             passes_to_panel(fft, outer, inner, grids, start, start + part)
             pixels.normalise_only_plane(panel, work, block, start, pixel, leaves)
@@ -66,7 +75,8 @@ def _visit_panel(
             pixels.fill_plane(work, chirps, plane, cell, pixel, leaves)
             passes_to_traps(fft, outer, inner, grids, cell, cell + part)
     for plane in range(planes):
-        passes_to_traps(fft, top, outer, grids, plane * pitch, plane * pitch + length)
+        cell = base + plane * pitch
+        passes_to_traps(fft, top, outer, grids, cell, cell + length)
 
 
 @compiled
@@ -85,13 +95,36 @@ def _sweep_run(
             for plane in range(planes if mode != MEASURE else 0):
                 spreading.spread(traps, work, plane, segment, fft.length)
             first_pixel = segment * (len(panel.columns) // segments)
-            _visit_panel(mode, fft, panel, traps.plane_chirps, work, block, first_pixel)
+            _visit_panel(
+                mode, fft, panel, traps.plane_chirps, work, block, first_pixel, numba.int64(0)
+            )
             for plane in range(planes):
                 spreading.gather(traps, work, plane, segment, fft.length)
         spreading.finish_block(traps, work)
         if mode == RENDER:
             pixels.write_greys(panel, work, block, mask)
     spreading.finish_run(work, field)
+
+
+@compiled
+def _sweep_band(
+    mode: int, fft: FftPlan, panel: PanelTables, traps: TrapTables, work: Scratch,
+    blocks: tuple[int, int], board: Board, field: Complexes,
+) -> None:  # fmt: skip
+    """The same for a run that is a band; see `strips`."""
+    first, pitch, band = blocks[0], fft.length + GRID_PADDING, LANES * blocks[0]
+    spreading.set_factors(traps, work, panel.first_row + band + LANES * BAND_BLOCKS // 2)
+    if mode != MEASURE:
+        strips.fill_band(board.strips, work, board.drive, field, band, fft.length)
+    for block in range(first, blocks[1]):
+        if mode == MEASURE:
+            pixels.read_greys(panel, work, block, board.mask)
+        base = (block - first) * pitch
+        _visit_panel(mode, fft, panel, traps.plane_chirps, work, block, numba.int64(0), base)
+        if mode == RENDER:
+            pixels.write_greys(panel, work, block, board.mask)
+    spreading.clear(work.grids, (blocks[1] - first) * pitch, BAND_BLOCKS * pitch, 0.0)
+    strips.drain_band(board.strips, work, field, band, fft.length)
 
 
 @compiled
@@ -105,14 +138,15 @@ def _take_runs(
         if ticket >= atomics.read(control, POSTED):
             return begun
         if atomics.replace(control, TAKEN, ticket, ticket + 1):
-            if begun != ticket // count:
-                begun = ticket // count
-                spreading.start_sweep(traps, work, board.drive)
-            run = ticket % count
-            blocks = board.runs[run], board.runs[run + 1]
-            _sweep_run(
-                control[MODE], fft, panel, traps, work, blocks, board.mask, board.fields[run]
-            )
+            run, mode = ticket % count, control[MODE]
+            blocks, field = (board.runs[run], board.runs[run + 1]), board.fields[run]
+            if len(board.strips.starts):
+                _sweep_band(mode, fft, panel, traps, work, blocks, board, field)
+            else:
+                if begun != ticket // count:
+                    begun = ticket // count
+                    spreading.start_sweep(traps, work, board.drive)
+                _sweep_run(mode, fft, panel, traps, work, blocks, board.mask, field)
             atomics.add(control, DONE, 1)
 
 

@@ -17,6 +17,8 @@ from slmserver.backends.row_transform import LEAF_OUTPUTS, sample_order
 from slmserver.optics import CalibratedOptics
 
 GRID_PADDING = footprints.TAP_GROUP  # footprints run past the end and are wrapped afterwards
+SEGMENT_PIXELS = 128  # of a cut row, and also the rows of a band
+BAND_BLOCKS = SEGMENT_PIXELS // LANES
 
 
 class PanelTables(NamedTuple):
@@ -61,11 +63,25 @@ class TrapTables(NamedTuple):
     wide_taps: Complexes
 
 
+class StripTables(NamedTuple):
+    """See `strips`. There is an entry for each trap on each strip that its footprint reaches."""
+
+    fft: FftPlan
+    rows: Integers  # of the band, in the order in which the FFT leaves them
+    factors: Complexes  # for each row of the panel: the plane's defocus over the window
+    starts: Integers  # each strip's first entry, and the end of them; empty if strips are not used
+    traps: Integers  # for each entry
+    across: Floats  # and its taps along x, one a lane
+    first_cells: Integers  # for each trap, along y
+    taps: Floats
+
+
 class Scratch(NamedTuple):
     """One thread's working memory. Those down to `sums` are cells."""
 
     grids: Floats
     pixels: Floats
+    strip: Floats
     chirps: Floats  # for each of `curvatures`: the defocus along y
     leaving: Floats  # for each wide column
     returning: Floats
@@ -91,7 +107,7 @@ def make_scratch(layouts: list[Layout], planes: int, traps: int) -> Scratch:
     columns = max(len(layout.panel.columns) for layout in layouts)
     return Scratch(
         cells(planes * (max(layout.fft.length for layout in layouts) + GRID_PADDING)),
-        cells(max(layout.fft.part_cells for layout in layouts)),
+        *(cells(max(layout.fft.part_cells for layout in layouts) + GRID_PADDING) for _ in range(2)),
         cells(planes + traps),
         *(cells(traps) for _ in range(5)),  # type: ignore[arg-type]
         *(cells(traps // LANES + 1) for _ in range(2)),

@@ -1,0 +1,125 @@
+"""For many traps in one plane: a transform along y too, so that no trap is visited for each row.
+
+A band of rows is made at once. A strip is LANES neighbouring cells of the rows' grid, one a lane.
+The traps are spread on each strip along y, which is transformed like a segment of a row, and
+turned over into the grids of the band's blocks.
+"""
+
+import numba
+
+from slmserver.arrays import Complexes
+from slmserver.backends.cpu import spreading
+from slmserver.backends.cpu.fft import passes_to_panel, passes_to_traps
+from slmserver.backends.cpu.pixels import KEPT, read_leaf, write_leaf
+from slmserver.backends.cpu.simd import LANES, Complex, Index, Memory, Real, compiled, vector_op
+from slmserver.backends.cpu.tables import BAND_BLOCKS, GRID_PADDING, Scratch, StripTables
+from slmserver.backends.footprints import NARROW_TAPS
+from slmserver.backends.row_transform import LEAF
+
+
+@vector_op
+def _spread(
+    strip: Memory, first: Index, end: Index, traps: Memory, across: Memory,
+    first_cells: Memory, taps: Memory, values: Memory,
+) -> None:  # fmt: skip
+    for entry in first.up_to(end):
+        trap = traps.index(entry)
+        light, at = values.complex(trap) * across.vector(entry), first_cells.index(trap)
+        for k in range(NARROW_TAPS):
+            strip[at + k] += light * taps.real(trap * NARROW_TAPS + k)
+
+
+@vector_op
+def _gather(
+    strip: Memory, first: Index, end: Index, traps: Memory, across: Memory,
+    first_cells: Memory, taps: Memory, values: Memory,
+) -> None:  # fmt: skip
+    for entry in first.up_to(end):
+        trap = traps.index(entry)
+        at = first_cells.index(trap)
+        parts = [strip[at + k] * taps.real(trap * NARROW_TAPS + k) for k in range(NARROW_TAPS)]
+        light = (sum(parts[2::2], parts[0]) + sum(parts[3::2], parts[1])) * across.vector(entry)
+        values.set_complex(trap, values.complex(trap) + Complex(light.re.total(), light.im.total()))
+
+
+@vector_op
+def _leaf_to_rows(
+    rows: Memory, strip: Memory, leaf: Index, order: Memory, factors: Memory, band: Index
+) -> None:
+    for k, value in enumerate(read_leaf(strip, leaf * LEAF)):
+        row = order.index(leaf * KEPT + k)
+        rows[row] = value * factors.complex(band + row)
+
+
+@vector_op
+def _rows_to_leaf(
+    rows: Memory, strip: Memory, leaf: Index, order: Memory, factors: Memory, band: Index
+) -> None:
+    places = [order.index(leaf * KEPT + k) for k in range(KEPT)]
+    write_leaf(
+        strip, leaf * LEAF, [rows[row] * factors.complex(band + row).conj() for row in places]
+    )
+
+
+@vector_op
+def _turn_over(to: Memory, at: Index, source: Memory, of: Index) -> None:
+    for part in range(2):
+        lines = Real.transposed([source.vector((of + k) * 2 + part) for k in range(LANES)])
+        for k, line in enumerate(lines):
+            to.set_vector((at + k) * 2 + part, line)
+
+
+@compiled
+def fill_band(
+    tables: StripTables, work: Scratch, drive: Complexes, values: Complexes, band: int, length: int
+) -> None:
+    """The grids of the band's blocks, from the traps. Their phases at its middle are set."""
+    fft, strip, rows, top = tables.fft, work.strip, work.pixels, numba.int64(0)
+    for trap in range(len(drive)):
+        values[trap] = drive[trap] * numba.complex64(complex(work.re[trap], work.im[trap]))
+    for number in range(length // LANES):
+        first, end = tables.starts[number], tables.starts[number + 1]
+        if first == end:
+            for block in range(BAND_BLOCKS):
+                at = block * (length + GRID_PADDING) + number * LANES
+                spreading.clear(work.grids, at, at + LANES, 0.0)
+            continue
+        spreading.clear(strip, 0, fft.length + GRID_PADDING, 0.0)
+        _spread(
+            strip, first, end, tables.traps, tables.across, tables.first_cells, tables.taps, values
+        )
+        for cell in range(GRID_PADDING):
+            spreading.add_cell(strip, cell, fft.length + cell)
+        passes_to_panel(fft, top, len(fft.passes), strip, top, fft.length)
+        for leaf in range(fft.length // LEAF):
+            _leaf_to_rows(rows, strip, leaf, tables.rows, tables.factors, band)
+        for block in range(BAND_BLOCKS):
+            at = block * (length + GRID_PADDING) + number * LANES
+            _turn_over(work.grids, at, rows, block * LANES)
+
+
+@compiled
+def drain_band(
+    tables: StripTables, work: Scratch, field: Complexes, band: int, length: int
+) -> None:
+    """The reverse: what the band contributes to each trap."""
+    fft, strip, rows, top = tables.fft, work.strip, work.pixels, numba.int64(0)
+    for trap in range(len(field)):
+        field[trap] = 0
+    for number in range(length // LANES):
+        first, end = tables.starts[number], tables.starts[number + 1]
+        if first == end:
+            continue
+        for block in range(BAND_BLOCKS):
+            at = block * (length + GRID_PADDING) + number * LANES
+            _turn_over(rows, block * LANES, work.grids, at)
+        for leaf in range(fft.length // LEAF):
+            _rows_to_leaf(rows, strip, leaf, tables.rows, tables.factors, band)
+        passes_to_traps(fft, top, len(fft.passes), strip, top, fft.length)
+        for cell in range(GRID_PADDING):
+            spreading.copy_cell(strip, fft.length + cell, cell)
+        _gather(
+            strip, first, end, tables.traps, tables.across, tables.first_cells, tables.taps, field
+        )
+    for trap in range(len(field)):
+        field[trap] *= numba.complex64(complex(work.re[trap], -work.im[trap]))
