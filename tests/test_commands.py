@@ -5,6 +5,7 @@ import os
 import signal
 import subprocess
 import sys
+from importlib.util import find_spec
 
 import numpy as np
 import pytest
@@ -240,3 +241,15 @@ def test_soak():
     result = json.loads(run("slmserver", "soak", "--frames", 300, "--json").stdout)
     assert (result["frames"], result["lost"], result["faults"]) == (300, 0, {})
     assert result["p50_ms"] <= result["p99_ms"] <= result["max_ms"]
+
+
+def test_slmsuites_position_error_is_that_of_its_grid(need):
+    need(find_spec("slmsuite"), "the extra peers")
+    code = (
+        "import numpy as np; from slmserver.analysis.peers import *\n"
+        "peer = SlmsuiteFrames(Optics(width=64, height=64), np.ones(2), 2)\n"
+        "print(peer.time_frame(np.array([[10.0, 0, 0], [0, -30.2, 0]]))['position_error_um'])"
+    )
+    cell_um = 820 * 4 / 17 / 128
+    printed = subprocess.check_output([sys.executable, "-c", code])
+    assert float(printed) == pytest.approx(7 * cell_um - 10)

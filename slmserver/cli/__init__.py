@@ -20,7 +20,15 @@ class TaskName(StrEnum):
     INTERLAYER = "interlayer"
 
 
-BenchName = StrEnum("BenchName", [*(task.value for task in TaskName), "shot"])  # type: ignore[misc]
+class BenchName(StrEnum):
+    PLANE = "2d"
+    LAYERS = "3d"
+    INTERLAYER = "interlayer"
+    SHOT = "shot"
+    SCALE = "scale"
+    CALIBRATION = "calibration"
+    BUDGET = "budget"
+
 
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object, for scripts.")]
 Backend = Annotated[
@@ -159,6 +167,9 @@ def bench(
     rounds: Annotated[int, typer.Option(min=1, max=100, help="Turns that each side takes.")] = 7,
     backend: Backend = None,
     seed: Seed = 0,
+    peers: Annotated[
+        bool, typer.Option("--peers", help="Time slmsuite and FINUFFT on the tasks too.")
+    ] = False,
     as_json: Json = False,
 ) -> None:
     """Time set_traps round trips against the published update in NumPy. Leave the computer idle."""
@@ -166,7 +177,12 @@ def bench(
 
     with _one_line_errors():
         run_bench(
-            [str(task) for task in tasks or TaskName], rounds, backend or "auto", seed, as_json
+            [str(task) for task in tasks or TaskName],
+            rounds,
+            backend or "auto",
+            seed,
+            peers,
+            as_json,
         )
 
 

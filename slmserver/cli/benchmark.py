@@ -6,6 +6,7 @@ The baseline and the daemon take turns, so that both meet the same clock speeds 
 import json
 import platform
 import time
+from importlib.util import find_spec
 from itertools import cycle
 from typing import Any
 
@@ -14,31 +15,50 @@ from rich.progress import Progress
 
 from slmclient import Client
 from slmserver.analysis.baseline import Baseline
+from slmserver.arrays import Floats
 from slmserver.backends.cpu.backend import usable_cores
 from slmserver.cli import measuring
 from slmserver.cli.shot_benchmark import LABELS, bench_shot
-from slmserver.motion.tasks import PAPER_MS, make_task
+from slmserver.cli.solver_benchmarks import bench_budget, bench_calibration, bench_scale
+from slmserver.motion.tasks import PAPER_MS, TASKS, make_task
 from slmserver.optics import Optics
+from slmserver.service.config import ConfigError
 from slmserver.service.process import daemon_process
 
 _FRAMES_A_ROUND = 50
 _WARM_UP_FRAMES = 3
 
 
-def run_bench(names: list[str], rounds: int, backend: str, seed: int, as_json: bool) -> None:
+_TABLES = {"scale": bench_scale, "calibration": bench_calibration, "budget": bench_budget}
+
+
+def run_bench(
+    names: list[str], rounds: int, backend: str, seed: int, peers: bool, as_json: bool
+) -> None:
+    if peers and not (find_spec("slmsuite") and find_spec("finufft")):
+        raise ConfigError(
+            "--peers needs slmserver's extra `peers`, which brings slmsuite and finufft"
+        )
     with measuring.progress_bar() as progress:
         settings = rounds, backend, seed, progress
-        tasks = {name: _bench_task(name, *settings) for name in names if name != "shot"}
+        tasks = {name: _bench_task(name, *settings, peers) for name in names if name in TASKS}
+        tables = {name: _TABLES[name](*settings) for name in names if name in _TABLES}
         shot = bench_shot(*settings) if "shot" in names else None
     machine = f"{platform.system()} {platform.machine()}, {usable_cores()} cores"
     if as_json:
-        print(json.dumps({"machine": machine, "tasks": tasks, "shot": shot}))
+        print(json.dumps({"machine": machine, "tasks": tasks, "shot": shot, **tables}))
         return
     if tasks:
         _print_tasks(tasks, machine)
+    tables |= {f"{name} task, others": task["peers"] for name, task in tasks.items() if peers}
+    for title, entries in tables.items():
+        cells = [
+            [f"{x:.4g}" if isinstance(x, float) else str(x) for x in e.values()] for e in entries
+        ]
+        measuring.print_table(f"{title}: {machine}", list(entries[0]), cells)
     if shot:
         rows = [(label, f"{shot[key]:.4g}") for key, label in LABELS.items()]
-        measuring.print_table(f"whole shots: {machine}", ["", ""], rows)
+        measuring.print_table(f"whole shots: {machine}", ["figure", "value"], rows)
 
 
 def _print_tasks(tasks: dict[str, dict[str, Any]], machine: str) -> None:
@@ -63,13 +83,14 @@ def _print_tasks(tasks: dict[str, dict[str, Any]], machine: str) -> None:
 
 
 def _bench_task(
-    name: str, rounds: int, backend: str, seed: int, progress: Progress
+    name: str, rounds: int, backend: str, seed: int, progress: Progress, peers: bool = False
 ) -> dict[str, Any]:
     frames_um, amplitudes = make_task(name, seed)
-    # Back and forth over the middle half of the move, where no trap is on a lattice.
-    middle = frames_um[len(frames_um) // 4 : 3 * len(frames_um) // 4]
+    middle = measuring.middle_half(frames_um)
     path = cycle([*middle, *middle[-2:0:-1]])
     timings_ms, baseline_ms, memory_mb = [], [], 0.0
+    others = _peers(middle[0], amplitudes) if peers else {}
+    theirs: dict[str, list[dict[str, float]]] = {label: [] for label in others}
     with (
         daemon_process("--backend", backend, quiet=True) as (endpoint, process),
         Client(endpoint, measuring.TIMEOUT_S) as client,
@@ -83,6 +104,9 @@ def _bench_task(
             began_s = time.perf_counter()
             baseline.update(positions_um, amplitudes)
             baseline_ms.append(1e3 * (time.perf_counter() - began_s))
+            for label, other in others.items():
+                time.sleep(measuring.BLAS_SPIN_S)
+                theirs[label].append(other.time_frame(positions_um))
             time.sleep(measuring.BLAS_SPIN_S)
             client.set_traps(positions_um, amplitudes)
             for frame in range(_WARM_UP_FRAMES + _FRAMES_A_ROUND):
@@ -102,4 +126,29 @@ def _bench_task(
         "paper_ms": PAPER_MS[name],
         "memory_mb": memory_mb,
         "stages_ms": {s: float(np.median([timing[s] for timing in timings_ms])) for s in stages},
+        "peers": [
+            _summary(label, frames, latency["median_ms"]) for label, frames in theirs.items()
+        ],
+    }
+
+
+def _peers(positions_um: Floats, amplitudes: Floats) -> dict[str, Any]:
+    from slmserver.analysis.peers import FinufftFrames, SlmsuiteFrames
+
+    others: dict[str, Any] = {"FINUFFT": FinufftFrames(Optics(), positions_um, amplitudes)}
+    if not positions_um[:, 2].any():
+        for padding in (1, 2, 4):
+            label = f"slmsuite, {padding}x padding" if padding > 1 else "slmsuite, no padding"
+            others[label] = SlmsuiteFrames(Optics(), amplitudes, padding)
+    return others
+
+
+def _summary(label: str, frames: list[dict[str, float]], ours_ms: float) -> dict[str, Any]:
+    median_ms = float(np.median([frame["ms"] for frame in frames]))
+    error_um = max(frame["position_error_um"] for frame in frames)
+    return {
+        "peer": label,
+        "median_ms": median_ms,
+        "times_ours": median_ms / ours_ms,
+        "position_error_um": error_um,
     }

@@ -30,6 +30,11 @@ def timed_update(client: Client, positions_um: Floats, amplitudes: Floats) -> di
     }
 
 
+def middle_half(frames_um: Floats) -> Floats:
+    """The part of a move in which no trap is on a lattice."""
+    return frames_um[len(frames_um) // 4 : 3 * len(frames_um) // 4]
+
+
 def latency(timings_ms: Sequence[dict[str, float]]) -> dict[str, float]:
     median, p99 = np.percentile([timing["round_trip"] for timing in timings_ms], [50, 99]).tolist()
     return {"median_ms": median, "p99_ms": p99}

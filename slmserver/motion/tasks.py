@@ -1,11 +1,13 @@
 """The three benchmark tasks of Huang et al., arXiv:2604.04600, for the default optics."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import linear_sum_assignment
+from scipy.spatial.distance import cdist
 
 from slmserver.arrays import Floats
-from slmserver.motion.paths import assign, straight_lines
 
 STEP_UM = 0.1
 
@@ -35,7 +37,9 @@ def make_task(name: str, seed: int = 0) -> Task:
         layers = [_sorted_layer(rng, *layer) for layer in _LAYERS[name]]
         start_um, end_um = np.concatenate(layers, axis=1)
         amplitudes = np.ones(len(start_um))
-    return Task(straight_lines(start_um, end_um, STEP_UM), amplitudes)
+    steps = math.ceil(np.linalg.norm(end_um - start_um, axis=1).max() / STEP_UM)
+    along = np.linspace(0, 1, steps + 1)[:, None, None]
+    return Task(start_um + along * (end_um - start_um), amplitudes)
 
 
 def square(side: int, spacing_um: float, z_um: float = 0.0) -> Floats:
@@ -51,7 +55,10 @@ def _sorted_layer(
     targets_um = square(32, 5.0, z_um)
     atoms = max(len(targets_um), round(filling * side**2))
     loaded = rng.choice(side**2, atoms, replace=False)
-    return assign(square(side, spacing_um, z_um)[loaded], targets_um)
+    atoms_um = square(side, spacing_um, z_um)[loaded]
+    # A lattice has many equally good assignments. The paper's is the Hungarian method's.
+    used, filled = linear_sum_assignment(cdist(atoms_um, targets_um, "sqeuclidean"))
+    return atoms_um[used], targets_um[filled]
 
 
 def _interlayer_moves() -> tuple[Floats, Floats]:

@@ -17,6 +17,7 @@ from slmserver.service.config import ConfigError, ServerTable
 _MAX_FRAME_BYTES = 64 * 2**20
 _READ_AHEAD = 4  # requests that ZeroMQ holds for each peer; the rest wait at the sender
 _LINGER_MS = 200
+_MORE = int(zmq.SNDMORE)
 _LARGE_BYTES = 64 * 2**10
 MAX_UNREAD_BYTES = 128 * 2**20  # in large replies to one peer
 
@@ -100,7 +101,9 @@ class Router:
 
     def _send(self, frames: list[bytes]) -> None:
         if len(frames[-1]) < _LARGE_BYTES:
-            self._socket.send_multipart(frames)
+            for frame in frames[:-1]:  # send_multipart's checks take longer than the sending
+                self._socket.send(frame, _MORE)
+            self._socket.send(frames[-1])
             return
         tracker = self._socket.send_multipart(frames, copy=False, track=True)
         assert tracker is not None

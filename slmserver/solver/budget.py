@@ -10,7 +10,7 @@ _RENDER = 1.7  # the last iteration and the figures, in ordinary iterations
 
 
 class Budget:
-    """It learns how long an iteration takes, from one frame to the next."""
+    """Each iteration is expected to take as long as the one before."""
 
     def __init__(self, budget_ms: float | None, uniformity_goal: float | None) -> None:
         if budget_ms is not None and not 0 < budget_ms < math.inf:
@@ -25,7 +25,6 @@ class Budget:
     def begin(self, began_s: float, amplitudes: Floats) -> None:
         self._end_s, self._amplitudes = began_s + self._budget_s, amplitudes
         self._last_s, self._met, self.iterations = time.perf_counter(), False, 0
-        self._iteration_s *= 0.95  # or one slow iteration would keep all later frames from trying
 
     def note(self, field: Complexes) -> None:
         """An iteration has ended with this field."""
@@ -38,5 +37,7 @@ class Budget:
 
     def allows(self, iterations: int) -> bool:
         """Whether that many more, before the last, are wanted and fit."""
+        if not self.iterations:  # with no correction at all, the depths drift from frame to frame
+            return True
         needed_s = (iterations + _RENDER) * self._iteration_s
         return not self._met and time.perf_counter() + needed_s <= self._end_s

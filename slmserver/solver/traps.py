@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from slmserver.arrays import Bools, Floats, Integers
+from slmserver.compiling import POINTS, REALS, taking
 from slmserver.optics import Optics
 
 MAX_TRAPS = 25_000
@@ -70,9 +71,8 @@ def check_positions(optics: Optics, value: Any, field: str = "positions_um") -> 
     positions = np.zeros((len(array), 3))
     positions[:, : array.shape[1]] = array
     limits_um = optics.limits_um
-    outside = ~(np.abs(positions + optics.offset_um) <= limits_um)
-    if outside.any():
-        trap, axis = np.argwhere(outside)[0].tolist()
+    trap, axis = _first_outside(positions, optics.offset_um, limits_um)
+    if trap >= 0:
         value_um = positions[trap, axis]
         problem = f"is outside the field of view of +-{limits_um[axis]:.6g} um"
         if offset_um := optics.offset_um[axis]:
@@ -83,8 +83,19 @@ def check_positions(optics: Optics, value: Any, field: str = "positions_um") -> 
     return positions
 
 
+@taking(POINTS, REALS, REALS)
+def _first_outside(positions: Floats, offset: Floats, limits: Floats) -> tuple[int, int]:
+    for trap in range(len(positions)):
+        for axis in range(3):
+            if not abs(positions[trap, axis] + offset[axis]) <= limits[axis]:
+                return trap, axis
+    return -1, -1
+
+
 def _check_amplitudes(value: Any, count: int) -> Floats:
     amplitudes = one_each("amplitudes", value, count).astype(float)
+    if amplitudes.min() > 0 and amplitudes.max() < np.inf:
+        return amplitudes
     refuse("amplitudes", amplitudes, ~np.isfinite(amplitudes), "is not a finite number")
     refuse("amplitudes", amplitudes, amplitudes < 0, "is negative")
     if not amplitudes.any():

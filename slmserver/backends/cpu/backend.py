@@ -26,9 +26,9 @@ from slmserver.backends.cpu.sweep import (
 from slmserver.backends.cpu.tables import (
     BAND_BLOCKS,
     SEGMENT_PIXELS,
-    StripTables,
     Layout,
     Scratch,
+    StripTables,
     TrapTables,
     make_layout,
     make_scratch,
@@ -79,7 +79,8 @@ class CpuBackend:
         self._team: _Team | None = None
         # Compile, or load the compiled code, and start the threads before the first real frame.
         self.plan(np.zeros((1, 3))).render(np.ones(1, complex))
-        strip_tables(find_columns(optics, self.layouts[0], np.zeros((1, 3))), *self.layouts, True)  # type: ignore[call-arg]
+        whole, cut = self.layouts
+        strip_tables(find_columns(optics, whole, np.zeros((1, 3))), whole, cut, used=True)
 
     def plan(self, positions_um: Floats) -> "CpuPropagator":
         return CpuPropagator(self, positions_um)

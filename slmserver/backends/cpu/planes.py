@@ -5,7 +5,7 @@ This sets the cost, never a trap's position. Costs are in units of one wide tap,
 
 import numpy as np
 
-from slmserver.arrays import Floats, Integers
+from slmserver.arrays import Complexes, Floats, Integers
 from slmserver.backends import footprints
 from slmserver.backends.cpu.columns import Columns
 from slmserver.backends.cpu.tables import Layout, TrapTables
@@ -15,12 +15,18 @@ _PLANE_COST = 7.5  # for each cell of a whole row's grid
 _SEGMENT_COST = 5.5  # for each cell of a segment's
 _WIDE_COST = 6.0  # for each footprint that is off its plane
 _STRIPS_FROM = 0.85  # columns for each cell of the grid
-_NO_WIDE = (np.empty(0, np.int64), np.zeros(1, np.int64), np.empty(0, np.complex64))
+_NO_WIDE: tuple[Integers, Integers, Complexes] = (
+    np.empty(0, np.int64),
+    np.zeros(1, np.int64),
+    np.empty(0, np.complex64),
+)
 
 
 def arrange(columns: Columns, whole: Layout, cut: Layout) -> tuple[Layout, TrapTables]:
     """The cheaper layout, and the tables for it."""
     depths, bounds = columns.depths, columns.depth_starts
+    wide: Integers
+    curvature: Floats
     if len(depths) == 1:
         layout, planes, narrow = whole, depths, bounds.reshape(1, 2)
         wide, curvature = np.empty(0, np.int64), np.empty(0)
@@ -53,7 +59,7 @@ def arrange(columns: Columns, whole: Layout, cut: Layout) -> tuple[Layout, TrapT
         )
     chirps = footprints.phasors(planes[:, None] * layout.squares)
     curvatures = np.concatenate([planes, curvature])
-    return layout, TrapTables(*columns[1:7], narrow, chirps, curvatures, wide, wide_bounds, *taps)  # type: ignore[call-arg]
+    return layout, TrapTables(*columns[1:7], narrow, chirps, curvatures, wide, wide_bounds, *taps)
 
 
 def strips_pay(columns: Columns, whole: Layout) -> bool:

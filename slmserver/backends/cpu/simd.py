@@ -157,6 +157,15 @@ class Real:
         below = builder.fcmp_ordered("<", self.value, self._raw(limit))
         return Real(self.emit, builder.select(below, then.value, otherwise.value))
 
+    def times_sign(self, other: "Real") -> "Real":
+        builder, count = self.emit.builder, self.value.type.count
+        kind = ir.VectorType(_INT, count)
+        signs = builder.and_(
+            builder.bitcast(other.value, kind), ir.Constant(kind, [-(2**31)] * count)
+        )
+        flipped = builder.xor(builder.bitcast(self.value, kind), signs)
+        return Real(self.emit, builder.bitcast(flipped, self.value.type))
+
     def polynomial(self, coefficients: Sequence[float]) -> "Real":
         """Horner's rule; the constant term comes first."""
         total = self.constant(coefficients[-1])

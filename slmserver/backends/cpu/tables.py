@@ -105,12 +105,15 @@ def cells(count: int) -> Floats:
 
 def make_scratch(layouts: list[Layout], planes: int, traps: int) -> Scratch:
     columns = max(len(layout.panel.columns) for layout in layouts)
+    part = max(layout.fft.part_cells for layout in layouts) + GRID_PADDING
     return Scratch(
-        cells(planes * (max(layout.fft.length for layout in layouts) + GRID_PADDING)),
-        *(cells(max(layout.fft.part_cells for layout in layouts) + GRID_PADDING) for _ in range(2)),
-        cells(planes + traps),
-        *(cells(traps) for _ in range(5)),  # type: ignore[arg-type]
-        *(cells(traps // LANES + 1) for _ in range(2)),
+        grids=cells(planes * (max(layout.fft.length for layout in layouts) + GRID_PADDING)),
+        pixels=cells(part),
+        strip=cells(part),
+        chirps=cells(planes + traps),
+        **{name: cells(traps) for name in ("leaving", "returning", "rows", "driven", "sums")},  # type: ignore[arg-type]
+        re=cells(traps // LANES + 1),
+        im=cells(traps // LANES + 1),
         cursor=np.zeros(1, np.int32),
         grey_columns=np.zeros((columns, LANES), np.uint8),
         grey_rows=np.zeros(LANES * columns, np.uint8),

@@ -21,7 +21,7 @@ def _coefficients() -> tuple[list[float], list[float], list[float]]:
     return (
         _in_squares(lambda x: np.cos(2 * np.pi * x), 0.5, 5),
         _in_squares(lambda x: np.sin(2 * np.pi * x) / x, 0.5, 5),
-        _in_squares(lambda x: np.arctan(x) / x / (2 * np.pi), 1.0, 5),
+        _in_squares(lambda x: np.arctan(x) / x / (2 * np.pi), 1.0, 4),
     )
 
 
@@ -34,10 +34,8 @@ def phasor(turns: Real) -> Complex:
 
 
 def angle_turns(z: Complex) -> Real:
-    """The argument of z, from -1/2 to 1/2, to 1e-5 rad. Zero gives zero."""
+    """The argument of z, from -1/2 to 1/2, to 3e-5 rad. It is measured from the diagonal."""
     x, y = abs(z.re), abs(z.im)
-    ratio = x.if_below(y, x, y) / (y.if_below(x, x, y) + 1e-30)
-    turns = (ratio * ratio).polynomial(_coefficients()[2]) * ratio
-    turns = x.if_below(y, -turns + 0.25, turns)
-    turns = z.re.if_below(0, -turns + 0.5, turns)
-    return z.im.if_below(0, -turns, turns)
+    ratio = (y - x) / (y + x + 1e-30)
+    short_of_a_quarter = (ratio * ratio).polynomial(_coefficients()[2]) * ratio - 0.125
+    return (short_of_a_quarter.times_sign(z.re) + 0.25).times_sign(z.im)
