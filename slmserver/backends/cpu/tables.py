@@ -111,7 +111,7 @@ def make_scratch(layouts: list[Layout], planes: int, traps: int) -> Scratch:
         pixels=cells(part),
         strip=cells(part),
         chirps=cells(planes + traps),
-        **{name: cells(traps) for name in ("leaving", "returning", "rows", "driven", "sums")},  # type: ignore[arg-type]
+        **{name: cells(traps) for name in ("leaving", "returning", "rows", "driven", "sums")},
         re=cells(traps // LANES + 1),
         im=cells(traps // LANES + 1),
         cursor=np.zeros(1, np.int32),
