@@ -15,8 +15,13 @@ def _beam_and_delta(optics, count, center_mm, lateral_um, z_um):
 class Light:
     def __init__(self, optics, positions_um, real=np.float64):
         x, y, z = np.pad(np.array(positions_um, float), [(0, 0), (0, 1)]).T[:3]
-        beam_x, delta_x = _beam_and_delta(optics, optics.width, optics.beam_center_mm[0], x, z)
-        beam_y, delta_y = _beam_and_delta(optics, optics.height, optics.beam_center_mm[1], y, z)
+        # Traps that share an x and a z, to 1e-12 um, share that factor; and likewise along y.
+        (x, self.column), (y, self.row) = (
+            np.unique((lateral + 1j * z).round(12), return_inverse=True) for lateral in (x, y)
+        )
+        center_x, center_y = optics.beam_center_mm
+        beam_x, delta_x = _beam_and_delta(optics, optics.width, center_x, x.real, x.imag)
+        beam_y, delta_y = _beam_and_delta(optics, optics.height, center_y, y.real, y.imag)
         self.real, self.beam = real, np.outer(beam_y, beam_x).astype(real)
         self.x, self.y = self._exp_i(delta_x), self._exp_i(delta_y)
 
@@ -25,10 +30,11 @@ class Light:
         return np.cos(angle) + 1j * np.sin(angle)
 
     def field(self, phase_rad):
-        return np.sum((self.y @ (self.beam * self._exp_i(phase_rad))) * self.x, axis=1)
+        by_row = self.y @ (self.beam * self._exp_i(phase_rad))
+        return np.sum(by_row[self.row] * self.x[self.column], axis=1)
 
     def phase(self, drive):
-        return np.angle((self.y.conj().T * drive) @ self.x.conj())
+        return np.angle((self.y[self.row].conj().T * drive) @ self.x[self.column].conj())
 
 
 def mask_field(optics, mask, positions_um, real=np.float64):

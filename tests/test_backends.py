@@ -148,12 +148,12 @@ def test_a_processor_without_avx_gives_the_same_fields(tmp_path):
 
 
 @pytest.mark.parametrize("optics", [SMALL, OPTICS["odd"], OPTICS["off-centre"]], ids=str)
-@pytest.mark.parametrize("on_a_lattice", [False, True])
-def test_thousands_of_traps_in_one_plane(optics, on_a_lattice):
+@pytest.mark.parametrize("traps_a_column", [1, 2])
+def test_thousands_of_traps_in_one_plane(optics, traps_a_column):
     """These go by strips. Some footprints wrap, and some strips are empty."""
     positions_um = oracle.grid(70, 70, 2.2) - [14, 0, 11]
-    if not on_a_lattice:
-        positions_um[:, :2] += np.random.default_rng(0).uniform(-0.4, 0.4, (4900, 2))
+    shifts_um = np.random.default_rng(0).uniform(-0.4, 0.4, (4900 // traps_a_column, 2))
+    positions_um[:, :2] += np.tile(shifts_um, (traps_a_column, 1))
     light = create_backend("cpu", optics, Calibration()).plan(positions_um)
     assert len(light._team.board.strips.starts)
     exact, drive = oracle.Light(optics, positions_um), random_drive(4900)

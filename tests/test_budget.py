@@ -64,7 +64,12 @@ def test_cold_starts_and_prepared_frames_are_not_hurried(slm_rig):
     client = slm_rig.client
     assert client.set_traps(START_UM).uniformity > 0.99
     prepared = client.move(START_UM + 5 * STEP_UM, prepare=True)
-    assert client.wait(client.move(START_UM + 5 * STEP_UM)).uniformity < prepared.uniformity - 0.01
+    client.wait(streamed := client.move(START_UM + 5 * STEP_UM))
+    for sequence, iterations in ((prepared, 5), (streamed, 2)):
+        solver = Solver(OPTICS, backend="cpu", iterations=iterations)
+        solver.update(START_UM)
+        mask = solver.update(client.get_traps(sequence, 0).positions_um).mask
+        np.testing.assert_array_equal(client.get_mask(sequence, 0), mask)
     assert client.set_traps(START_UM + 6 * STEP_UM).iterations == 2
 
 

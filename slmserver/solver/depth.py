@@ -90,4 +90,5 @@ class MoveFigures:
 
 def _given_up(frame: Frame) -> float:
     """The parking spots' part of the light that reaches any spot."""
-    return 1 - frame.efficiency / figures.efficiency(frame._spots.field)
+    parked = figures.efficiency(frame._spots.field[len(frame.ids) :])
+    return parked / (parked + frame.efficiency)
