@@ -10,6 +10,7 @@ import time
 import urllib.request
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
+from itertools import takewhile
 from pathlib import Path
 
 import msgpack
@@ -125,6 +126,10 @@ def test_telemetry_and_a_subscriber_that_never_reads(slm_rig):
             assert client.wait().outcome == "done"
             assert next(f for topic, f in events if topic == "run")["shot"] == "s"
             client.reset()
+
+        client.rearrange([1, 1, 1, 0, 0, 0], TRAPS_UM[:3])
+        fading = takewhile(lambda event: event[0] != "run", events)
+        assert min(f["q_min"] for _, f in fading if f.get("sequence")) > 0.9
 
 
 def test_keys_admit_the_allowed_client_alone(tmp_path):

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from slmclient import TrapFileError
-from slmclient.trapfiles import read_occupied, read_traps
+from slmclient.trapfiles import read_intensities, read_occupied, read_traps
 
 TABLE = np.array([[1.5, -2.25, 0, 1, 7], [10, 20.125, -3, 0.5, 8], [-30, 4, 2.5, 2, 9]])
 NAMES = ["x_um", "y_um", "z_um", "amplitude", "id"]
@@ -194,3 +194,11 @@ def test_occupancy_is_never_guessed(tmp_path, text):
     (path := tmp_path / "atoms.txt").write_text(text)
     with pytest.raises(TrapFileError, match=r"not 1, 0, true or false|no values"):
         read_occupied(path)
+
+
+def test_intensity_files(tmp_path):
+    (path := tmp_path / "counts.csv").write_text("counts\n1050,5;NaN\n9e2;3\n")
+    np.testing.assert_equal(read_intensities(path), [1050.5, np.nan, 900, 3])
+    path.write_text('"1,250.5"\n980')
+    with pytest.raises(TrapFileError, match="a comma inside a number"):
+        read_intensities(path)

@@ -65,7 +65,11 @@ def read_phase_table_rad(path: str | PathLike[str]) -> Array:
         try:
             table = read_delimited(text, ["x", "y"]).positions_um[:, :2]
         except ValueError as error:
-            raise ValueError(f"each row must be a grey level and a phase: {error}") from None
+            problem = str(error).partition("there are no traps")[0] or "there is no such row"
+            problem = problem.replace("is not a trap", "is not").replace("column y", "the phase")
+            raise ValueError(f"each row must be a grey level and a phase: {problem}") from None
+        if re.search(r"phase.*[,;\t| ].*(gr[ae]y|level)", text.lower()) and (table[:, 0] % 1).any():
+            table = table[:, ::-1]
         heading = "".join(re.findall(r"phase(.*(?:\n[^\d\n]*$)?)", text.lower(), re.M)[-1:])
         unit_rad = next((rad for name, rad in _UNITS_RAD.items() if re.search(name, heading)), 1.0)
         return table * [1, 1.0 if "rad" in heading else unit_rad]
@@ -143,7 +147,8 @@ def _santec(data: bytes) -> Array:
     try:
         table = np.loadtxt(["0" + first.lstrip()[3:], *lines], np.float32, ndmin=2)
     except ValueError as error:
-        raise ValueError(f"below the header every row must be numbers: {error}") from None
+        problem = str(error).partition("; use")[0]
+        raise ValueError(f"below the header every row must be numbers: {problem}") from None
     rows, columns, values = table[1:, 0], table[0, 1:], table[1:, 1:]
     if not values.size or (np.diff(rows) != 1).any() or (np.diff(columns) != 1).any():
         raise ValueError("the header and the first column must count the pixels in order")

@@ -22,15 +22,9 @@ class Events:
         self._queue.append((topic, {"unix_s": time.time(), **fields}))
 
     def frame(self, number: int, frame: Frame, **fields: Any) -> None:
-        self.add(
-            "frame",
-            frame=number,
-            traps=len(frame.ids),
-            uniformity=frame.uniformity,
-            efficiency=frame.efficiency,
-            q_min=frame.q_min,
-            **{"latency_ms": None, "sequence": None, "late": False, **fields},
-        )
+        figures = {name: getattr(frame, name) for name in ("uniformity", "efficiency", "q_min")}
+        usual = {"latency_ms": None, "sequence": None, "late": False, **figures}
+        self.add("frame", frame=number, traps=len(frame.ids), **usual | fields)
 
     def request(
         self, op: str, request_id: object, shot: object, outcome: Outcome, received_s: float

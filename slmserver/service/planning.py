@@ -114,7 +114,7 @@ def solve(
             aimed = aimed * gains
         frame = solver.advance(Traps(*pattern), held_share(start, aimed), gains, hurried)
         figures.add(frame)
-        yield Step(frame, figures.values, warnings + figures.warnings)
+        yield Step(frame, figures.values, warnings + figures.warnings, figures.latest)
 
 
 def _style(request: Motion) -> Style:

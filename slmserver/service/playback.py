@@ -99,10 +99,11 @@ class Player:
     def _note(self, time_s: float) -> None:
         run, steps = self._run, self._sequence.steps
         index = len(run.times_s)
-        frame, run.figures, run.warnings = (
+        frame, run.figures, run.warnings, latest = (
             steps[index] if self._sequence.size_bytes else steps.pop(index)
         )
-        self._panel.now_showing(frame, sequence=run.sequence, late=run.late[-1:] == [index])
+        late = run.late[-1:] == [index]
+        self._panel.now_showing(frame, sequence=run.sequence, late=late, **latest)
         with run.changed:
             run.state = "running"
             run.times_s.append(time_s)

@@ -18,6 +18,7 @@ class Step(NamedTuple):
     frame: Frame
     figures: dict[str, float]  # of the move up to this frame
     warnings: list[str]
+    latest: dict[str, float]  # of this frame, for the traps that carry atoms
 
 
 @dataclass(eq=False)

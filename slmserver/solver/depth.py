@@ -44,6 +44,7 @@ class MoveFigures:
             "efficiency": start.efficiency,
             "depth_given_up": _given_up(start),
         }
+        self.latest: dict[str, float] = {}  # of the last frame alone
         self._least_held = 1.0  # the traps' share over the one that keeps their depths
         self._start = start
 
@@ -64,11 +65,12 @@ class MoveFigures:
         lowest = figures.lowest_intensities(self._field, field)
         q = lowest / (self._depths * np.minimum(self._wanted, wanted) ** 2)
         step_rad = np.abs(figures.phase_steps_rad(self._field, field)).max()
+        self.latest = {"q_min": float(q.min()), "uniformity": figures.uniformity(field, wanted)}
         old = self.values
         self.values = {
-            "q_min": min(old["q_min"], float(q.min())),
+            "q_min": min(old["q_min"], self.latest["q_min"]),
             "max_phase_step_rad": max(old["max_phase_step_rad"], float(step_rad)),
-            "uniformity": min(old["uniformity"], figures.uniformity(field, wanted)),
+            "uniformity": min(old["uniformity"], self.latest["uniformity"]),
             "efficiency": min(old["efficiency"], frame.efficiency),
             "depth_given_up": _given_up(frame),
         }

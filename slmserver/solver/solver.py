@@ -62,7 +62,7 @@ class Solver:
             if value is not None and not (isinstance(value, int | np.integer) and value >= least):
                 raise ValueError(f"{name} must be a whole number from {least} up, not {value!r}")
         self._optics = calibrated(optics or Optics(), calibration or Calibration())
-        self._threads = threads
+        self._threads, self._digest = threads, self._optics.calibration.digest
         rule, usual_iterations = METHODS[method]
         self._method = rule(int(iterations or usual_iterations), hold_efficiency is not None)
         self.hold_efficiency = hold_efficiency
@@ -100,7 +100,7 @@ class Solver:
         if len(self.parking_um):
             check_positions(optics, self.parking_um, "parking_um")
         self._backend = create_backend(self.backend, optics, calibration, self._threads)
-        self._optics = optics
+        self._optics, self._digest = optics, calibration.digest
 
     def update(
         self,
@@ -187,7 +187,7 @@ class Solver:
             _spots=spots,
             _share=share,
             _gains=gains,
-            _calibration=optics.calibration.digest,
+            _calibration=self._digest,
         )
         return self.frame
 
@@ -195,7 +195,7 @@ class Solver:
         """The last frame's hologram, as the present calibration renders it."""
         if last is None:
             return None
-        if last._calibration == self._optics.calibration.digest:
+        if last._calibration == self._digest:
             return Hologram(last.mask, last._spots)
         light = self._backend.plan(np.concatenate([last.positions_um, self.parking_um]))
         mask, field = light.render(last._spots.drive)

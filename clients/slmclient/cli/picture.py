@@ -20,11 +20,11 @@ def draw(
     z_um: float,
     positions_um: NDArray[Any] | None,
 ) -> bytes:
-    figure = Figure(figsize=(17, 9), dpi=130, layout="constrained")
-    panel, plane = figure.subplots(1, 2, width_ratios=[0.7, 1])
+    figure = Figure(figsize=(18, 10), dpi=130, layout="constrained")
+    panel, plane = figure.subplots(1, 2, width_ratios=[0.65, 1])
     shown = panel.imshow(mask, cmap="gray", vmin=0, vmax=255, interpolation="nearest")
     panel.set(title=f"Mask, frame {frame}", xlabel="column", ylabel="row")
-    figure.colorbar(shown, label="grey level", location="bottom", shrink=0.7)
+    figure.colorbar(shown, label="grey level", shrink=0.45)
 
     left, right, top, bottom = extent_um
     brightest = float(image.max())
@@ -36,7 +36,7 @@ def draw(
                 x_um, y_um, _ = positions_um[chosen].T
                 style = {"facecolors": "none", "edgecolors": colour, "linewidths": 0.5}
                 plane.scatter(x_um, y_um, size, label=f"{chosen.sum()} in {label}", **style)
-        plane.legend(title="Requested traps", loc="upper left", bbox_to_anchor=(0, -0.06), ncols=2)
+        figure.legend(title="Requested traps", loc="outside lower right", ncols=2)
     scale = LogNorm(dimmest := brightest / 10**_DECADES, brightest)
     shown = plane.imshow(image.clip(dimmest), "inferno", scale, extent=(left, right, bottom, top))
     plane.set(title=f"Computed light at z = {z_um:g} µm", xlabel="x (µm)", ylabel="y (µm)")

@@ -81,4 +81,6 @@ def _format(value: Any) -> str:
         )
     if isinstance(value, list) and len(value) > 8:
         return f"{', '.join(map(_format, value[:4]))}, ..., {_format(value[-1])}"
-    return f"{value:.4g}" if isinstance(value, float) else str(value)
+    if isinstance(value, float):
+        return f"{value:.4g}" if abs(value) < 1e4 else f"{value:.1f}"
+    return str(value)

@@ -13,6 +13,7 @@ _WORD = re.compile(r"""[^\s,;|\[\]{}"'\u200b]+""")
 _COMMENT = re.compile(r"(#(?![A-Z/0]+[!?A])|%(?<!\d%)|//).*")  # not a spreadsheet's #N/A or 5%
 _KEY = re.compile(r'"(occupied|intensities)"\s*:')
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?|nan", re.ASCII)
+_GROUPED = re.compile(r'"\d+(,\d+)+[.\d]*"|\d+,0\d[.\d]*')
 _MISSING = ("na", "n/a", "none", "inf", "infinity")
 _NAMED = {"true": 1.0, "false": 0.0, "null": np.nan}
 
@@ -28,6 +29,8 @@ def read_values(
         line = _KEY.sub("", _COMMENT.sub("", line).lower())
         if ";" in line or "\t" in line:  # then a comma is a decimal mark
             line = line.replace(",", ".")
+        elif grouped := _GROUPED.search(line):
+            raise ValueError(f"line {number}: {grouped[0]} has a comma inside a number")
         words = _WORD.findall(line)
         values = [float(word) if _NUMBER.fullmatch(word) else _NAMED.get(word) for word in words]
         if not found and all(value is None for value in values) and _is_title(words):

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from slmserver.arrays import Complexes, Integers
-from slmserver.backends.cpu.simd import Complex, Index, Memory, compiled, vector_op
+from slmserver.backends.cpu.kernels import Memory, compiled, vector_op
+from slmserver.backends.cpu.simd import Complex, Index
 from slmserver.backends.row_transform import LEAF, outer_radices
 
 TO_PANEL, TO_TRAPS = 1, -1  # the sign of the exponent

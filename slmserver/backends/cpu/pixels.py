@@ -8,7 +8,8 @@ from collections.abc import Callable
 
 from slmserver.arrays import Complexes, Mask
 from slmserver.backends.cpu.fft import TO_PANEL, TO_TRAPS, small_dft
-from slmserver.backends.cpu.simd import LANES, Complex, Index, Memory, Real, compiled, vector_op
+from slmserver.backends.cpu.kernels import Memory, compiled, vector_op
+from slmserver.backends.cpu.simd import LANES, Complex, Index, Real
 from slmserver.backends.cpu.tables import PanelTables, Scratch
 from slmserver.backends.cpu.trig import angle_turns, phasor
 from slmserver.backends.row_transform import LEAF, LEAF_OUTPUTS

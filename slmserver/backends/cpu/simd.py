@@ -1,39 +1,27 @@
 """Explicit vectors for Numba.
 
-Numba does not vectorise an FFT by itself. A function decorated with `vector_op` is instead run
+Numba does not vectorise an FFT by itself. A function decorated with `kernels.vector_op` is run
 once, at compile time, on the objects below, each of which emits the LLVM instructions for its
 arithmetic. Python loops in it are unrolled and the result is inlined into the Numba caller.
 LLVM maps the vectors onto what the processor has: AVX, SSE or NEON.
-
-Nothing here checks bounds.
 """
 
-import inspect
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeVar, cast
+from typing import Any
 
-import numba
 from llvmlite import ir
-from numba.core import cgutils, types
-from numba.extending import intrinsic
+from numba.core import cgutils
 
 LANES = 8
 
-_FLOAT, _INT, _BYTE = ir.FloatType(), ir.IntType(32), ir.IntType(8)
-_FLOATS, _INTS, _BYTES = (ir.VectorType(kind, LANES) for kind in (_FLOAT, _INT, _BYTE))
+FLOAT, INT, BYTE = ir.FloatType(), ir.IntType(32), ir.IntType(8)
+FLOATS, INTS, BYTES = (ir.VectorType(kind, LANES) for kind in (FLOAT, INT, BYTE))
 _FLAGS = ("contract", "nsz")  # fused multiply-adds, but no reordering
-
-Function = TypeVar("Function", bound=Callable[..., Any])
-
-
-def compiled(function: Function) -> Function:
-    """Compile a function that allocates nothing, so it can do without reference counts."""
-    return cast(Function, numba.njit(nogil=True, _nrt=False, error_model="numpy")(function))
 
 
 @dataclass(frozen=True)
-class _Emitter:
+class Emitter:
     builder: Any
     has_avx: bool
 
@@ -44,11 +32,11 @@ class _Emitter:
         return Real(self, self.builder.call(function, [vector]))
 
     def shuffle(self, vector: Any, order: Sequence[int], second: Any = None) -> Any:
-        indices = ir.Constant(ir.VectorType(_INT, len(order)), list(order))
+        indices = ir.Constant(ir.VectorType(INT, len(order)), list(order))
         return self.builder.shuffle_vector(vector, vector if second is None else second, indices)
 
     def broadcast(self, scalar: Any) -> "Real":
-        vector = self.builder.insert_element(ir.Constant(_FLOATS, None), scalar, _INT(0))
+        vector = self.builder.insert_element(ir.Constant(FLOATS, None), scalar, INT(0))
         return Real(self, self.shuffle(vector, [0] * LANES))
 
 
@@ -56,7 +44,7 @@ class _Emitter:
 class Index:
     """A run-time integer."""
 
-    emit: _Emitter
+    emit: Emitter
     value: Any
 
     def _raw(self, other: "Index | int") -> Any:
@@ -79,7 +67,7 @@ class Index:
 class Real:
     """One float32 a lane."""
 
-    emit: _Emitter
+    emit: Emitter
     value: Any
 
     def constant(self, value: float | Sequence[float]) -> "Real":
@@ -159,7 +147,7 @@ class Real:
 
     def times_sign(self, other: "Real") -> "Real":
         builder, count = self.emit.builder, self.value.type.count
-        kind = ir.VectorType(_INT, count)
+        kind = ir.VectorType(INT, count)
         signs = builder.and_(
             builder.bitcast(other.value, kind), ir.Constant(kind, [-(2**31)] * count)
         )
@@ -217,14 +205,14 @@ class Complex:
 class Register:
     """A `Complex` that a run-time loop can change."""
 
-    def __init__(self, emit: _Emitter) -> None:
+    def __init__(self, emit: Emitter) -> None:
         self._emit = emit
-        self._slots = [cgutils.alloca_once(emit.builder, _FLOATS) for _ in range(2)]
+        self._slots = [cgutils.alloca_once(emit.builder, FLOATS) for _ in range(2)]
         self.clear()
 
     def clear(self) -> None:
         for slot in self._slots:
-            self._emit.builder.store(ir.Constant(_FLOATS, None), slot)
+            self._emit.builder.store(ir.Constant(FLOATS, None), slot)
 
     @property
     def value(self) -> Complex:
@@ -235,138 +223,3 @@ class Register:
     def value(self, value: Complex) -> None:
         for part, slot in zip((value.re, value.im), self._slots, strict=True):
             self._emit.builder.store(part.value, slot)
-
-
-@dataclass(frozen=True)
-class Memory:
-    """A contiguous array. Every method counts in units of the thing that it reads or writes.
-
-    Indexing reads and writes cells: LANES real parts followed by LANES imaginary parts.
-    """
-
-    emit: _Emitter
-    data: Any
-
-    def _address(self, kind: Any, at: Index | int) -> Any:
-        offset = at.value if isinstance(at, Index) else ir.IntType(64)(at)
-        builder = self.emit.builder
-        return builder.gep(builder.bitcast(self.data, kind.as_pointer()), [offset])
-
-    def _load(self, kind: Any, at: Index | int) -> Any:
-        return self.emit.builder.load(self._address(kind, at), align=1)
-
-    def _store(self, value: Any, at: Index | int) -> None:
-        self.emit.builder.store(value, self._address(value.type, at), align=1)
-
-    def __getitem__(self, at: Index | int) -> Complex:
-        return Complex(self.vector(at * 2), self.vector(at * 2 + 1))
-
-    def __setitem__(self, at: Index | int, cell: Complex) -> None:
-        self._store(cell.re.value, at * 2)
-        self._store(cell.im.value, at * 2 + 1)
-
-    def vector(self, at: Index | int) -> Real:
-        return Real(self.emit, self._load(_FLOATS, at))
-
-    def set_vector(self, at: Index | int, vector: Real) -> None:
-        self._store(vector.value, at)
-
-    def turns(self, at: Index, slopes: "Memory", steps: Index) -> Real:
-        """These LANES phases plus `steps` times their slopes. Both are int32, with 2**32 a turn."""
-        builder = self.emit.builder
-        count = self.emit.broadcast(builder.bitcast(builder.trunc(steps.value, _INT), _FLOAT))
-        gained = builder.mul(slopes._load(_INTS, at), builder.bitcast(count.value, _INTS))
-        phases = builder.add(self._load(_INTS, at), gained)
-        return Real(self.emit, builder.sitofp(phases, _FLOATS)) * 2.0**-32
-
-    def real(self, at: Index | int) -> Real:
-        """One float32, in every lane."""
-        return self.emit.broadcast(self._load(_FLOAT, at))
-
-    def complex(self, at: Index | int) -> Complex:
-        """One complex64, in every lane."""
-        return Complex(self.real(at * 2), self.real(at * 2 + 1))
-
-    def set_complex(self, at: Index, value: Complex) -> None:
-        """Write the first lane as one complex64."""
-        for offset, part in enumerate((value.re, value.im)):
-            self._store(self.emit.builder.extract_element(part.value, _INT(0)), at * 2 + offset)
-
-    def index(self, at: Index | int) -> Index:
-        """One int32."""
-        return Index(self.emit, self.emit.builder.sext(self._load(_INT, at), ir.IntType(64)))
-
-    def set_index(self, at: Index | int, index: Index) -> None:
-        self._store(self.emit.builder.trunc(index.value, _INT), at)
-
-    def bytes(self, at: Index) -> Real:
-        """LANES bytes, as numbers."""
-        return Real(self.emit, self.emit.builder.uitofp(self._load(_BYTES, at), _FLOATS))
-
-    def set_bytes(self, at: Index, whole_numbers: Real) -> None:
-        builder = self.emit.builder
-        self._store(builder.trunc(builder.fptosi(whole_numbers.value, _INTS), _BYTES), at)
-
-    def _byte_indices(self, at: Index) -> list[Index]:
-        loaded = (self._load(_BYTE, at * LANES + lane) for lane in range(LANES))
-        return [Index(self.emit, self.emit.builder.zext(x, ir.IntType(64))) for x in loaded]
-
-    def looked_up(self, at: Index, table: "Memory") -> Real:
-        """The float32 entries of a table that LANES bytes point to."""
-        vector = ir.Constant(_FLOATS, None)
-        for lane, entry in enumerate(self._byte_indices(at)):
-            vector = self.emit.builder.insert_element(
-                vector, table._load(_FLOAT, entry), _INT(lane)
-            )
-        return Real(self.emit, vector)
-
-    def translate(self, at: Index, table: "Memory") -> None:
-        """Replace LANES bytes by their entries in a table of bytes."""
-        for lane, entry in enumerate(self._byte_indices(at)):
-            self._store(table._load(_BYTE, entry), at * LANES + lane)
-
-    def transpose_from(self, source: "Memory", to: Sequence[Index], of: Sequence[Index]) -> None:
-        """Transpose a square of bytes whose lines, LANES bytes each, lie at `of` and go to `to`."""
-        builder, line = self.emit.builder, ir.IntType(8 * LANES)
-        lines = ir.Constant(ir.VectorType(line, LANES), None)
-        for number, at in enumerate(of):
-            lines = builder.insert_element(lines, source._load(line, at), _INT(number))
-        square = builder.bitcast(lines, ir.VectorType(_BYTE, LANES**2))
-        order = [LANES * (i % LANES) + i // LANES for i in range(LANES**2)]
-        lines = builder.bitcast(self.emit.shuffle(square, order), lines.type)
-        for number, at in enumerate(to):
-            self._store(builder.extract_element(lines, _INT(number)), at)
-
-
-def vector_op(body: Callable[..., None]) -> Callable[..., None]:
-    """Make `body` callable from compiled code.
-
-    Arrays arrive as `Memory`, integers as `Index`, and floats as a `Real` with all lanes alike.
-    """
-
-    def typer(typing_context: Any, *kinds: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            features = context.codegen().magic_tuple()[2].split(",")
-            emit = _Emitter(builder, has_avx="+avx" in features)
-            arguments: list[Memory | Index | Real] = []
-            for kind, value in zip(kinds, values, strict=True):
-                if isinstance(kind, types.Array):
-                    array = context.make_array(kind)(context, builder, value)
-                    arguments.append(Memory(emit, array.data))
-                elif isinstance(kind, types.Integer):
-                    arguments.append(Index(emit, context.cast(builder, value, kind, types.int64)))
-                else:
-                    scalar = context.cast(builder, value, kind, types.float32)
-                    arguments.append(emit.broadcast(scalar))
-            body(*arguments)
-            return context.get_dummy_value()
-
-        return types.none(*kinds), generate
-
-    # Numba matches arguments against the signature, and would pack *kinds into one tuple.
-    names = ["typing_context", *inspect.signature(body).parameters]
-    positional = inspect.Parameter.POSITIONAL_OR_KEYWORD
-    signature = inspect.Signature([inspect.Parameter(name, positional) for name in names])
-    typer.__dict__["__signature__"] = signature
-    typer.__name__ = body.__name__
-    return cast(Callable[..., None], intrinsic(typer))

@@ -10,16 +10,8 @@ from itertools import pairwise
 import numpy as np
 
 from slmserver.arrays import Complexes, Floats
-from slmserver.backends.cpu.simd import (
-    LANES,
-    Complex,
-    Index,
-    Memory,
-    Real,
-    Register,
-    compiled,
-    vector_op,
-)
+from slmserver.backends.cpu.kernels import Memory, compiled, vector_op
+from slmserver.backends.cpu.simd import LANES, Complex, Index, Real, Register
 from slmserver.backends.cpu.tables import GRID_PADDING, Scratch, TrapTables
 from slmserver.backends.cpu.trig import phasor
 from slmserver.backends.footprints import NARROW_TAPS, TAP_GROUP

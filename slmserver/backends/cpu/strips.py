@@ -10,8 +10,9 @@ import numba
 from slmserver.arrays import Complexes
 from slmserver.backends.cpu import spreading
 from slmserver.backends.cpu.fft import passes_to_panel, passes_to_traps
+from slmserver.backends.cpu.kernels import Memory, compiled, vector_op
 from slmserver.backends.cpu.pixels import KEPT, read_leaf, write_leaf
-from slmserver.backends.cpu.simd import LANES, Complex, Index, Memory, Real, compiled, vector_op
+from slmserver.backends.cpu.simd import LANES, Complex, Index, Real
 from slmserver.backends.cpu.tables import BAND_BLOCKS, GRID_PADDING, Scratch, StripTables
 from slmserver.backends.footprints import NARROW_TAPS
 from slmserver.backends.row_transform import LEAF

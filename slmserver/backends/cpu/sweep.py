@@ -9,7 +9,8 @@ import numba
 from slmserver.arrays import Complexes, Integers, Mask
 from slmserver.backends.cpu import atomics, pixels, spreading, strips
 from slmserver.backends.cpu.fft import FftPlan, passes_to_panel, passes_to_traps
-from slmserver.backends.cpu.simd import LANES, compiled
+from slmserver.backends.cpu.kernels import compiled
+from slmserver.backends.cpu.simd import LANES
 from slmserver.backends.cpu.tables import (
     BAND_BLOCKS,
     GRID_PADDING,
