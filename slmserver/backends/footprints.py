@@ -12,6 +12,7 @@ import scipy.fft
 import scipy.special
 
 from slmserver.arrays import Complexes, Floats, Integers
+from slmserver.compiling import REALS, WHOLE, taking
 from slmserver.optics.phasors import phasors as _phasors
 
 NARROW_TAPS = 6
@@ -78,10 +79,27 @@ def wide_sizes(curvature: Floats, length: int) -> Integers:
 
 
 @cache
-def _window_nodes(size: int) -> tuple[Floats, Floats]:
+def _window_samples(size: int) -> Floats:
+    """At u = k / size, for k either side of zero as far as the window reaches."""
     reach = int(_WINDOW_REACH * size - 1e-9)
-    u = np.arange(-reach, reach + 1) / size
-    return u, (window(u) / size).astype(np.float32)
+    return window(np.arange(-reach, reach + 1) / size) / size
+
+
+@taking(REALS, REALS, REALS, REALS, WHOLE)
+def _periodic_samples(
+    pistons: Floats, slopes: Floats, curvatures: Floats, weights: Floats, size: int
+) -> Complexes:
+    """weights[k] * exp(2 pi i (piston + slope * k + curvature * k**2)), wrapped round `size`."""
+    samples, reach = np.zeros((len(slopes), size), np.complex64), len(weights) // 2
+    for row in range(len(slopes)):
+        slope, curvature = slopes[row], curvatures[row]
+        value = np.exp(2j * np.pi * (pistons[row] + (curvature * reach - slope) * reach))
+        step = np.exp(2j * np.pi * (slope + curvature * (1 - 2 * reach)))
+        bend = np.exp(4j * np.pi * curvature)
+        for k in range(-reach, reach + 1):
+            samples[row, k] += value * weights[k + reach]
+            value, step = value * step, step * bend
+    return samples
 
 
 def wide_taps(
@@ -94,18 +112,19 @@ def wide_taps(
     """
     sizes = wide_sizes(curvature, length)
     first = np.ceil(tilt * length - sizes / 2).astype(np.int64)
-    offsets = np.concatenate([[0], np.cumsum(sizes)])
+    offsets = np.zeros(len(sizes) + 1, np.int64)
+    sizes.cumsum(out=offsets[1:])
+    slopes, curvatures = (tilt * length - first) / sizes, curvature * (length / sizes) ** 2
+
+    def transformed(size: int, traps: Integers | slice) -> Complexes:
+        gratings = piston[traps], slopes[traps], curvatures[traps]
+        return scipy.fft.fft(_periodic_samples(*gratings, _window_samples(size), size))
+
+    if (sizes == sizes[0]).all():
+        return first % length, offsets, transformed(int(sizes[0]), slice(None)).ravel()
     taps = np.empty(offsets[-1], np.complex64)
     for size in np.unique(sizes).tolist():
-        u, weights = _window_nodes(size)
-        reach = len(u) // 2
         alike = np.flatnonzero(sizes == size)
         for traps in np.array_split(alike, 1 + len(alike) * size // 2**16):
-            turns = np.outer(tilt[traps] * length - first[traps], u)
-            turns += np.outer(curvature[traps], (u * length) ** 2)
-            samples = phasors(turns + piston[traps, None]) * weights
-            periodic = np.zeros((len(traps), size), np.complex64)
-            periodic[:, : reach + 1] = samples[:, reach:]
-            periodic[:, -reach:] += samples[:, :reach]
-            taps[offsets[traps, None] + np.arange(size)] = scipy.fft.fft(periodic)
+            taps[offsets[traps, None] + np.arange(size)] = transformed(size, traps)
     return first % length, offsets, taps

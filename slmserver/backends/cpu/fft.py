@@ -8,7 +8,7 @@ import numpy as np
 
 from slmserver.arrays import Complexes, Integers
 from slmserver.backends.cpu.kernels import Memory, compiled, vector_op
-from slmserver.backends.cpu.simd import Complex, Index
+from slmserver.backends.cpu.simd import Complex, Index, Real
 from slmserver.backends.row_transform import LEAF, outer_radices
 
 TO_PANEL, TO_TRAPS = 1, -1  # the sign of the exponent
@@ -64,26 +64,45 @@ def small_dft(x: Sequence[Complex], sign: int) -> list[Complex]:
     return out
 
 
+def _butterfly(x: list[Complex], factors: list[Complex] | None, sign: int) -> list[Complex]:
+    if factors is None:
+        return small_dft(x, sign)
+    if sign == TO_PANEL:
+        first, *rest = small_dft(x, sign)
+        return [first, *(value * factor for value, factor in zip(rest, factors, strict=True))]
+    rest = [value * factor.conj() for value, factor in zip(x[1:], factors, strict=True)]
+    return small_dft([x[0], *rest], sign)
+
+
 def _pass(radix: int, sign: int) -> Callable[..., None]:
     @vector_op
     def butterfly(grid: Memory, at: Index, stride: Index, twiddles: Memory, first: Index) -> None:
-        x = [grid[at + stride * k] for k in range(radix)]
         factors = [twiddles.complex(first + k) for k in range(radix - 1)]
-        if sign == TO_PANEL:
-            x = small_dft(x, sign)
-            x[1:] = [value * factor for value, factor in zip(x[1:], factors, strict=True)]
-        else:
-            x[1:] = [value * factor.conj() for value, factor in zip(x[1:], factors, strict=True)]
-            x = small_dft(x, sign)
-        for k, value in enumerate(x):
+        x = [grid[at + stride * k] for k in range(radix)]
+        for k, value in enumerate(_butterfly(x, factors, sign)):
             grid[at + stride * k] = value
+
+    @vector_op
+    def innermost(grid: Memory, at: Index, like: Real) -> None:
+        """A whole group next to the leaves, with its twiddles as constants."""
+        for j in range(LEAF):
+            angles = [2 * math.pi * j * k / (radix * LEAF) for k in range(1, radix)]
+            factors = [
+                Complex(*(like.constant(f(a)) for f in (math.cos, math.sin))) for a in angles
+            ]
+            x = [grid[at + (j + LEAF * k)] for k in range(radix)]
+            for k, value in enumerate(_butterfly(x, factors if j else None, sign)):
+                grid[at + (j + LEAF * k)] = value
 
     @compiled
     def run(grid: Memory, start: int, stop: int, stride: int, twiddles: Memory, first: int) -> None:
         group = start
         while group < stop:
-            for j in range(stride):
-                butterfly(grid, group + j, stride, twiddles, first + j * (radix - 1))
+            if stride == LEAF:
+                innermost(grid, group, 0.0)
+            else:
+                for j in range(stride):
+                    butterfly(grid, group + j, stride, twiddles, first + j * (radix - 1))
             group += radix * stride
 
     return run

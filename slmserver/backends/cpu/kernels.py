@@ -35,6 +35,12 @@ def compiled(function: Function) -> Function:
     return cast(Function, numba.njit(nogil=True, _nrt=False, error_model="numpy")(function))
 
 
+def inlined(function: Function) -> Function:
+    """`compiled`, for a function of the tables, which take hundreds of instructions to pass."""
+    options = {"nogil": True, "_nrt": False, "error_model": "numpy", "forceinline": True}
+    return cast(Function, numba.njit(**options)(function))
+
+
 @dataclass(frozen=True)
 class Memory:
     """A contiguous array. Every method counts in units of the thing that it reads or writes.

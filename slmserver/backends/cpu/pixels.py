@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 from slmserver.arrays import Complexes, Mask
 from slmserver.backends.cpu.fft import TO_PANEL, TO_TRAPS, small_dft
-from slmserver.backends.cpu.kernels import Memory, compiled, vector_op
+from slmserver.backends.cpu.kernels import Memory, inlined, vector_op
 from slmserver.backends.cpu.simd import LANES, Complex, Index, Real
 from slmserver.backends.cpu.tables import PanelTables, Scratch
 from slmserver.backends.cpu.trig import angle_turns, phasor
@@ -139,7 +139,7 @@ def _rows_to_columns(rows: Memory, columns: Memory, square: Index, squares: Inde
     columns.transpose_from(rows, to=[square * LANES + k for k in range(LANES)], of=lines)
 
 
-@compiled
+@inlined
 def add_plane(
     work: Scratch, chirps: Complexes, plane: int, cell: int, pixel: int, leaves: int
 ) -> None:
@@ -154,7 +154,7 @@ def add_plane(
             _add_from_plane(grids, at, pixels, to, chirps, chirp + to)
 
 
-@compiled
+@inlined
 def fill_plane(
     work: Scratch, chirps: Complexes, plane: int, cell: int, pixel: int, leaves: int
 ) -> None:
@@ -166,7 +166,7 @@ def fill_plane(
         _pixels_to_plane(grids, at, pixels, of, chirps, chirp + of)
 
 
-@compiled
+@inlined
 def normalise(panel: PanelTables, work: Scratch, block: int, pixel: int, leaves: int) -> None:
     """Give the pixels the beam's amplitude."""
     beam, stride = panel.beam[block], panel.beam_stride
@@ -174,7 +174,7 @@ def normalise(panel: PanelTables, work: Scratch, block: int, pixel: int, leaves:
         _normalise(work.pixels, at, pixel + at, panel.gain, beam, stride)
 
 
-@compiled
+@inlined
 def normalise_only_plane(
     panel: PanelTables, work: Scratch, block: int, cell: int, pixel: int, leaves: int
 ) -> None:
@@ -185,7 +185,7 @@ def normalise_only_plane(
         _normalise_leaf(work.grids, at, pixel + KEPT * leaf, panel.gain, beam, stride)
 
 
-@compiled
+@inlined
 def quantise(panel: PanelTables, work: Scratch, block: int, pixel: int, leaves: int) -> None:
     """Turn the pixels' phases into grey levels."""
     correction = panel.correction_waves[block % len(panel.correction_waves)]
@@ -197,7 +197,7 @@ def quantise(panel: PanelTables, work: Scratch, block: int, pixel: int, leaves: 
             _translate(greys, columns, pixel + at, panel.greys)
 
 
-@compiled
+@inlined
 def realise(panel: PanelTables, work: Scratch, block: int, pixel: int, leaves: int) -> None:
     """Set the pixels to the light that their grey levels give."""
     correction = panel.correction_waves[block % len(panel.correction_waves)]
@@ -213,13 +213,13 @@ def realise(panel: PanelTables, work: Scratch, block: int, pixel: int, leaves: i
             _realise_linear(pixels, at, greys, columns, of, correction, waves, gain, beam, stride)
 
 
-@compiled
+@inlined
 def _copy_bytes(to: Mask, of: Mask, count: int) -> None:
     for k in range(count):
         to[k] = of[k]
 
 
-@compiled
+@inlined
 def write_greys(panel: PanelTables, work: Scratch, block: int, mask: Mask) -> None:
     squares = len(panel.columns) // LANES
     for square in range(squares):
@@ -229,7 +229,7 @@ def write_greys(panel: PanelTables, work: Scratch, block: int, mask: Mask) -> No
         _copy_bytes(mask[block * LANES + lane], row, mask.shape[1])
 
 
-@compiled
+@inlined
 def read_greys(panel: PanelTables, work: Scratch, block: int, mask: Mask) -> None:
     for lane in range(min(LANES, len(mask) - block * LANES)):
         row = work.grey_rows[lane * len(panel.columns) + panel.margin :]

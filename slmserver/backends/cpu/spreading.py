@@ -10,7 +10,7 @@ from itertools import pairwise
 import numpy as np
 
 from slmserver.arrays import Complexes, Floats
-from slmserver.backends.cpu.kernels import Memory, compiled, vector_op
+from slmserver.backends.cpu.kernels import Memory, inlined, vector_op
 from slmserver.backends.cpu.simd import LANES, Complex, Index, Real, Register
 from slmserver.backends.cpu.tables import GRID_PADDING, Scratch, TrapTables
 from slmserver.backends.cpu.trig import phasor
@@ -23,7 +23,7 @@ def _set_phasor(cells: Memory, at: Index, start: Real, slope: Real, curvature: R
     cells[at] = phasor((curvature * lane + slope) * lane + start)
 
 
-@compiled
+@inlined
 def set_chirp(cells: Floats, at: int, curvature: float, row: float) -> None:
     """exp(2 pi i curvature * v**2) for the block that starts at v = row."""
     start, slope = curvature * row * row, 2 * curvature * row
@@ -154,21 +154,21 @@ def _sum_rows(field: Memory, trap: Index, sums: Memory, rows: Memory) -> None:
     field.set_complex(trap, Complex(light.re.total(), light.im.total()))
 
 
-@compiled
+@inlined
 def start_sweep(traps: TrapTables, work: Scratch, drive: Complexes) -> None:
     for trap in range(len(drive)):
         _set_phasor(work.rows, trap, 0.0, traps.tilt_y[trap], 0.0)
         _drive_rows(work.driven, trap, work.rows, drive)
 
 
-@compiled
+@inlined
 def set_factors(traps: TrapTables, work: Scratch, row: float) -> None:
     """Each trap's phase at v = row."""
     for at in range(len(traps.pistons) // LANES):
         _set_block_factors(work.re, work.im, at, traps.pistons, traps.slopes, int(2 * row))
 
 
-@compiled
+@inlined
 def start_block(traps: TrapTables, work: Scratch, row: float) -> None:
     set_factors(traps, work, row)
     for k in range(len(traps.curvatures)):
@@ -182,7 +182,7 @@ def start_block(traps: TrapTables, work: Scratch, row: float) -> None:
         )  # fmt: skip
 
 
-@compiled
+@inlined
 def finish_block(traps: TrapTables, work: Scratch) -> None:
     for wide in range(len(traps.wide_columns)):
         _finish_wide(
@@ -191,14 +191,17 @@ def finish_block(traps: TrapTables, work: Scratch) -> None:
         )  # fmt: skip
 
 
-@compiled
+@inlined
 def spread(traps: TrapTables, work: Scratch, plane: int, segment: int, length: int) -> None:
     grids, grid = work.grids, plane * (length + GRID_PADDING)
-    _spread_narrow(
-        grids, grid, length + GRID_PADDING, traps.narrow[plane, 0], traps.narrow[plane, 1],
-        traps.first_cells, traps.narrow_taps, traps.starts, work.driven, work.re, work.im,
-        work.chirps, plane, work.cursor,
-    )  # fmt: skip
+    if traps.narrow[plane, 0] == traps.narrow[plane, 1]:
+        clear(grids, grid, grid + length + GRID_PADDING, 0.0)
+    else:
+        _spread_narrow(
+            grids, grid, length + GRID_PADDING, traps.narrow[plane, 0], traps.narrow[plane, 1],
+            traps.first_cells, traps.narrow_taps, traps.starts, work.driven, work.re, work.im,
+            work.chirps, plane, work.cursor,
+        )  # fmt: skip
     skipped = segment * len(traps.wide_columns)
     for wide in range(traps.wide_bounds[plane], traps.wide_bounds[plane + 1]):
         footprint = np.uint64(skipped + wide)
@@ -210,7 +213,7 @@ def spread(traps: TrapTables, work: Scratch, plane: int, segment: int, length: i
         add_cell(grids, grid + cell, grid + length + cell)
 
 
-@compiled
+@inlined
 def gather(traps: TrapTables, work: Scratch, plane: int, segment: int, length: int) -> None:
     grids, grid = work.grids, plane * (length + GRID_PADDING)
     for cell in range(GRID_PADDING):
@@ -228,7 +231,7 @@ def gather(traps: TrapTables, work: Scratch, plane: int, segment: int, length: i
             cell += TAP_GROUP if cell + TAP_GROUP < length else TAP_GROUP - length
 
 
-@compiled
+@inlined
 def finish_run(work: Scratch, field: Complexes) -> None:
     for trap in range(len(field)):
         _sum_rows(field, trap, work.sums, work.rows)
