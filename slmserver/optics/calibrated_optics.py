@@ -97,7 +97,8 @@ class CalibratedOptics(Optics):
     def stop_down(self, mask: Mask) -> Mask:
         """Fill the pixels outside the aperture, in place."""
         if self.outside is not None:
-            np.copyto(mask, self._chequers, where=self.outside)
+            kept, chequers = self._stop
+            np.bitwise_or(np.bitwise_and(mask, kept, out=mask), chequers, out=mask)
         return mask
 
     def light(self, greys: Floats | Mask) -> Complexes:
@@ -114,10 +115,12 @@ class CalibratedOptics(Optics):
         return light
 
     @cached_property
-    def _chequers(self) -> Mask:
-        """Sends light to the corners of the field of view, and none to the zeroth order."""
+    def _stop(self) -> tuple[Mask, Mask]:
+        """Bits to keep and to set. Chequers send light to the corners of the field of view."""
         rows, columns = np.indices(self.shape, sparse=True)
-        return self.response.greys[(rows + columns) % 2 * (self.response.levels // 2)]
+        outside = np.asarray(self.outside)
+        chequers = self.response.greys[(rows + columns) % 2 * (self.response.levels // 2)]
+        return np.uint8(255) * ~outside, chequers * outside
 
     def _from_beam_mm(self) -> tuple[Floats, Floats]:
         (x, y), (x_mm, y_mm) = self._nominal_axes(), self.beam_center_mm

@@ -1,5 +1,6 @@
 """What has happened, noted in microseconds by whichever thread saw it, for another to report."""
 
+import threading
 import time
 from collections import deque
 from collections.abc import Iterator
@@ -17,6 +18,9 @@ Event = tuple[str, dict[str, Any]]  # a topic and its fields
 class Events:
     def __init__(self) -> None:
         self._queue: deque[Event] = deque(maxlen=_MOST)
+        #: Cleared while frames follow so fast that another thread's turn would make one late.
+        self.calm = threading.Event()
+        self.calm.set()
 
     def add(self, topic: str, **fields: Any) -> None:
         self._queue.append((topic, {"unix_s": time.time(), **fields}))
@@ -50,5 +54,7 @@ class Events:
         )
 
     def drain(self) -> Iterator[Event]:
+        if not self.calm.is_set() and len(self._queue) < _MOST // 2:
+            return
         for _ in range(len(self._queue)):
             yield self._queue.popleft()

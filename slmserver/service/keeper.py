@@ -15,7 +15,8 @@ from slmserver.service.state_folder import set_aside, write_atomically
 from slmserver.solver import Frame, Solver
 from slmserver.solver.feedback import MeasuredPatterns
 
-_EVERY_S = 0.5
+_EVERY_S = 0.4
+_PATIENCE_S = 0.4  # for a fast run to end
 
 log = structlog.get_logger()
 
@@ -51,6 +52,7 @@ class Keeper:
 
     def run(self) -> None:
         while not self._stopped.wait(_EVERY_S):
+            self._panel.events.calm.wait(_PATIENCE_S)
             self._save()
         self._save()
 

@@ -15,6 +15,7 @@ from slmserver.service.events import Events
 from slmserver.service.sockets import Socket
 
 _TICK_S = 0.05
+_LONGEST_PAUSE_S = 0.4
 _PING_S = 1.0
 
 Listener = Callable[[str, dict[str, Any]], None]
@@ -32,6 +33,7 @@ class Monitor:
     def run(self) -> None:
         pinged_s, stopped = 0.0, False
         while not stopped:
+            self._events.calm.wait(_LONGEST_PAUSE_S)
             stopped = self._stopped.wait(_TICK_S)
             if self._tick() and time.monotonic() > pinged_s + _PING_S:
                 pinged_s = time.monotonic()

@@ -10,11 +10,12 @@ from slmserver.service.panel import POLL_S, Panel
 from slmserver.service.sequences import Sequence
 
 LATE = 0.25  # of a frame period
+_HURRIED_S = 0.004  # with a shorter period, a quarter of it is less than the monitor's turn
 _TRIGGER_POLL_S = 0.01
 _LOADING_S = 0.5  # that a frame may take to reach a board
 # Frames are timed by sleeping and then spinning: Windows ends a wait on a lock up to 16 ms late.
 _LONGEST_SLEEP_S, _SPUN_S = 0.005, 0.002
-# Both let the other threads have the interpreter. On Linux a sleep of 0 takes 50 us or more.
+# On Linux a sleep of 0 takes 50 us or more.
 _yield = getattr(os, "sched_yield", lambda: time.sleep(0))
 
 
@@ -45,6 +46,7 @@ class Player:
             pass
         except Exception as error:
             run.stop("failed", str(self._panel.failed(error)))
+        self._panel.events.calm.set()
         run.finish(self._panel.shown.number)
         self._panel.events.add("run", **{**run.record(), "frame_times_ms": []})
 
@@ -83,6 +85,8 @@ class Player:
                 self._await(lambda: len(run.triggers_s) > len(run.times_s), deadline_s)
                 run.started_s, due_s = run.triggers_s[0], max(due_s, run.triggers_s[index])
             self._await(lambda: len(run.times_s) in self._sequence.steps)
+            if index < 2 and 0 < self._period_s < _HURRIED_S and not cue.each_frame:
+                self._panel.events.calm.clear()
             self._sleep_until(due_s)
             now_s = time.perf_counter()
             if now_s > due_s + LATE * self._period_s:

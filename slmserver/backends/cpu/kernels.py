@@ -10,7 +10,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 from llvmlite import ir
-from numba.core import types
+from numba.core import cgutils, types
 from numba.extending import intrinsic
 
 from slmserver.backends.cpu.simd import (
@@ -72,6 +72,13 @@ class Memory:
     def vector(self, at: Index | int) -> Real:
         return Real(self.emit, self._load(FLOATS, at))
 
+    def prefetch(self, at: Index) -> None:
+        """Ask for a vector's cache line, which need not be inside the array."""
+        builder, address = self.emit.builder, self._address(BYTE, at * (4 * LANES))
+        kind = ir.FunctionType(ir.VoidType(), [address.type, INT, INT, INT])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, INT(0), INT(2), INT(1)])
+
     def set_vector(self, at: Index | int, vector: Real) -> None:
         self._store(vector.value, at)
 
@@ -111,21 +118,16 @@ class Memory:
         builder = self.emit.builder
         self._store(builder.trunc(builder.fptosi(whole_numbers.value, INTS), BYTES), at)
 
-    def _byte_indices(self, at: Index) -> list[Index]:
-        loaded = (self._load(BYTE, at * LANES + lane) for lane in range(LANES))
-        return [Index(self.emit, self.emit.builder.zext(x, ir.IntType(64))) for x in loaded]
-
-    def looked_up(self, at: Index, table: "Memory") -> Real:
-        """The float32 entries of a table that LANES bytes point to."""
-        vector = ir.Constant(FLOATS, None)
-        for lane, entry in enumerate(self._byte_indices(at)):
-            vector = self.emit.builder.insert_element(vector, table._load(FLOAT, entry), INT(lane))
-        return Real(self.emit, vector)
-
-    def translate(self, at: Index, table: "Memory") -> None:
-        """Replace LANES bytes by their entries in a table of bytes."""
-        for lane, entry in enumerate(self._byte_indices(at)):
-            self._store(table._load(BYTE, entry), at * LANES + lane)
+    def translate(self, at: Index, table: "Memory") -> Real:
+        """The float32 entries that LANES bytes point to. Each entry's low byte replaces its own."""
+        builder, entries = self.emit.builder, ir.Constant(INTS, None)
+        for lane in range(LANES):
+            entry = Index(
+                self.emit, builder.zext(self._load(BYTE, at * LANES + lane), ir.IntType(64))
+            )
+            entries = builder.insert_element(entries, table._load(INT, entry), INT(lane))
+        self._store(builder.trunc(entries, BYTES), at)
+        return Real(self.emit, builder.bitcast(entries, FLOATS))
 
     def transpose_from(self, source: "Memory", to: Sequence[Index], of: Sequence[Index]) -> None:
         """Transpose a square of bytes whose lines, LANES bytes each, lie at `of` and go to `to`."""

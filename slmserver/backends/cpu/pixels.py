@@ -6,7 +6,7 @@ in the grids and whose pixels start at `pixel` in the pixel tables.
 
 from collections.abc import Callable
 
-from slmserver.arrays import Complexes, Mask
+from slmserver.arrays import Complexes, Floats, Mask
 from slmserver.backends.cpu.fft import TO_PANEL, TO_TRAPS, small_dft
 from slmserver.backends.cpu.kernels import Memory, inlined, vector_op
 from slmserver.backends.cpu.simd import LANES, Complex, Index, Real
@@ -15,6 +15,7 @@ from slmserver.backends.cpu.trig import angle_turns, phasor
 from slmserver.backends.row_transform import LEAF, LEAF_OUTPUTS
 
 KEPT = len(LEAF_OUTPUTS)
+_AHEAD = 256  # pixels. The maps are too large for the cache, so the next part's are fetched early.
 
 
 def read_leaf(grids: Memory, at: Index) -> list[Complex]:
@@ -66,6 +67,11 @@ def _pixels_to_plane(
     write_leaf(grids, at, [pixels[of + k] * chirps.complex(chirp + k).conj() for k in range(KEPT)])
 
 
+def _fetch_ahead(table: Memory, pixel: Index, stride: Index | int = 1) -> None:
+    for k in range(0, KEPT, 2):
+        table.prefetch((pixel + (_AHEAD + k)) * stride)
+
+
 def _beam(gain: Memory, beam: Memory, stride: Index, pixel: Index) -> Real:
     return gain.real(pixel) * beam.vector(pixel * stride)
 
@@ -74,6 +80,7 @@ def _beam(gain: Memory, beam: Memory, stride: Index, pixel: Index) -> Real:
 def _normalise(
     pixels: Memory, at: Index, pixel: Index, gain: Memory, beam: Memory, stride: Index
 ) -> None:
+    beam.prefetch((pixel + _AHEAD) * stride)
     pixels[at] = _with_magnitude(pixels[at], _beam(gain, beam, stride, pixel))
 
 
@@ -81,6 +88,7 @@ def _normalise(
 def _normalise_leaf(
     grids: Memory, at: Index, pixel: Index, gain: Memory, beam: Memory, stride: Index
 ) -> None:
+    _fetch_ahead(beam, pixel, stride)
     values = read_leaf(grids, at)
     lit = [_with_magnitude(values[k], _beam(gain, beam, stride, pixel + k)) for k in range(KEPT)]
     write_leaf(grids, at, lit)
@@ -101,20 +109,17 @@ def _quantise(
         greys.set_bytes(columns.index(pixel + k), part)
 
 
-@vector_op
-def _translate(greys: Memory, columns: Memory, pixel: Index, table: Memory) -> None:
-    greys.translate(columns.index(pixel), table)
-
-
 def _greys_to_light(tabulated: bool) -> Callable[..., None]:
     @vector_op
     def leaf(
         pixels: Memory, at: Index, greys: Memory, columns: Memory, pixel: Index,
         correction: Memory, waves: Memory, gain: Memory, beam: Memory, stride: Index,
     ) -> None:  # fmt: skip
+        _fetch_ahead(beam, pixel, stride)
+        _fetch_ahead(correction, pixel)
         places = [columns.index(pixel + k) for k in range(KEPT)]
         shown = [
-            greys.looked_up(place, waves) if tabulated else greys.bytes(place) * waves.real(1)
+            greys.translate(place, waves) if tabulated else greys.bytes(place) * waves.real(1)
             for place in places
         ]
         light = phasor(Real.join([shown[k] - correction.vector(pixel + k) for k in range(KEPT)]))
@@ -187,21 +192,20 @@ def normalise_only_plane(
 
 @inlined
 def quantise(panel: PanelTables, work: Scratch, block: int, pixel: int, leaves: int) -> None:
-    """Turn the pixels' phases into grey levels."""
+    """Turn the pixels' phases into levels, which are the greys unless those are tabulated."""
     correction = panel.correction_waves[block % len(panel.correction_waves)]
     greys, columns = work.grey_columns, panel.columns
     for at in range(0, KEPT * leaves, KEPT):
         _quantise(work.pixels, at, greys, columns, pixel + at, correction, panel.levels)
-    if panel.tabulated:
-        for at in range(KEPT * leaves):
-            _translate(greys, columns, pixel + at, panel.greys)
 
 
 @inlined
-def realise(panel: PanelTables, work: Scratch, block: int, pixel: int, leaves: int) -> None:
-    """Set the pixels to the light that their grey levels give."""
+def realise(
+    panel: PanelTables, work: Scratch, waves: Floats, block: int, pixel: int, leaves: int
+) -> None:
+    """Set the pixels to the light of their bytes, which index `waves` and become greys."""
     correction = panel.correction_waves[block % len(panel.correction_waves)]
-    pixels, greys, columns, waves = work.pixels, work.grey_columns, panel.columns, panel.grey_waves
+    pixels, greys, columns = work.pixels, work.grey_columns, panel.columns
     gain, beam, stride = panel.gain, panel.beam[block], panel.beam_stride
     for at in range(0, KEPT * leaves, KEPT):
         of = pixel + at

@@ -70,7 +70,8 @@ def _visit_panel(
         else:
             if mode == RENDER:
                 pixels.quantise(panel, work, block, pixel, leaves)
-            pixels.realise(panel, work, block, pixel, leaves)
+            waves = panel.level_waves if mode == RENDER else panel.grey_waves
+            pixels.realise(panel, work, waves, block, pixel, leaves)
         for plane in range(planes):
             cell = plane * pitch + start
             pixels.fill_plane(work, chirps, plane, cell, pixel, leaves)

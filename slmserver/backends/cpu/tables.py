@@ -32,8 +32,8 @@ class PanelTables(NamedTuple):
     correction_waves: Floats  # (blocks, pixels, LANES), or a single block that serves for all
     levels: float
     tabulated: bool
-    greys: Mask  # for each level, if tabulated
-    grey_waves: Floats
+    grey_waves: Floats  # if tabulated, the low byte of each is its grey, so one look-up gives both
+    level_waves: Floats  # the same for each level
 
 
 class Layout(NamedTuple):
@@ -137,6 +137,10 @@ def make_layout(optics: CalibratedOptics, segment_pixels: int) -> Layout:
         gain *= np.pad(x.beam, pad_x)[columns]
     along_y = np.pad(y.beam, pad_y).reshape(-1, 1, LANES).astype(np.float32)
     added, flat = optics.added_waves, np.zeros((1, len(columns), LANES), np.float32)
+    waves = (optics.response.waves - np.rint(optics.response.waves)).astype(np.float32)
+    if optics.response.tabulated:
+        waves[waves == 0] = 1e-9  # or the grey would make it a denormal, which is slow
+        waves = (waves.view(np.uint32) & 0xFFFFFF00 | np.arange(256, dtype=np.uint32)).view("f4")
     panel = PanelTables(
         first_row=float(y.pixels[0]),
         margin=int(margin),
@@ -148,7 +152,7 @@ def make_layout(optics: CalibratedOptics, segment_pixels: int) -> Layout:
         correction_waves=flat if added is None else in_blocks(added),
         levels=float(optics.response.levels),
         tabulated=bool(optics.response.tabulated),
-        greys=optics.response.greys,
-        grey_waves=optics.response.waves.astype(np.float32),
+        grey_waves=waves,
+        level_waves=waves[optics.response.greys],
     )
     return Layout(fft, panel, (columns - margin + x.pixels[0]) ** 2)
