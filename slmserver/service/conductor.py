@@ -191,11 +191,8 @@ class Conductor:
             )
 
         def play(driver: Driver) -> None:
-            replied = False
-
             def ready() -> None:
-                nonlocal replied
-                replied, run.started_s = True, time.perf_counter()
+                run.started_s = time.perf_counter()
                 self._work.finish(
                     job, {"sequence": run.sequence, "triggers_expected": run.triggers_expected}
                 )
@@ -206,14 +203,13 @@ class Conductor:
                 self._work.finish(job, Refusal("bad_value", "this panel has no trigger input"))
                 return
             Player(self._panel, sequence, driver).play(ready)
-            if not replied:
+            if not job.answered:
                 self._work.finish(job, Refusal("driver_error", run.record()["reason"]))
 
         self._panel.reserved.acquire()
         self._panel.hand_over(play)
 
     def _check_wanted(self, run: Run) -> None:
-        if self._panel.stopping:
-            raise Refusal("stopping", "the daemon is stopping")
+        self._work.check_running()
         if run.ending:
             raise Refusal("aborted", f"sequence {run.sequence} was aborted before it was ready")

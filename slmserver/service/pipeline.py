@@ -58,7 +58,7 @@ class Pipeline:
 
     def submit(self, job: Job, work: Callable[[], None]) -> None:
         """Queue `work`, which must see to `finish` or raise. It may go on after that."""
-        self._check_running()
+        self.check_running()
         with self._lock:
             if self.panel.hung:
                 raise Refusal("driver_error", self.panel.faults.current.get("driver", "it hangs"))
@@ -95,7 +95,7 @@ class Pipeline:
             while (item := self._jobs.get()) is not None:
                 job, work = item
                 try:
-                    self._check_running()
+                    self.check_running()
                     job.check_wanted()
                     work()
                 except Exception as error:
@@ -132,7 +132,7 @@ class Pipeline:
                 break
             before = panel.shown.frame  # the write failed meanwhile: start again from the panel
             panel.reserved.release()
-            self._check_running()
+            self.check_running()
             job.check_wanted()
 
         def write(driver: Driver) -> None:
@@ -171,7 +171,7 @@ class Pipeline:
             raise self.panel.failed(error) from None
         self.panel.now_showing(frame, latency_ms=1e3 * (time.perf_counter() - job.received_s))
 
-    def _check_running(self) -> None:
+    def check_running(self) -> None:
         if self.panel.stopping:
             raise Refusal("stopping", "the daemon is stopping")
 
