@@ -9,7 +9,7 @@ from typing import Any
 
 from slmclient import Client
 from slmdrivers.simulated import SimulatedSLM
-from slmserver.service.config import Config, ServerTable, load_config, validate
+from slmserver.config.tables import Config, ServerTable, load_config, validate
 from slmserver.service.daemon import Daemon
 from slmserver.service.process import ANY_PORT
 

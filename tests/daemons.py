@@ -3,7 +3,7 @@
 from contextlib import contextmanager
 
 from slmclient import Client
-from slmserver.service.config import Config, validate
+from slmserver.config.tables import Config, validate
 from slmserver.service.daemon import Daemon
 from slmserver.service.process import ANY_PORT
 from slmserver.testing import Rig

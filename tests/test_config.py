@@ -6,8 +6,8 @@ from PIL import Image
 
 import oracle
 from slmdrivers.simulated import SimulatedOptions
+from slmserver.config.tables import Config, ConfigError, ServerTable, load_config
 from slmserver.service.access import check_access
-from slmserver.service.config import Config, ConfigError, ServerTable, load_config
 from slmserver.service.daemon import Daemon
 from slmserver.testing import simulated_rig
 

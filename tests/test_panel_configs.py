@@ -8,8 +8,8 @@ from pydantic import ValidationError
 
 from slmdrivers import DriverOptions, find_driver
 from slmdrivers.options import ConfigPath
-from slmserver.service.assembly import optics_and_calibration
-from slmserver.service.config import load_config
+from slmserver.config.assembly import optics_and_calibration
+from slmserver.config.tables import load_config
 
 ROOT = Path(__file__).parents[1]
 PANELS = ["display", "hamamatsu", "meadowlark", "santec", "slmsuite"]

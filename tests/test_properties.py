@@ -15,8 +15,8 @@ from PIL import Image
 import oracle
 from daemons import SMALL
 from slmclient import RequestError, calibration_files, trapfiles
+from slmserver.config.tables import load_config
 from slmserver.service.arguments import OPS
-from slmserver.service.config import load_config
 from slmserver.service.state_file import StateError, read_state
 from slmserver.solver import Optics, Solver
 

@@ -16,8 +16,8 @@ from slmserver.analysis import reproduction
 from slmserver.analysis.report import paper
 from slmserver.cli import app
 from slmserver.cli.move_sources import Lab
+from slmserver.config.tables import load_config
 from slmserver.motion.tasks import Task
-from slmserver.service.config import load_config
 from slmserver.solver import Optics, Solver
 from slmserver.testing import simulated_rig
 

@@ -13,7 +13,7 @@ import oracle
 from daemons import SMALL_TOML, rig_in
 from gate import until
 from slmclient import Client, RequestError
-from slmserver.service.config import ConfigError, ServerTable
+from slmserver.config.tables import ConfigError, ServerTable
 from slmserver.service.process import daemon_process
 from slmserver.service.state_folder import folder_for
 from slmserver.solver import Optics

@@ -22,9 +22,9 @@ import oracle
 from daemons import SMALL, SMALL_TOML, rig_in
 from gate import until
 from slmclient import Client, NoReplyError, RequestError, SlmError
+from slmserver.config.tables import ConfigError, ServerTable
 from slmserver.service import sockets
 from slmserver.service.access import check_access, make_keys
-from slmserver.service.config import ConfigError, ServerTable
 from slmserver.service.process import daemon_process
 
 TRAPS_UM = oracle.grid(3, 2, 20.0)

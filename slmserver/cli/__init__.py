@@ -46,7 +46,7 @@ def _one_line_errors() -> Iterator[None]:
     from slmclient import SlmError
     from slmdrivers import DriverError
     from slmserver.backends import BackendError
-    from slmserver.service.config import ConfigError
+    from slmserver.config.tables import ConfigError
     from slmserver.service.process import StartError
 
     try:

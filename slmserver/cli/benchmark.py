@@ -20,9 +20,9 @@ from slmserver.backends.cpu.backend import usable_cores
 from slmserver.cli import measuring
 from slmserver.cli.shot_benchmark import LABELS, bench_shot
 from slmserver.cli.solver_benchmarks import bench_budget, bench_calibration, bench_scale
+from slmserver.config.tables import ConfigError
 from slmserver.motion.tasks import PAPER_MS, TASKS, make_task
 from slmserver.optics import Optics
-from slmserver.service.config import ConfigError
 from slmserver.service.process import daemon_process
 
 _FRAMES_A_ROUND = 50

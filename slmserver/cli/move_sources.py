@@ -13,11 +13,12 @@ from slmserver.analysis.judging import Move
 from slmserver.analysis.replay import Shown
 from slmserver.arrays import Complexes, Integers, Mask
 from slmserver.backends import create_backend
+from slmserver.config.assembly import optics_and_calibration
+from slmserver.config.tables import Config, blaming, validate
+from slmserver.motion import planning, requests
+from slmserver.motion.frames import solve_plan
 from slmserver.motion.plan import Pattern, Plan
 from slmserver.optics import calibrated
-from slmserver.service import arguments, planning
-from slmserver.service.assembly import optics_and_calibration
-from slmserver.service.config import Config, blaming, validate
 from slmserver.solver import Frame, Solver, figures
 from slmserver.solver.feedback import MeasuredPatterns
 
@@ -68,13 +69,13 @@ class Lab:
             "step_um": step_um,
             "profile": self._profile,
         }
-        request: arguments.Move | arguments.Rearrange
+        request: requests.Move | requests.Rearrange
         if rearrange:
             keys |= {"occupied": start.amplitudes > 0, "target_um": last.positions_um}
-            request = validate(arguments.Rearrange, keys)
+            request = validate(requests.Rearrange, keys)
         else:
             request = validate(
-                arguments.Move, keys | {"positions_um": last.positions_um, "ids": last.ids}
+                requests.Move, keys | {"positions_um": last.positions_um, "ids": last.ids}
             )
         with blaming(f"{files[1]}:"):
             planner = planning.Planner(self.optics, request)
@@ -85,7 +86,7 @@ class Lab:
         """The same move from a cold start, in steps of another size."""
         self._solver.frame = None
         start, keys = self._solver.update(*source.start), source.end._asdict()
-        request = validate(arguments.Move, keys | {"step_um": step_um, "profile": self._profile})
+        request = validate(requests.Move, keys | {"step_um": step_um, "profile": self._profile})
         plan, _ = planning.Planner(self.optics, request).plan(
             start, self.optics, self._solver.parking_um
         )
@@ -101,7 +102,7 @@ class Lab:
 
     def _solved(self, start: Frame, plan: Plan, warnings: list[str]) -> Source:
         def frames() -> Iterator[_Lit]:
-            for step in planning.solve(self._solver, start, plan, [], MeasuredPatterns()):
+            for step in solve_plan(self._solver, start, plan, [], MeasuredPatterns()):
                 yield _lit(step.frame)
             warnings.extend(step.warnings)
 

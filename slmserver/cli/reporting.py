@@ -18,7 +18,7 @@ from slmserver.analysis.sweep import sweep_steps
 from slmserver.cli import measuring
 from slmserver.cli.move_sources import Lab
 from slmserver.cli.reproducing import stages
-from slmserver.service.config import Config, load_config, validate
+from slmserver.config.tables import Config, load_config, validate
 
 _SETTLING = 3  # time constants to a frame, where no frame period is given
 _UNSETTLED = 0.1

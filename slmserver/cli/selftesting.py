@@ -12,10 +12,10 @@ from slmserver.backends import GPU_BACKENDS, HOST_BACKENDS, BackendError
 from slmserver.backends.cuda.device import Device
 from slmserver.backends.cuda.paths import fused_source
 from slmserver.cli import measuring
+from slmserver.config.assembly import optics_and_calibration, panel_setup
+from slmserver.config.tables import Config, load_config
 from slmserver.motion.tasks import PAPER_MS, TASKS, make_task
 from slmserver.optics import Calibration, Optics, calibrated
-from slmserver.service.assembly import optics_and_calibration, panel_setup
-from slmserver.service.config import Config, load_config
 from slmserver.solver import Frame, Solver
 from slmserver.solver.selection import AGREEMENT
 

@@ -12,8 +12,8 @@ from typing import Any, NoReturn
 import structlog
 
 from slmdrivers import Driver
+from slmserver.config.tables import Config, ServerTable, load_config
 from slmserver.service import monitor
-from slmserver.service.config import Config, ServerTable, load_config
 from slmserver.service.daemon import Daemon
 from slmserver.service.logs import logging_to_stderr
 from slmserver.service.process import READY

@@ -11,7 +11,7 @@ import zmq.auth
 from zmq.auth.thread import ThreadAuthenticator
 
 from slmclient._keys import CLIENT_SECRET, SERVER_PUBLIC, read_key
-from slmserver.service.config import ConfigError, ServerTable
+from slmserver.config.tables import ConfigError, ServerTable
 
 _SERVER_SECRET, _ALLOWED = "server.key_secret", "allowed"
 _DOMAIN = "slmserver"

@@ -5,24 +5,20 @@ import reprlib
 from collections.abc import Collection
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+from pydantic import BeforeValidator, Field, ValidationError
 
-from slmserver.motion.plan import FADE_FRAMES
-from slmserver.service.config import Whole, uncapitalised
-from slmserver.service.layers import OFF
+from slmserver.config.layers import OFF
+from slmserver.config.tables import uncapitalised
+from slmserver.keys import Array, Flag, Keys, Whole
+from slmserver.motion import requests
 from slmserver.service.protocol import Refusal, unpacked
 
-# MATLAB and LabVIEW send true as 1.
-Flag = Annotated[bool, BeforeValidator(lambda x: bool(x) if x in (0, 1) else x)]
-Array = Any
 Name = Annotated[str, Field(min_length=1, max_length=256)]
 Period = Annotated[float | None, Field(gt=0, le=10_000)]
 Shot = Annotated[str, Field(max_length=256)] | Annotated[Whole, Field(ge=-(2**63), lt=2**63)] | None
 
 
-class Arguments(BaseModel):
-    model_config = ConfigDict(frozen=True, strict=True, allow_inf_nan=False)
-
+class Arguments(Keys):
     holder: Name | None = None
     deadline_ms: float | None = Field(default=None, gt=0)
 
@@ -41,27 +37,18 @@ class OfFrame(OfSequence):
     index: Whole | None = None
 
 
-class Motion(Arguments):
-    amplitudes: Array = None
-    step_um: float | None = Field(default=None, ge=1e-9)
-    profile: Literal["linear", "minimum_jerk"] = "linear"
-    fade_frames: Whole = Field(default=FADE_FRAMES, ge=1, le=10_000)
-    min_distance_um: float = Field(default=0.0, ge=0)
+class NewSequence(Arguments):
     prepare: Flag = False
     frame_period_ms: Period = None
     shot: Shot = None
 
 
-class Move(Motion):
-    positions_um: Array = None
-    ids: Array = None
+class Move(NewSequence, requests.Move):
+    pass
 
 
-class Rearrange(Motion):
-    occupied: Array = None
-    target_um: Array = None
-    partial: Flag = False
-    within_layers: Flag = False
+class Rearrange(NewSequence, requests.Rearrange):
+    pass
 
 
 class Arm(Arguments):

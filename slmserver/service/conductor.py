@@ -7,16 +7,18 @@ from functools import partial
 from typing import Any
 
 from slmdrivers import Driver
-from slmserver.service import pipeline, planning
+from slmserver.config.tables import SequencesTable
+from slmserver.motion import planning
+from slmserver.motion.frames import Step, solve_plan
+from slmserver.service import pipeline
 from slmserver.service.arguments import Arm, Move, OfSequence, Rearrange
-from slmserver.service.config import SequencesTable
 from slmserver.service.faults import as_refusal
 from slmserver.service.panel import POLL_S
 from slmserver.service.pipeline import Job, Pipeline
 from slmserver.service.playback import Player
 from slmserver.service.protocol import Refusal
 from slmserver.service.runs import FIGURES, Cue, Run
-from slmserver.service.sequences import Sequence, Sequences, Step
+from slmserver.service.sequences import Sequence, Sequences
 from slmserver.service.standing import Standing
 
 _AHEAD = 32  # frames that a streamed move may be solved ahead of the driver
@@ -136,7 +138,7 @@ class Conductor:
         sequence.start, sequence.length, run.frames = start, len(plan), len(plan)
         size = start.mask.size, max(len(start.ids), len(plan.end.ids))
         self.sequences.make_room(sequence, *size, in_reach=(start, self._standing.loading))
-        steps = planning.solve(
+        steps = solve_plan(
             solver, start, plan, summary["warnings"], self._standing.measured, not sequence.prepared
         )
         if sequence.prepared:

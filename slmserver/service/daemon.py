@@ -11,11 +11,11 @@ from typing import Any
 import structlog
 
 from slmdrivers import Driver, DriverError
+from slmserver.config.assembly import assemble
+from slmserver.config.tables import Config
 from slmserver.service import monitor, protocol
 from slmserver.service.access import check_access
-from slmserver.service.assembly import assemble
 from slmserver.service.conductor import Conductor
-from slmserver.service.config import Config
 from slmserver.service.events import Events
 from slmserver.service.keeper import Keeper
 from slmserver.service.lease import Lease

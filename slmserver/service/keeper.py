@@ -6,8 +6,8 @@ from typing import Any
 
 import structlog
 
+from slmserver.config.tables import ConfigError
 from slmserver.optics.calibration import digest
-from slmserver.service.config import ConfigError
 from slmserver.service.panel import Panel
 from slmserver.service.standing import Standing, up_to_date
 from slmserver.service.state_file import State, StateError, read_state, write_state

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from slmserver.config.tables import ConfigError
 from slmserver.service.access import split_address
-from slmserver.service.config import ConfigError
 from slmserver.service.monitor import Listener
 
 _BUCKETS_S = (0.001, 0.002, 0.005, 0.01, 0.015, 0.02, 0.03, 0.05, 0.1, 0.2, 0.5, 1, 5)

@@ -3,8 +3,8 @@
 import threading
 from collections.abc import Collection
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
+from slmserver.motion.frames import Step
 from slmserver.service.protocol import Refusal
 from slmserver.service.runs import Cue, Run
 from slmserver.solver import Frame
@@ -12,13 +12,6 @@ from slmserver.solver import Frame
 REMEMBERED = 256  # sequences whose records are kept after their frames have gone
 _BYTES_A_TRAP = 100
 _BYTES_A_FRAME = 3000
-
-
-class Step(NamedTuple):
-    frame: Frame
-    figures: dict[str, float]  # of the move up to this frame
-    warnings: list[str]
-    latest: dict[str, float]  # of this frame, for the traps that carry atoms
 
 
 @dataclass(eq=False)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 from slmserver.arrays import Floats
-from slmserver.service.layers import Layers
+from slmserver.config.layers import Layers
 from slmserver.solver import Frame, Solver
 from slmserver.solver.feedback import MeasuredPatterns
 from slmserver.solver.traps import check_traps

@@ -13,7 +13,7 @@ import filelock
 import platformdirs
 import structlog
 
-from slmserver.service.config import ConfigError, ServerTable
+from slmserver.config.tables import ConfigError, ServerTable
 
 log = structlog.get_logger()
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from slmserver.arrays import Mask
-from slmserver.service import layers
+from slmserver.config import layers
 from slmserver.service.arguments import Arguments, Calibrate, Feedback, SetTraps, ShowMask
 from slmserver.service.pipeline import Job, Pipeline
 from slmserver.service.protocol import Refusal
@@ -31,7 +31,7 @@ class Stills:
             if solver.optics is not optics:  # the offset may have changed since the check
                 check_traps(solver.optics, traps.positions_um, None, None)
             gains = self._standing.measured.find(traps.positions_um)
-            return solver.advance(traps, gains=gains, hurried=True)
+            return solver.advance(traps, gains=gains, budgeted=True)
 
         def keep(frame: Frame, figures: dict[str, Any]) -> dict[str, Any]:
             self._standing.loading = frame

@@ -119,18 +119,18 @@ class Solver:
         if efficiency is not None and not (self.hold_efficiency and 0 < efficiency <= 1):
             raise ValueError("efficiency must be above 0 and at most 1, and needs hold_efficiency")
         traps = check_traps(self._optics, positions_um, amplitudes, ids)
-        return self.advance(traps, efficiency, hurried=True)
+        return self.advance(traps, efficiency, budgeted=True)
 
     def advance(
         self,
         traps: Traps,
         efficiency: float | None = None,
         gains: Floats | None = None,
-        hurried: bool = False,
+        budgeted: bool = False,
     ) -> Frame:
         """`update` for checked traps. With no `gains`, each keeps its own from feedback.
 
-        The time budget holds only if `hurried`.
+        The time budget holds only if `budgeted`.
         """
         began_s, optics = time.perf_counter(), self._optics
         last = self.frame if self.frame and len(self.frame.ids) else None
@@ -144,7 +144,7 @@ class Solver:
         origin, request = hand_over(last, goal, match, self._seed)
         light = self._backend.plan(spots_um)
 
-        planned_s, budget = time.perf_counter(), self._budget if hurried else None
+        planned_s, budget = time.perf_counter(), self._budget if budgeted else None
         if budget and self.backend in HOST_BACKENDS:
             budget.begin(began_s, goal.trap_amplitudes)
         else:

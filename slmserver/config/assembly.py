@@ -4,9 +4,9 @@ from collections.abc import Callable
 from functools import partial
 
 from slmdrivers import Driver, Setup, find_driver
+from slmserver.config.layers import Layers
+from slmserver.config.tables import Config, blaming, validate
 from slmserver.optics import Calibration, Optics, calibrated
-from slmserver.service.config import Config, blaming, validate
-from slmserver.service.layers import Layers
 from slmserver.solver import Solver
 
 

@@ -8,17 +8,15 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Any, Literal, TypeVar
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from slmclient import DEFAULT_ENDPOINT
 from slmclient._text import decode_text
 from slmdrivers.options import ConfigPath
+from slmserver.keys import Whole
 from slmserver.optics import Optics
 
 Model = TypeVar("Model", bound=BaseModel)
-Whole = Annotated[
-    int, BeforeValidator(lambda x: int(x) if isinstance(x, float) and x.is_integer() else x)
-]
 
 _BACKSLASH_HINT = "write a Windows path in single quotes, or with forward slashes"
 _HINTS = (

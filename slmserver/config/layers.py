@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from slmclient import calibration_files
+from slmserver.config.tables import CalibrationTable
 from slmserver.optics import Calibration
 from slmserver.optics.calibration import MAPS, real_array
 from slmserver.optics.camera import fit_camera
-from slmserver.service.config import CalibrationTable
 
 #: Each layer, with the value that switches it off.
 OFF: dict[str, Any] = {f.name: f.default for f in fields(Calibration)} | {"camera_points": None}

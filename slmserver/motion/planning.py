@@ -1,20 +1,16 @@
-"""A `move` or `rearrange` request as a plan, and the plan as frames."""
+"""A `move` or `rearrange` request as a plan."""
 
 import reprlib
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from slmserver.arrays import Bools, Floats, Integers
 from slmserver.motion.plan import Pattern, Plan, Style
+from slmserver.motion.requests import Motion, Move, Rearrange
 from slmserver.motion.sorting import sort_atoms
 from slmserver.optics import Optics
-from slmserver.service.arguments import Motion, Move, Rearrange
-from slmserver.service.sequences import Step
-from slmserver.solver import Frame, Solver, TrapError, review, spacing
-from slmserver.solver.depth import MoveFigures, held_share
-from slmserver.solver.feedback import MeasuredPatterns, gains_by_id
+from slmserver.solver import Frame, TrapError, review, spacing
 from slmserver.solver.traps import Traps, check_positions, check_traps
 
 
@@ -88,33 +84,6 @@ class Planner:
             start.amplitudes[rows] if request.amplitudes is None else goal.amplitudes[filled]
         )
         return filled, Pattern(goal.positions_um[filled], amplitudes, start.ids[rows])
-
-
-def solve(
-    solver: Solver,
-    start: Frame,
-    plan: Plan,
-    warnings: list[str],
-    measured: MeasuredPatterns,
-    hurried: bool = False,
-) -> Iterator[Step]:
-    """Feedback's gains go along with the traps, and ramp to any that were measured at the end."""
-    solver.frame, figures = start, MoveFigures(start, plan.carried_ids)
-    at_end = measured.find(plan.end.positions_um)
-    for done, pattern in enumerate(plan, 1):
-        gains: Floats | None = None
-        aimed = pattern.amplitudes
-        if start._gains is not None or at_end is not None:
-            gains = np.ones(len(aimed))
-            if start._gains is not None:
-                gains = gains_by_id(pattern.ids, start.ids, start._gains, gains)
-            if at_end is not None:
-                final = gains_by_id(pattern.ids, plan.end.ids, at_end, gains)
-                gains = gains + done / len(plan) * (final - gains)
-            aimed = aimed * gains
-        frame = solver.advance(Traps(*pattern), held_share(start, aimed), gains, hurried)
-        figures.add(frame)
-        yield Step(frame, figures.values, warnings + figures.warnings, figures.latest)
 
 
 def _style(request: Motion) -> Style:

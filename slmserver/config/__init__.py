@@ -1,0 +1,1 @@
+"""The config file, and the optics, solver and driver that it describes."""

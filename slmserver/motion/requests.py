@@ -1,0 +1,28 @@
+"""The keys of `move` and `rearrange` that decide the frames. docs/protocol.md defines them."""
+
+from typing import Literal
+
+from pydantic import Field
+
+from slmserver.keys import Array, Flag, Keys, Whole
+from slmserver.motion.plan import FADE_FRAMES
+
+
+class Motion(Keys):
+    amplitudes: Array = None
+    step_um: float | None = Field(default=None, ge=1e-9)
+    profile: Literal["linear", "minimum_jerk"] = "linear"
+    fade_frames: Whole = Field(default=FADE_FRAMES, ge=1, le=10_000)
+    min_distance_um: float = Field(default=0.0, ge=0)
+
+
+class Move(Motion):
+    positions_um: Array = None
+    ids: Array = None
+
+
+class Rearrange(Motion):
+    occupied: Array = None
+    target_um: Array = None
+    partial: Flag = False
+    within_layers: Flag = False
