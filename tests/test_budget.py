@@ -75,7 +75,7 @@ def test_cold_starts_and_prepared_frames_are_not_hurried(slm_rig):
 
 def test_the_finufft_peer_makes_the_light_that_it_claims(need):
     need(find_spec("finufft"), "the extra peers")
-    from slmserver.analysis.peers import FinufftFrames
+    from slmserver.benchmarks.peers import FinufftFrames
 
     positions_um = START_UM + np.arange(100)[:, None] % 2 * [0, 0, 20]
     peer = FinufftFrames(OPTICS, positions_um, np.ones(100))

@@ -246,7 +246,7 @@ def test_soak():
 def test_slmsuites_position_error_is_that_of_its_grid(need):
     need(find_spec("slmsuite"), "the extra peers")
     code = (
-        "import numpy as np; from slmserver.analysis.peers import *\n"
+        "import numpy as np; from slmserver.benchmarks.peers import *\n"
         "peer = SlmsuiteFrames(Optics(width=64, height=64), np.ones(2), 2)\n"
         "print(peer.time_frame(np.array([[10.0, 0, 0], [0, -30.2, 0]]))['position_error_um'])"
     )

@@ -14,7 +14,7 @@ from slmclient import RequestError
 from slmserver.backends import GPU_BACKENDS, create_backend
 from slmserver.backends.base import Spots
 from slmserver.backends.cuda.program import translate
-from slmserver.cli.selftesting import run_selftest
+from slmserver.cli.selftest import run_selftest
 from slmserver.solver import BackendError, Calibration, Optics, Solver, selection
 from slmserver.testing import simulated_rig
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import oracle
-from slmserver.analysis.baseline import Baseline
 from slmserver.analysis.quality import move_quality
+from slmserver.benchmarks.baseline import Baseline
 from slmserver.motion.tasks import make_task
 from slmserver.solver import Optics, Solver
 

@@ -104,7 +104,7 @@ def serve(
     ] = False,
 ) -> None:
     """Run the daemon until it is interrupted."""
-    from slmserver.cli.serving import run_daemon
+    from slmserver.cli.serve import run_daemon
 
     with _one_line_errors():
         server = {"bind": bind, "insecure": insecure, "keys_dir": keys, "state_dir": state_dir}
@@ -130,7 +130,7 @@ def soak(
     as_json: Json = False,
 ) -> None:
     """Stream frames to a daemon with a small simulated panel; report latency, losses and memory."""
-    from slmserver.cli.soaking import run_soak
+    from slmserver.benchmarks.soak import run_soak
 
     with _one_line_errors():
         passed = run_soak(frames, as_json)
@@ -153,7 +153,7 @@ def demo(
     as_json: Json = False,
 ) -> None:
     """Start a daemon, stream a rearrangement to it, and print quality and latency."""
-    from slmserver.cli.demonstration import run_demo
+    from slmserver.cli.demo import run_demo
 
     with _one_line_errors():
         run_demo(task.value, seed, as_json)
@@ -173,7 +173,7 @@ def bench(
     as_json: Json = False,
 ) -> None:
     """Time set_traps round trips against the published update in NumPy. Leave the computer idle."""
-    from slmserver.cli.benchmark import run_bench
+    from slmserver.benchmarks.round_trips import run_bench
 
     with _one_line_errors():
         run_bench(
@@ -189,7 +189,7 @@ def bench(
 @app.command()
 def selftest(config: ConfigFile = None, as_json: Json = False) -> None:
     """Check every back end against a double-precision sum, and time it. No panel is opened."""
-    from slmserver.cli.selftesting import run_selftest
+    from slmserver.cli.selftest import run_selftest
 
     with _one_line_errors():
         passed = run_selftest(config, as_json)

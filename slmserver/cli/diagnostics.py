@@ -52,7 +52,7 @@ def reproduce(
     seed: Seed = 0,
 ) -> None:
     """Run a task of the paper with WGS, WPGS and the default method, and compare the figures."""
-    from slmserver.cli.reproducing import run_reproduce
+    from slmserver.cli.reproduce import run_reproduce
 
     with _refusals():
         run_reproduce(task.value, out, traps, atoms, seed)
@@ -109,7 +109,7 @@ def report(
 ) -> None:
     """Simulate a move of your own: will the atoms survive, and which step is best?"""
     given: dict[str, Any] = {**locals(), "profile": profile.value}
-    from slmserver.cli.reporting import Options, run_report
+    from slmserver.cli.report import Options, run_report
 
     with _refusals():
         run_report(Options(**given))

@@ -91,8 +91,8 @@ class Calibrate(Arguments):
     beam_amplitude: Array = None
     aperture_radius_mm: float | None = None
     camera_points: Array = None
-    off: Annotated[list[str], BeforeValidator(_layer_names)] = []
-    revert: Annotated[list[str], BeforeValidator(_layer_names)] = []
+    off: Annotated[list[str], BeforeValidator(_layer_names)] = Field(default=[])
+    revert: Annotated[list[str], BeforeValidator(_layer_names)] = Field(default=[])
 
 
 class FromCamera(Arguments):

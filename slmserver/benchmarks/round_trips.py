@@ -14,12 +14,13 @@ import numpy as np
 from rich.progress import Progress
 
 from slmclient import Client
-from slmserver.analysis.baseline import Baseline
+from slmserver import console
 from slmserver.arrays import Floats
 from slmserver.backends.cpu.backend import usable_cores
-from slmserver.cli import measuring
-from slmserver.cli.shot_benchmark import LABELS, bench_shot
-from slmserver.cli.solver_benchmarks import bench_budget, bench_calibration, bench_scale
+from slmserver.benchmarks import measuring
+from slmserver.benchmarks.baseline import Baseline
+from slmserver.benchmarks.scaling import bench_budget, bench_calibration, bench_scale
+from slmserver.benchmarks.shots import LABELS, bench_shot
 from slmserver.config.tables import ConfigError
 from slmserver.motion.tasks import PAPER_MS, TASKS, make_task
 from slmserver.optics import Optics
@@ -39,7 +40,7 @@ def run_bench(
         raise ConfigError(
             "--peers needs slmserver's extra `peers`, which brings slmsuite and finufft"
         )
-    with measuring.progress_bar() as progress:
+    with console.progress_bar() as progress:
         settings = rounds, backend, seed, progress
         tasks = {name: _bench_task(name, *settings, peers) for name in names if name in TASKS}
         tables = {name: _TABLES[name](*settings) for name in names if name in _TABLES}
@@ -55,10 +56,10 @@ def run_bench(
         cells = [
             [f"{x:.4g}" if isinstance(x, float) else str(x) for x in e.values()] for e in entries
         ]
-        measuring.print_table(f"{title}: {machine}", list(entries[0]), cells)
+        console.print_table(f"{title}: {machine}", list(entries[0]), cells)
     if shot:
         rows = [(label, f"{shot[key]:.4g}") for key, label in LABELS.items()]
-        measuring.print_table(f"whole shots: {machine}", ["figure", "value"], rows)
+        console.print_table(f"whole shots: {machine}", ["figure", "value"], rows)
 
 
 def _print_tasks(tasks: dict[str, dict[str, Any]], machine: str) -> None:
@@ -76,10 +77,10 @@ def _print_tasks(tasks: dict[str, dict[str, Any]], machine: str) -> None:
         row("paper's update on an A800 (ms)", "paper_ms", "{:.2f}"),
         row("daemon's memory (MB)", "memory_mb", "{:.0f}"),
     ]
-    measuring.print_table(f"set_traps, five iterations: {machine}", ["", *tasks], rows)
+    console.print_table(f"set_traps, five iterations: {machine}", ["", *tasks], rows)
     stages = [result["stages_ms"] for result in tasks.values()]
     rows = [[stage, *(f"{each[stage]:.2f}" for each in stages)] for stage in stages[0]]
-    measuring.print_table("median of each stage (ms)", ["", *tasks], rows)
+    console.print_table("median of each stage (ms)", ["", *tasks], rows)
 
 
 def _bench_task(
@@ -133,7 +134,7 @@ def _bench_task(
 
 
 def _peers(positions_um: Floats, amplitudes: Floats) -> dict[str, Any]:
-    from slmserver.analysis.peers import FinufftFrames, SlmsuiteFrames
+    from slmserver.benchmarks.peers import FinufftFrames, SlmsuiteFrames
 
     others: dict[str, Any] = {"FINUFFT": FinufftFrames(Optics(), positions_um, amplitudes)}
     if not positions_um[:, 2].any():

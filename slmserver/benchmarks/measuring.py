@@ -5,9 +5,6 @@ from collections.abc import Sequence
 
 import numpy as np
 import psutil
-from rich.console import Console
-from rich.progress import MofNCompleteColumn, Progress
-from rich.table import Table
 
 from slmclient import Client
 from slmserver.arrays import Complexes, Floats
@@ -49,18 +46,3 @@ def memory_mb(pid: int) -> float:
     # In a Windows virtual environment, python.exe is a launcher and the daemon is its child.
     process = psutil.Process(pid)
     return sum(p.memory_info().rss for p in [process, *process.children(recursive=True)]) / 1e6
-
-
-def progress_bar() -> Progress:
-    """It draws only when told to, so that no thread of its own competes with a solve."""
-    columns = (*Progress.get_default_columns(), MofNCompleteColumn())
-    return Progress(*columns, console=Console(stderr=True), auto_refresh=False)
-
-
-def print_table(title: str, headings: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
-    table = Table(title=title)
-    for number, heading in enumerate(headings):
-        table.add_column(heading, justify="right" if number else "left")
-    for row in rows:
-        table.add_row(*row)
-    Console().print(table)

@@ -8,7 +8,8 @@ from contextlib import suppress
 import numpy as np
 
 from slmclient import Client, SlmError
-from slmserver.cli import measuring
+from slmserver import console
+from slmserver.benchmarks import measuring
 from slmserver.motion.tasks import square
 from slmserver.service.process import daemon_process
 
@@ -27,7 +28,7 @@ def run_soak(frames: int, as_json: bool) -> bool:
     with (
         daemon_process(config=_CONFIG, quiet=True) as (endpoint, process),
         Client(endpoint, measuring.TIMEOUT_S) as client,
-        measuring.progress_bar() as progress,
+        console.progress_bar() as progress,
     ):
         last = client.set_traps(sites_um).frame
         for part in progress.track(range(_PARTS), description="soaking"):
@@ -57,5 +58,5 @@ def run_soak(frames: int, as_json: bool) -> bool:
     else:
         rows = [(key, f"{value:.6g}") for key, value in results.items()]
         rows += [*faults.items(), ("result", "passed" if passed else "FAILED")]
-        measuring.print_table("soak, 128 x 128 panel", ["", ""], rows)
+        console.print_table("soak, 128 x 128 panel", ["", ""], rows)
     return passed

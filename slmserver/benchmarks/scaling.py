@@ -16,7 +16,7 @@ from rich.progress import Progress
 from slmclient import Client
 from slmserver.analysis.quality import move_quality
 from slmserver.arrays import Floats
-from slmserver.cli import measuring
+from slmserver.benchmarks import measuring
 from slmserver.motion.tasks import make_task, square
 from slmserver.service.process import daemon_process
 

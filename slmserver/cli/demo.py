@@ -6,9 +6,10 @@ from dataclasses import asdict
 import numpy as np
 
 from slmclient import Client
+from slmserver import console
 from slmserver.analysis.published import FIGURES
 from slmserver.analysis.quality import move_quality
-from slmserver.cli import measuring
+from slmserver.benchmarks import measuring
 from slmserver.motion.tasks import make_task
 from slmserver.service.process import daemon_process
 
@@ -29,7 +30,7 @@ def run_demo(name: str, seed: int, as_json: bool) -> None:
     with (
         daemon_process(quiet=True) as (endpoint, _),
         Client(endpoint, measuring.TIMEOUT_S) as client,
-        measuring.progress_bar() as progress,
+        console.progress_bar() as progress,
     ):
         for positions_um in progress.track(frames_um, description="moving atoms"):
             timings_ms.append(measuring.timed_update(client, positions_um, amplitudes))
@@ -47,4 +48,4 @@ def run_demo(name: str, seed: int, as_json: bool) -> None:
         for key, value in results.items()
     ]
     title = f"{name} task: {len(amplitudes)} traps, {len(fields)} frames, simulated SLM"
-    measuring.print_table(title, ["", "this run", "paper"], rows)
+    console.print_table(title, ["", "this run", "paper"], rows)

@@ -8,7 +8,7 @@ from rich.progress import Progress
 
 from slmclient import Client
 from slmserver.arrays import Bools
-from slmserver.cli import measuring
+from slmserver.benchmarks import measuring
 from slmserver.motion.tasks import square
 from slmserver.service.process import daemon_process
 

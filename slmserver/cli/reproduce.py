@@ -7,12 +7,12 @@ from pathlib import Path
 
 import typer
 
+from slmserver import console
 from slmserver.analysis import reproduction
 from slmserver.analysis.judging import Stage
 from slmserver.analysis.report import paper
 from slmserver.analysis.report.folder import Folder
 from slmserver.analysis.threads import Advance
-from slmserver.cli import measuring
 
 
 def run_reproduce(task: str, out: Path, traps: int, atoms: int | None, seed: int) -> None:
@@ -29,14 +29,14 @@ def run_reproduce(task: str, out: Path, traps: int, atoms: int | None, seed: int
     headings, rows = paper.summary(results)
     kept = [column for column, heading in enumerate(headings) if heading != "difference"]
     headings, *rows = ([row[column] for column in kept] for row in [headings, *rows])
-    measuring.print_table(f"{task} task", headings, rows)
+    console.print_table(f"{task} task", headings, rows)
     typer.echo(f"wrote {folder.results} and {folder.report}")
 
 
 @contextmanager
 def stages() -> Iterator[Stage]:
     """A progress bar for each stage. They go when the run ends, so an error stands alone."""
-    progress = measuring.progress_bar()
+    progress = console.progress_bar()
     progress.live.transient, progress.disable = True, not progress.console.is_terminal
 
     def stage(label: str, total: int) -> Advance:

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from slmdrivers.simulated import SimulatedSLM
+from slmserver import console
 from slmserver.backends import GPU_BACKENDS, HOST_BACKENDS, BackendError
 from slmserver.backends.cuda.device import Device
 from slmserver.backends.cuda.paths import fused_source
-from slmserver.cli import measuring
+from slmserver.benchmarks import measuring
 from slmserver.config.assembly import optics_and_calibration, panel_setup
 from slmserver.config.tables import Config, load_config
 from slmserver.motion.tasks import PAPER_MS, TASKS, make_task
@@ -36,7 +37,7 @@ def run_selftest(path: Path | None, as_json: bool) -> bool:
         results = {name: {"result": "not available", "reason": str(error)} for name in absent}
 
     names = [name for name in (*HOST_BACKENDS, *GPU_BACKENDS) if name not in results]
-    with measuring.progress_bar() as progress:
+    with console.progress_bar() as progress:
         moves = {task: _move(task, optics, calibration) for task in TASKS}
         for name in progress.track(names, description="back ends"):
             try:
@@ -102,7 +103,7 @@ def _print(results: dict[str, dict[str, Any]], title: str) -> None:
                 *(f"{ms:.2f}" for ms in result["frame_ms"].values()),
             ]
     rows.append(["paper (A800, 1024 x 1024)", "", "", *(f"{PAPER_MS[task]:.2f}" for task in TASKS)])
-    measuring.print_table(
+    console.print_table(
         title, ["back end", "result", "field error", *(f"{task} (ms)" for task in TASKS)], rows
     )
     for reason in dict.fromkeys(r["reason"] for r in results.values() if "reason" in r):

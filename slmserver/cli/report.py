@@ -9,15 +9,15 @@ import typer
 
 from slmclient import DEFAULT_ENDPOINT, Client
 from slmdrivers.simulated import SimulatedSLM
+from slmserver import console
 from slmserver.analysis.atoms import Atoms, species_mass_u, spot_waist_um
 from slmserver.analysis.judging import Judge
 from slmserver.analysis.report import own_move
 from slmserver.analysis.report.folder import Folder
 from slmserver.analysis.response import Response
 from slmserver.analysis.sweep import sweep_steps
-from slmserver.cli import measuring
 from slmserver.cli.move_sources import Lab
-from slmserver.cli.reproducing import stages
+from slmserver.cli.reproduce import stages
 from slmserver.config.tables import Config, load_config, validate
 
 _SETTLING = 3  # time constants to a frame, where no frame period is given
@@ -99,9 +99,9 @@ def run_report(options: Options) -> None:
     }
     folder.save_results(results)
     folder.save_report(own_move.move_page(results, verdict))
-    measuring.print_table("simulated", *own_move.summary(results))
+    console.print_table("simulated", *own_move.summary(results))
     if sweep:
-        measuring.print_table("at other steps", *own_move.sweep_table(results))
+        console.print_table("at other steps", *own_move.sweep_table(results))
     for warning in warnings:
         typer.echo(f"warning: {warning}", err=True)
     typer.echo(f"wrote {folder.results} and {folder.report}")
