@@ -34,10 +34,10 @@ def solve_plan(
     for done, pattern in enumerate(plan, 1):
         gains: Floats | None = None
         aimed = pattern.amplitudes
-        if start._gains is not None or at_end is not None:
+        if start.handover.gains is not None or at_end is not None:
             gains = np.ones(len(aimed))
-            if start._gains is not None:
-                gains = gains_by_id(pattern.ids, start.ids, start._gains, gains)
+            if start.handover.gains is not None:
+                gains = gains_by_id(pattern.ids, start.ids, start.handover.gains, gains)
             if at_end is not None:
                 final = gains_by_id(pattern.ids, plan.end.ids, at_end, gains)
                 gains = gains + done / len(plan) * (final - gains)

@@ -22,10 +22,10 @@ def solve_again(solver: Solver, frame: Frame, gains: Floats | None = None) -> Fr
     """The same traps at the same depth and phases, with the calibration now in force."""
     traps = check_traps(solver.optics, frame.positions_um, frame.amplitudes, frame.ids)
     solver.frame = frame
-    return solver.advance(traps, frame._share if len(solver.parking_um) else None, gains)
+    return solver.advance(traps, frame.handover.share if len(solver.parking_um) else None, gains)
 
 
 def up_to_date(solver: Solver, frame: Frame) -> Frame:
     """The frame itself, unless it was made for another calibration."""
-    current = frame._calibration == solver.optics.calibration.digest
+    current = frame.handover.calibration == solver.optics.calibration.digest
     return frame if current or not len(frame.ids) else solve_again(solver, frame)

@@ -5,7 +5,7 @@ Every version that was released must stay readable; tests/data has a file of eac
 
 import io
 import json
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ import numpy as np
 from slmserver.arrays import Floats
 from slmserver.backends.base import Spots
 from slmserver.solver import Frame, Solver
+from slmserver.solver.frame import Handover
 
 VERSION = 1
 
@@ -104,12 +105,12 @@ def _parking(solver: Solver) -> dict[str, Any]:
 
 def _pack(frame: Frame, key: str, arrays: dict[str, Any]) -> dict[str, Any]:
     values = {name: getattr(frame, name) for name in ("mask", "positions_um", "amplitudes", "ids")}
-    values |= {f"spot_{name}": array for name, array in frame._spots._asdict().items()}
-    if frame._gains is not None:
-        values["gains"] = frame._gains
+    values |= {f"spot_{name}": array for name, array in frame.handover.spots._asdict().items()}
+    if frame.handover.gains is not None:
+        values["gains"] = frame.handover.gains
     arrays |= {f"{key}.{name}": array for name, array in values.items()}
     figures = {name: getattr(frame, name) for name in _FIGURES}
-    return {**figures, "share": frame._share, "calibration": frame._calibration}
+    return {**figures, "share": frame.handover.share, "calibration": frame.handover.calibration}
 
 
 def _unpack(entry: dict[str, Any], key: str, arrays: dict[str, Any], solver: Solver) -> Frame:
@@ -129,10 +130,7 @@ def _unpack(entry: dict[str, Any], key: str, arrays: dict[str, Any], solver: Sol
         field=spots.field[:count],
         timing_ms={},
         warnings=(),
-        _spots=spots,
-        _share=entry["share"],
-        _gains=own.get("gains"),
-        _calibration=entry["calibration"],
+        handover=Handover(spots, entry["share"], own.get("gains"), entry["calibration"]),
     )
 
 
@@ -142,4 +140,6 @@ def _reparked(frame: Frame, solver: Solver) -> Frame:
         return frame
     origin = np.append(np.arange(len(frame.ids)), np.full(len(solver.parking_um), -1))
     share = solver.hold_efficiency or 1.0
-    return replace(frame, _spots=frame._spots.carried(origin), _share=share, _calibration="")
+    return frame.handing_over(
+        spots=frame.handover.spots.carried(origin), share=share, calibration=""
+    )

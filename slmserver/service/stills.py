@@ -1,7 +1,6 @@
 """The ops that show one frame. Each is called on the socket thread, and queues its work."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -90,7 +89,7 @@ class Stills:
             before = self._work.traps_showing()
             spread, limited, measured = None, 0, feedback.MeasuredPatterns()
             if request.clear:
-                solve = partial(solve_again, self._solver, replace(before, _gains=None))
+                solve = partial(solve_again, self._solver, before.handing_over(gains=None))
             else:
                 gains, spread, limited = feedback.corrected_gains(
                     before, request.intensities, request.strength
@@ -103,7 +102,7 @@ class Stills:
                 if standing.loading is before:
                     standing.loading = frame
                 elif standing.loading and request.clear:  # to be solved again when it is needed
-                    standing.loading = replace(standing.loading, _gains=None, _calibration="")
+                    standing.loading = standing.loading.handing_over(gains=None, calibration="")
                 warnings = [f"the correction of {limited} traps was limited"] * bool(limited)
                 return figures | {"spread": spread, "warnings": [*frame.warnings, *warnings]}
 

@@ -12,17 +12,21 @@ def held_share(start: Frame, amplitudes: Floats) -> float | None:
 
     None if nothing is parked, since the traps then always get all the light.
     """
-    if len(start._spots.field) == len(start.ids):
+    if len(start.handover.spots.field) == len(start.ids):
         return None
-    share = start._share if start.efficiency > review.HELD * start._share else start.efficiency
+    share = (
+        start.handover.share
+        if start.efficiency > review.HELD * start.handover.share
+        else start.efficiency
+    )
     return float(np.clip(share * _growth(start, amplitudes), 1e-9, 1.0))
 
 
 def _growth(start: Frame, amplitudes: Floats) -> float:
     """The light that these amplitudes need, over that of `start`."""
-    scale = start._aimed.max()
+    scale = start.aimed.max()
     with np.errstate(over="ignore"):
-        needed = np.sum((amplitudes / scale) ** 2) / np.sum((start._aimed / scale) ** 2)
+        needed = np.sum((amplitudes / scale) ** 2) / np.sum((start.aimed / scale) ** 2)
     return float(np.clip(needed, 1e-300, 1e300))
 
 
@@ -33,7 +37,7 @@ class MoveFigures:
     """
 
     def __init__(self, start: Frame, carried_ids: Integers) -> None:
-        self._ids, self._parks = carried_ids, len(start._spots.field) > len(start.ids)
+        self._ids, self._parks = carried_ids, len(start.handover.spots.field) > len(start.ids)
         self._order, self._rows = start.ids[:0], carried_ids
         self._field, self._wanted = self._carried(start)
         self._depths = np.maximum(np.abs(self._field / self._wanted) ** 2, 1e-300)
@@ -75,7 +79,7 @@ class MoveFigures:
             "depth_given_up": _given_up(frame),
         }
         if self._parks:
-            needed = self._start._share * _growth(self._start, frame._aimed)
+            needed = self._start.handover.share * _growth(self._start, frame.aimed)
             self._least_held = min(self._least_held, frame.efficiency / needed)
         self._field, self._wanted = field, wanted
 
@@ -83,7 +87,7 @@ class MoveFigures:
         if not np.array_equal(frame.ids, self._order):
             by_id, self._order = np.argsort(frame.ids), frame.ids
             self._rows = by_id[np.searchsorted(frame.ids, self._ids, sorter=by_id)]
-        wanted = frame._aimed[self._rows]
+        wanted = frame.aimed[self._rows]
         if not self._parks:  # then amplitudes mean something only next to each other
             wanted = wanted / wanted.max()
             wanted /= np.sqrt(np.sum(wanted**2))
@@ -92,5 +96,5 @@ class MoveFigures:
 
 def _given_up(frame: Frame) -> float:
     """The parking spots' part of the light that reaches any spot."""
-    parked = figures.efficiency(frame._spots.field[len(frame.ids) :])
+    parked = figures.efficiency(frame.handover.spots.field[len(frame.ids) :])
     return parked / (parked + frame.efficiency)

@@ -7,7 +7,7 @@ import numpy as np
 from slmserver.arrays import Floats, Integers
 from slmserver.solver import spacing
 from slmserver.solver.frame import Frame
-from slmserver.solver.handover import Match
+from slmserver.solver.matching import Match
 from slmserver.solver.traps import TrapError, Traps, one_each, refuse
 
 MOST_PATTERNS = 16
@@ -21,14 +21,18 @@ def corrected_gains(frame: Frame, intensities: Any, strength: float) -> tuple[Fl
     The spread is (max - min) / (max + min) of the intensities, each over the one asked for.
     """
     measured = one_each("intensities", intensities, len(frame.ids)).astype(float)
-    known = ~np.isnan(measured) & (frame._spots.amplitudes[: len(measured)] > 0)
+    known = ~np.isnan(measured) & (frame.handover.spots.amplitudes[: len(measured)] > 0)
     refuse("intensities", measured, known & ~(measured > 0), "is not positive; send NaN to skip it")
     refuse("intensities", measured, np.isinf(measured), "is not a finite number")
     if np.count_nonzero(known) < 2:
         raise TrapError("intensities", "must have a value for at least two lit traps")
     errors = np.log(measured[known]) / 2 - np.log(frame.amplitudes[known])
     steps = -strength * (errors - errors.mean())
-    logs = np.log(frame._gains) if frame._gains is not None else np.zeros(len(measured))
+    logs = (
+        np.log(frame.handover.gains)
+        if frame.handover.gains is not None
+        else np.zeros(len(measured))
+    )
     wanted = logs[known] + steps
     logs[known] += steps.clip(-np.log(_LARGEST_STEP), np.log(_LARGEST_STEP))
     logs = logs.clip(-np.log(_LARGEST_GAIN), np.log(_LARGEST_GAIN))
@@ -38,11 +42,11 @@ def corrected_gains(frame: Frame, intensities: Any, strength: float) -> tuple[Fl
 
 def carried_gains(last: Frame | None, traps: Traps, match: Match) -> Floats | None:
     """A trap takes its gain along, unless its id has only been reused in another pattern."""
-    if last is None or last._gains is None:
+    if last is None or last.handover.gains is None:
         return None
     same = (match.steps <= spacing.JUMP) | (len(match.now) == len(traps.ids) == len(last.ids))
     gains = np.ones(len(traps.ids))
-    gains[match.now[same]] = last._gains[match.before[same]]
+    gains[match.now[same]] = last.handover.gains[match.before[same]]
     return gains if same.any() else None
 
 

@@ -1,11 +1,21 @@
 """What the solver returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from slmserver.arrays import Complexes, Floats, Integers, Mask
 from slmserver.backends.base import NO_SPOTS, Spots
+
+
+class Handover(NamedTuple):
+    """What one frame hands to the next. It is internal, and may change in any release."""
+
+    spots: Spots
+    share: float = 1.0  # of the light, as asked for the traps
+    gains: Floats | None = None  # from feedback
+    calibration: str = ""  # the digest of the one that the mask was made with
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -29,14 +39,17 @@ class Frame:
     max_phase_step_rad: float
     timing_ms: dict[str, float]
     warnings: tuple[str, ...]
-    _spots: Spots
-    _share: float = 1.0  # what was asked for, of the light
-    _gains: Floats | None = None  # from feedback
-    _calibration: str = ""  # the digest of the one that the mask was made with
+    handover: Handover
 
     @property
-    def _aimed(self) -> Floats:
-        return self.amplitudes if self._gains is None else self.amplitudes * self._gains
+    def aimed(self) -> Floats:
+        """The amplitudes with feedback's gains."""
+        gains = self.handover.gains
+        return self.amplitudes if gains is None else self.amplitudes * gains
+
+    def handing_over(self, **changes: Any) -> "Frame":
+        """The same frame, with other values for the next one to start from."""
+        return replace(self, handover=self.handover._replace(**changes))
 
 
 def bare_frame(mask: Mask) -> Frame:
@@ -54,5 +67,5 @@ def bare_frame(mask: Mask) -> Frame:
         max_phase_step_rad=0.0,
         timing_ms={},
         warnings=(),
-        _spots=NO_SPOTS,
+        handover=Handover(NO_SPOTS),
     )

@@ -8,7 +8,7 @@ from slmserver.optics import Optics
 from slmserver.solver import spacing
 from slmserver.solver.frame import Frame
 from slmserver.solver.goal import Goal
-from slmserver.solver.handover import Match
+from slmserver.solver.matching import Match
 from slmserver.solver.traps import TrapError, Traps
 
 POOR_UNIFORMITY = 0.9

@@ -13,9 +13,9 @@ from slmserver.optics import CalibratedOptics, Calibration, Optics, calibrated
 from slmserver.solver import feedback, methods, review, spacing
 from slmserver.solver.budget import Budget
 from slmserver.solver.cold_start import converge
-from slmserver.solver.frame import Frame
+from slmserver.solver.frame import Frame, Handover
 from slmserver.solver.goal import Goal
-from slmserver.solver.handover import Match, hand_over, lit_in_both, match_traps
+from slmserver.solver.matching import Match, lit_in_both, make_request, match_traps
 from slmserver.solver.selection import choose_backend
 from slmserver.solver.steps import inner
 from slmserver.solver.traps import Traps, check_positions, check_traps
@@ -141,7 +141,7 @@ class Solver:
         gains = feedback.carried_gains(last, traps, match) if gains is None else gains
         goal = Goal(traps.relative_amplitudes(gains), len(self.parking_um), share)
         carried = lit_in_both(match, last, goal)
-        origin, request = hand_over(last, goal, match, self._seed)
+        origin, request = make_request(last, goal, match, self._seed)
         light = self._backend.plan(spots_um)
 
         planned_s, budget = time.perf_counter(), self._budget if budgeted else None
@@ -184,10 +184,7 @@ class Solver:
                 "figures": 1e3 * (time.perf_counter() - solved_s),
             },
             warnings=tuple(warnings),
-            _spots=spots,
-            _share=share,
-            _gains=gains,
-            _calibration=self._digest,
+            handover=Handover(spots, share, gains, self._digest),
         )
         return self.frame
 
@@ -195,11 +192,11 @@ class Solver:
         """The last frame's hologram, as the present calibration renders it."""
         if last is None:
             return None
-        if last._calibration == self._digest:
-            return Hologram(last.mask, last._spots)
+        if last.handover.calibration == self._digest:
+            return Hologram(last.mask, last.handover.spots)
         light = self._backend.plan(np.concatenate([last.positions_um, self.parking_um]))
-        mask, field = light.render(last._spots.drive)
-        return Hologram(mask, last._spots._replace(field=field))
+        mask, field = light.render(last.handover.spots.drive)
+        return Hologram(mask, last.handover.spots._replace(field=field))
 
     def _solve(
         self,

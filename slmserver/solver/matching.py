@@ -1,4 +1,4 @@
-"""What one frame hands to the next, trap by trap."""
+"""Which trap of the last frame each new one is, and the request that follows from it."""
 
 import math
 from typing import NamedTuple
@@ -49,21 +49,23 @@ def match_traps(optics: Optics, last: Frame | None, traps: Traps) -> Match:
 
 def lit_in_both(match: Match, last: Frame | None, goal: Goal) -> Match:
     """The matched traps that could be carrying an atom."""
-    if last is None or (goal.trap_amplitudes.all() and last._spots.amplitudes.all()):
+    if last is None or (goal.trap_amplitudes.all() and last.handover.spots.amplitudes.all()):
         return match
-    lit = (goal.trap_amplitudes[match.now] > 0) & (last._spots.amplitudes[match.before] > 0)
+    lit = (goal.trap_amplitudes[match.now] > 0) & (last.handover.spots.amplitudes[match.before] > 0)
     return Match(match.now[lit], match.before[lit], match.steps[lit], match.rigid)
 
 
-def hand_over(last: Frame | None, goal: Goal, match: Match, seed: int) -> tuple[Integers, Request]:
+def make_request(
+    last: Frame | None, goal: Goal, match: Match, seed: int
+) -> tuple[Integers, Request]:
     """Each spot's place in the last frame, or -1, and the request for a rule."""
     traps, parking = len(goal.trap_amplitudes), goal.parking_spots
     count = traps + parking
     origin, was, moving = np.full(count, -1), np.zeros(count), True
     if last is not None:
         origin[match.now], origin[traps:] = match.before, len(last.ids) + np.arange(parking)
-        was = np.append(last._spots.amplitudes, 0)[origin]
-        moving = not match.rigid or goal.share != last._share
+        was = np.append(last.handover.spots.amplitudes, 0)[origin]
+        moving = not match.rigid or goal.share != last.handover.share
     phases, dark = np.ones(count, complex), was == 0
     if dark.any():
         # A generator of its own, so that a refused or failed request leaves no trace.
