@@ -1,8 +1,7 @@
 """One whole iteration for a run of row blocks: traps to panel and back, never leaving the cache."""
 
-import zlib
-from pathlib import Path
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import numba
 
@@ -152,43 +151,32 @@ def _take_runs(
             atomics.add(control, DONE, 1)
 
 
-def _cached_sweep() -> Any:
-    # Numba's cache watches this file alone, but its key includes closure variables. With this one
-    # in it, a change to any of the kernels' files makes it compile again.
-    here = Path(__file__).parent
-    files = [*sorted(here.glob("*.py")), *sorted(here.parent.glob("*.py"))]
-    checksum = zlib.crc32(b"".join(file.read_bytes() for file in files))
+@partial(cached, counts_references=False)
+def sweep(
+    role: int, drive: Complexes, field: Complexes,
+    fft: FftPlan, panel: PanelTables, traps: TrapTables, work: Scratch, board: Board,
+) -> bool:  # fmt: skip
+    """HELP with sweeps until none comes; or post one in a mode, work on it and WAIT for it.
 
-    def sweep(
-        role: int, drive: Complexes, field: Complexes,
-        fft: FftPlan, panel: PanelTables, traps: TrapTables, work: Scratch, board: Board,
-    ) -> bool:  # fmt: skip
-        """HELP with sweeps until none comes; or post one in a mode, work on it and WAIT for it.
-
-        Returns whether `field` is complete. If not, another thread is slow, so WAIT again.
-        """
-        control, order, begun = board.control, board.order, numba.int64(-1)
-        if role >= 0:
+    Returns whether `field` is complete. If not, another thread is slow, so WAIT again.
+    """
+    control, order, begun = board.control, board.order, numba.int64(-1)
+    if role >= 0:
+        for trap in range(len(order)):
+            board.drive[trap] = drive[order[trap]]
+        control[MODE] = role
+        atomics.add(control, POSTED, len(board.fields))
+    spins = 0
+    while spins < _SPINS and not atomics.read(control, CLOSED):
+        spins += 1
+        atomics.relax()
+        if atomics.read(control, TAKEN) < atomics.read(control, POSTED):
+            begun, spins = _take_runs(fft, panel, traps, work, board, begun), 0
+        if role != HELP and atomics.read(control, DONE) == control[POSTED]:
             for trap in range(len(order)):
-                board.drive[trap] = drive[order[trap]]
-            control[MODE] = role
-            atomics.add(control, POSTED, len(board.fields))
-        spins = 0
-        while spins < _SPINS and not atomics.read(control, CLOSED):
-            spins += 1
-            atomics.relax()
-            if atomics.read(control, TAKEN) < atomics.read(control, POSTED):
-                begun, spins = _take_runs(fft, panel, traps, work, board, begun), 0
-            if role != HELP and atomics.read(control, DONE) == control[POSTED]:
-                for trap in range(len(order)):
-                    total = 0j
-                    for run in range(len(board.fields)):
-                        total += board.fields[run, trap]
-                    field[order[trap]] = total
-                return True
-        return checksum < 0
-
-    return cached(sweep, counts_references=False)
-
-
-sweep = _cached_sweep()
+                total = 0j
+                for run in range(len(board.fields)):
+                    total += board.fields[run, trap]
+                field[order[trap]] = total
+            return True
+    return False
