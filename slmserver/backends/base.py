@@ -59,19 +59,20 @@ class Light(Protocol):
     def measure(self) -> Complexes:
         """Propagate the last frame's mask."""
 
-    def allows(self, iterations: int) -> bool:
-        """Whether to go on for that many more before rendering. A traced rule always may."""
+    def room_for(self, iterations: int) -> float:
+        """1 if that many more will run before the last, and 0 if the frame will be cut short."""
 
 
 class Pace(Protocol):
-    """Decides `Light.allows`, on the host."""
+    """Decides, on the host, when a frame is cut short."""
 
     def note(self, field: Complexes) -> None: ...
     def allows(self, iterations: int) -> bool: ...
 
 
 # A rule is straight-line NumPy code that never branches on a value, so that a back end may trace
-# it and run it on a device. It is hashable, and equal rules do the same.
+# it and run it without Python. It is hashable, and equal rules do the same. One that may be cut
+# short has an `ending`: the rule that renders the drive so far, which it gets as the seed.
 Rule = Callable[[Light, Spots, Request], Spots]
 
 
@@ -100,11 +101,19 @@ class Propagator(ABC):
     ) -> Hologram:
         """Run a rule. `origin` has each spot's place in `last`, or -1."""
         light = _HostLight(self, last, pace)
-        spots = rule(light, (last.spots if last else NO_SPOTS).carried(origin), request)
+        carried = (last.spots if last else NO_SPOTS).carried(origin)
+        try:
+            spots = rule(light, carried, request)
+        except _CutShort as cut:
+            spots = rule.ending(light, carried, request._replace(seed=cut.args[0]))  # type: ignore[attr-defined]
         return Hologram(light.mask, spots)
 
 
 NO_SPOTS = Spots(np.empty(0), np.empty(0, complex), np.empty(0, complex))
+
+
+class _CutShort(Exception):
+    """With the drive that was about to be projected."""
 
 
 class _HostLight:
@@ -114,13 +123,15 @@ class _HostLight:
         self._propagator, self._last, self._pace = propagator, last, pace
 
     def project(self, drive: Complexes) -> Complexes:
+        if not self.room_for(1):
+            raise _CutShort(drive)
         field = self._propagator.project(drive)
         if self._pace:
             self._pace.note(field)
         return field
 
-    def allows(self, iterations: int) -> bool:
-        return self._pace is None or self._pace.allows(iterations)
+    def room_for(self, iterations: int) -> float:
+        return float(self._pace is None or self._pace.allows(iterations))
 
     def render(self, drive: Complexes) -> Complexes:
         self.mask, field = self._propagator.render(drive)

@@ -25,6 +25,10 @@ class Method:
     def __call__(self, light: Light, last: Spots, request: Request) -> Spots:
         return self.finish(light, request, request.seed)
 
+    @property
+    def ending(self) -> "Method":
+        return Method(parks=self.parks)
+
     def amplitudes(self, request: Request, field: Complexes) -> Floats:
         """What to aim at, given how much light there is: parking spots take the surplus."""
         if not self.parks:
@@ -82,12 +86,11 @@ class Default(Method):
         drive = steps.first_drive(last.drive, last.amplitudes, amplitudes, phases, request.moving)
         mixer = Anderson()
         for iteration in range(1, self.iterations):
-            if not light.allows(1):
-                break
             field = light.project(drive)
             drive = mixer.step(drive, self.residual(request, phases, field))
-            if iteration == 1 and self.iterations > 3 and light.allows(2):
-                drive = steps.fed_back(drive, amplitudes, phases, field, request.moving)
+            if iteration == 1 and self.iterations > 3:
+                moving = request.moving * light.room_for(2)
+                drive = steps.fed_back(drive, amplitudes, phases, field, moving)
         return self.finish(light, request, drive)
 
 

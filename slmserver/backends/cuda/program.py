@@ -6,9 +6,10 @@ from typing import Any, cast
 
 import numpy as np
 
-from slmserver.backends.base import Light, Request, Rule, Spots
+from slmserver.backends import trace
+from slmserver.backends.base import Rule
 from slmserver.backends.cuda.device import source
-from slmserver.backends.cuda.trace import COMPLEX, REAL, Clock, Value
+from slmserver.backends.trace import COMPLEX, REAL, Value
 
 # As in update.cu.
 INPUT = np.dtype(
@@ -24,6 +25,30 @@ INPUT = np.dtype(
 )
 SPOT = np.dtype([("drive", "c8"), ("field", "c8"), ("amplitudes", "f4"), ("unused", "f4")])
 
+_EXPRESSIONS: dict[Any, str] = {
+    trace.LAST: "carried(last, inputs[i].origin).NAME",
+    trace.REQUEST: "inputs[i].NAME",
+    trace.FIELD: "field[inputs[i].place]",
+    trace.ROOM: "1.0f",  # a GPU takes all its iterations
+    trace.COUNT: "float(count)",
+    np.add: "{} + {}",
+    np.subtract: "{} - {}",
+    np.multiply: "{} * {}",
+    np.divide: "{} / {}",
+    np.negative: "-{}",
+    np.absolute: "magnitude({})",
+    np.conjugate: "conjugate({})",
+    np.real: "{}.re",
+    np.imag: "{}.im",
+    np.angle: "atan2f({0}.im, {0}.re)",
+    np.sqrt: "sqrtf({})",
+    np.maximum: "fmaxf({}, {})",
+    np.minimum: "fminf({}, {})",
+    np.copysign: "copysignf({}, {})",
+    np.less: "{} < {}",
+    np.greater: "{} > {}",
+    np.where: "{} ? {} : {}",
+}
 _SIGNATURE = """extern "C" __global__ void __launch_bounds__(THREADS, 1) {}(
     int count, const Input* inputs, const Spot* last, Spot* next,
     Complex* kept, Complex* drive, const Complex* field) {{"""
@@ -38,56 +63,33 @@ class Program:
     kept: int  # complex vectors that the stages hand on to later ones
 
 
-class _Recorder:
-    """The `Light` that a rule is traced with."""
-
-    def __init__(self) -> None:
-        self.clock = Clock()
-        self.sweeps: list[str] = []
-        self.writes: dict[int, list[tuple[str, Value]]] = defaultdict(list)  # by stage
-
-    def project(self, drive: Value) -> Value:
-        return self._sweep("project", drive)
-
-    def render(self, drive: Value) -> Value:
-        return self._sweep("render", drive)
-
-    def measure(self) -> Value:
-        return self._sweep("measure", None)
-
-    def inputs(self, record: np.dtype[Any], holder: str, names: tuple[str, ...]) -> list[Any]:
-        kinds = [COMPLEX if record[name].kind == "c" else REAL for name in names]
-        pairs = zip(kinds, names, strict=True)
-        return [Value(self.clock, None, kind, True, f"{holder}.{name}") for kind, name in pairs]
-
-    def allows(self, iterations: int) -> bool:
-        return True
-
-    def _sweep(self, name: str, drive: Value | None) -> Value:
-        if drive is not None:
-            self.writes[self.clock.stage].append(("drive[inputs[i].place]", drive))
-        self.sweeps.append(name)
-        self.clock.stage += 1
-        return Value(self.clock, self.clock.stage, COMPLEX, True, "field[inputs[i].place]")
-
-
 def translate(rule: Rule) -> Program:
-    recorder = _Recorder()
-    last = Spots(*recorder.inputs(SPOT, "carried(last, inputs[i].origin)", Spots._fields))
-    request = Request(*recorder.inputs(INPUT, "inputs[i]", Request._fields))
-    result = rule(cast(Light, recorder), last, request)
-    for name, value in result._asdict().items():
-        recorder.writes[recorder.clock.stage].append((f"next[i].{name}", value))
+    sweeps, result = trace.trace(rule)
+    writes: dict[int, list[tuple[str, Value]]] = defaultdict(list)  # by stage
+    for stage, (_, drive) in enumerate(sweeps):
+        if drive is not None:
+            writes[stage].append(("drive[inputs[i].place]", drive))
+    writes[len(sweeps)] += [(f"next[i].{name}", value) for name, value in result.items()]
 
     # Last stage first, since each one adds to what the earlier ones must keep for it.
     places: dict[int, str] = {}
-    names = [f"stage_{stage}" for stage in range(len(recorder.sweeps) + 1)]
+    names = [f"stage_{stage}" for stage in range(len(sweeps) + 1)]
     kernels = [
-        _Stage(stage, recorder.writes, places).kernel(name)
+        _Stage(stage, writes, places).kernel(name)
         for stage, name in reversed(list(enumerate(names)))
     ]
     code = "\n".join([source("complex.cu", "update.cu"), *reversed(kernels)])
-    return Program(code, names, recorder.sweeps, len(places))
+    return Program(code, names, [sweep.name for sweep in sweeps], len(places))
+
+
+def _expression(value: Value) -> str:
+    """With a pair of braces for each operand."""
+    if value.function == trace.CONSTANT:
+        re, im = (f"{float(part)!r}f" for part in (value.detail.real, value.detail.imag))
+        return re if value.kind == REAL else f"Complex{{{{{re}, {im}}}}}"
+    if value.function is np.add and value.operands[0].kind != value.kind:
+        return "Complex{{{}, 0}} + {}"
+    return _EXPRESSIONS[value.function].replace("NAME", str(value.detail))
 
 
 class _Stage:
@@ -130,7 +132,7 @@ class _Stage:
         if id(value) not in self._depths:
             operands = () if self._is_earlier(value) else value.operands
             depth = max(map(self._depth, operands), default=0)
-            if operands and value.expression is None:
+            if operands and value.function == trace.SUM:
                 depth += 1
                 self._rounds[depth].append(value)
             self._depths[id(value)] = depth
@@ -147,8 +149,7 @@ class _Stage:
             if self._is_earlier(value):
                 expression = self._kept(value).format("i" if value.per_spot else 0)
             else:
-                assert value.expression is not None
-                expression = value.expression.format(*map(self._variable, value.operands))
+                expression = _expression(value).format(*map(self._variable, value.operands))
             names[id(value)] = f"{'v' if value.per_spot else 's'}{len(names)}"
             lines.append(f"const {value.kind} {names[id(value)]} = {expression};")
         return names[id(value)]
