@@ -5,6 +5,7 @@
 import signal
 import subprocess
 import sys
+import threading
 
 import numpy as np
 import pytest
@@ -79,6 +80,43 @@ def test_the_mask_outlasts_another_window_a_move_and_a_request_to_close(one):
         ours.configure(x=20, y=10, width=100)
         assert not np.array_equal(one.pixels(0, 0, WIDTH, HEIGHT), GREY)
         assert comes_to_show(one, driver)
+
+
+def test_the_mask_comes_back_above_a_window_that_stays(one):
+    with open_display() as driver:
+        driver.write(MASK)
+        cover = one.root.create_window(9, 9, 50, 50, 0, 24, background_pixel=0)
+        cover.map()
+        try:
+            assert not np.array_equal(one.pixels(0, 0, WIDTH, HEIGHT), GREY)
+            assert comes_to_show(one, driver)
+        finally:
+            cover.destroy()
+            one.connection.sync()
+
+
+def test_other_threads_run_during_the_wait_for_a_refresh(one):
+    """SDL's software renderer waits as if for a refresh. No thread is made to give way here."""
+    turns, done, interval_s = [], threading.Event(), sys.getswitchinterval()
+
+    def take_turns():
+        while not done.wait(1e-3):
+            turns.append(None)
+
+    with open_display() as driver:
+        driver.write(MASK)
+        sys.setswitchinterval(1000)
+        (other := threading.Thread(target=take_turns)).start()
+        try:
+            before = len(turns)
+            for _ in range(200):
+                if len(turns) == before:
+                    driver._window._present()
+            assert len(turns) > before
+        finally:
+            done.set()
+            sys.setswitchinterval(interval_s)
+            other.join()
 
 
 def test_the_pointer_is_invisible_over_the_mask(one):

@@ -9,7 +9,14 @@ from slmdrivers._checks import Occasionally
 from slmdrivers.base import DriverError, Mask
 from slmdrivers.display import monitors
 from slmdrivers.display.layout import layout
-from slmdrivers.display.sdl import Renderer, Texture, pygame, start_video
+from slmdrivers.display.sdl import (
+    Renderer,
+    Texture,
+    bring_to_front,
+    presenter,
+    pygame,
+    start_video,
+)
 
 _RETRY_S = 10.0  # for a lost monitor that returns with no sign; see layout.py for the cost
 _DISPLACED = {
@@ -40,12 +47,13 @@ class PanelWindow:
             allow_high_dpi=True,
         )
         self._renderer = Renderer(self._window, vsync=True)
+        self._swap = presenter(self._window, self._renderer)
         self._texture = self._new_texture()
         self._picture = pygame.Surface(self._size, pygame.SRCALPHA, 32)
         self._has_mask = self._visible = False
         self._fault, self._retry_s = "", 0.0
         self._desktops = pygame.display.get_desktop_sizes()
-        self._layout_check = Occasionally()
+        self._layout_check, self._stacking = Occasionally(), Occasionally()
         try:
             self._require_exact()
         except DriverError:
@@ -56,6 +64,7 @@ class PanelWindow:
         self, mask: Mask, palette: Sequence[tuple[int, int, int]], offset: tuple[int, int]
     ) -> None:
         """Returns after the swap, which waits for a refresh."""
+        self._stacking.passed()  # restacking can cost a refresh, so it waits for a pause
         self.tend()
         indexed = pygame.image.frombuffer(mask.data, mask.shape[::-1], "P")
         indexed.set_palette(palette)
@@ -90,13 +99,16 @@ class PanelWindow:
             raise DriverError(self._fault)
         if self._has_mask and events & _DAMAGED:
             self._present()
+        if self._visible and self._stacking.due:  # no event tells of a window that covers this one
+            bring_to_front(self._window)
+            self._stacking.passed()
 
     def reuse(self) -> None:
         """Have the next `tend` look for a lost monitor at once."""
         self._retry_s = 0.0
 
     def destroy(self) -> None:
-        del self._texture, self._renderer  # they must go before their window
+        del self._swap, self._texture, self._renderer  # they must go before their window
         self._window.destroy()
 
     def _desktop_changed(self) -> bool:
@@ -135,9 +147,10 @@ class PanelWindow:
     def _present(self) -> None:
         if not self._visible:
             self._window.show()
+            bring_to_front(self._window)
             self._visible = True
         self._texture.draw()
-        self._renderer.present()
+        self._swap()
 
 
 _kept: list[PanelWindow] = []
