@@ -4,6 +4,7 @@ import json
 import shutil
 import sys
 import threading
+from itertools import accumulate
 from pathlib import Path
 
 import labscript_profile
@@ -41,6 +42,17 @@ def compile_shot(name, script):
     return path
 
 
+def edges(path):
+    """The trigger line's first level, and the time and new level of each change."""
+    with h5py.File(path, "r") as file:
+        levels = file["devices/outputs/OUTPUTS"]["slm_trigger"].tolist()
+        clock = file["devices/clock/PULSE_PROGRAM"][:].tolist()
+    # The dummy clock counts in steps of 25 ns.
+    times_s = [0, *accumulate(25e-9 * period for period, reps in clock for _ in range(reps))]
+    changes = [k for k in range(1, len(levels)) if levels[k] != levels[k - 1]]
+    return [levels[0], *([round(times_s[k], 7), levels[k]] for k in changes)]
+
+
 def run(path, during):
     path = shutil.copy(path, folder / f"shot {len(results)}.h5")
     worker.transition_to_buffered("slm", str(path), {}, fresh=False)
@@ -62,8 +74,20 @@ with simulated_rig({"slm": {"width": 256, "height": 256}, "solver": {"backend": 
     moving = compile_shot("moving", script)
     still = compile_shot("still", script.replace("slm.move(", "# "))
     tab = get_BLACS_tab("SlmServer").__name__
-    with h5py.File(moving, "r") as file:
-        pulse = file["devices/outputs/OUTPUTS"]["slm_trigger"].tolist()
+    own_trigger = 'labscript.Trigger("slm_trigger", outputs, "port0/line0"), "trigger"'
+    variants = {
+        "rising": ("endpoint=", 'trigger_edge_type="rising", endpoint='),
+        "falling": ("endpoint=", 'trigger_edge_type="falling", endpoint='),
+        "shared": ('outputs, "port0/line0"', own_trigger),
+        "at once": ("move(0.1", "move(0"),
+    }
+    pulses = {"default": edges(moving)} | {
+        name: edges(compile_shot(name, "import labscript\n" + script.replace(*change)))
+        for name, change in variants.items()
+    }
+    released = shutil.copy(Path(__file__).with_name("data") / "labscript-shot-v1.h5", folder)
+    same_lab = compile_shot("same lab", (folder / "script.py").read_text())
+    accepted = ConnectionTable(same_lab).compare_to(ConnectionTable(released))[0]
 
     worker, results = SlmServerWorker(), []
     vars(worker).update(ConnectionTable(moving).find_by_name("slm").properties)
@@ -73,8 +97,10 @@ with simulated_rig({"slm": {"width": 256, "height": 256}, "solver": {"backend": 
     run(moving, lambda: None)
     run(still, lambda: None)
     run(still, lambda: rig.client.rearrange([1, 0], [[10, 12]]))
+    run(released, rig.slm.trigger)
     worker.transition_to_buffered("slm", moving, {}, fresh=True)
     worker.abort_buffered()
     state = rig.client.status().state
     worker.shutdown()
-print(json.dumps({"tab": tab, "pulse": pulse, "shots": results, "state": state}))
+found = {"tab": tab, "pulses": pulses, "accepted": accepted, "shots": results, "state": state}
+print(json.dumps(found))

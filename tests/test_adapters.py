@@ -81,8 +81,16 @@ def test_labscript_shots(need, tmp_path):
     )
     result = json.loads(output.splitlines()[-1])
     assert (result["tab"], result["state"]) == ("SlmServerTab", "idle")
-    assert sum(result["pulse"]) == 1
-    first, second, untriggered, still, by_camera = result["shots"]
+    assert result["pulses"] == {
+        "default": [0, [0.0999, 1], [0.1, 0]],
+        "rising": [0, [0.1, 1], [0.1001, 0]],
+        "falling": [1, [0.1, 0], [0.1001, 1]],
+        "shared": [0, [0.1, 1], [0.1001, 0]],
+        "at once": [1, [0.0001, 0]],
+    }
+    first, second, untriggered, still, by_camera, released = result["shots"]
+    assert (result["accepted"], released["error"], released["outcome"]) == (True, False, "done")
+    assert released["light"][1] > 0.35
     for number, shot in enumerate([first, second]):
         assert (shot["error"], shot["outcome"], shot["shot"]) == (False, "done", f"shot {number}")
         assert (shot["sequence"], shot["times"]) == ("1", int(shot["frames"]))

@@ -4,7 +4,7 @@ import json
 from typing import Any
 
 import numpy as np
-from labscript import LabscriptError, TriggerableDevice, set_passed_properties
+from labscript import LabscriptError, Trigger, TriggerableDevice, set_passed_properties
 from numpy.typing import ArrayLike
 
 from slmclient import DEFAULT_ENDPOINT
@@ -14,7 +14,12 @@ _MOVE_OPTIONS = {"step_um", "profile", "fade_frames", "min_distance_um", "frame_
 
 
 class SlmServer(TriggerableDevice):  # type: ignore[misc]
-    """A daemon, with the digital output that is wired to its panel's trigger input, if any."""
+    """A daemon, with the digital output that is wired to its panel's trigger input, if any.
+
+    With no `trigger_edge_type` the line rests low, and each pulse ends at its move's time, since
+    Meadowlark's boards act on the falling edge. A line that rested high would start an armed move
+    whenever something took it low, such as a shot in which it rests low.
+    """
 
     description = "slmserver"
 
@@ -29,13 +34,17 @@ class SlmServer(TriggerableDevice):  # type: ignore[misc]
         parent_device: Any = None,
         connection: str | None = None,
         endpoint: str = DEFAULT_ENDPOINT,
-        trigger_edge_type: str = "rising",
+        trigger_edge_type: str | None = None,
         trigger_timeout_s: float = 60.0,
         keys: str | None = None,
         holder: str | None = None,
         **options: Any,
     ) -> None:
-        self.trigger_edge_type, self.BLACS_connection = trigger_edge_type, endpoint
+        # A Trigger that the script made has an edge type, and other devices may share its pulses.
+        shared = parent_device.trigger_edge_type if isinstance(parent_device, Trigger) else None
+        edge = trigger_edge_type or shared
+        self._pulse_ends_at_t = edge is None
+        self.trigger_edge_type, self.BLACS_connection = edge or "rising", endpoint
         super().__init__(name, parent_device, connection, parent_device is None, **options)
         self._program: dict[str, dict[str, Any]] = {}
 
@@ -57,13 +66,14 @@ class SlmServer(TriggerableDevice):  # type: ignore[misc]
         pulse_s: float = 1e-4,
         **options: Any,
     ) -> None:
-        """Start a move with a pulse at `t` seconds. The options are those of `Client.move`."""
+        """Start a move with an edge at `t` seconds. The options are those of `Client.move`."""
         if self.parent_device is None:
             raise LabscriptError(f"{self.name} needs a parent_device and a connection to trigger")
         if unknown := options.keys() - _MOVE_OPTIONS:
             raise LabscriptError(f"{self.name}.move has no option {', '.join(sorted(unknown))}")
         self._add("move", positions_um=positions_um, amplitudes=amplitudes, ids=ids, **options)
-        self.trigger(t, pulse_s)
+        early = round(t - pulse_s, 10)
+        self.trigger(early if self._pulse_ends_at_t and early >= self.t0 else t, pulse_s)
 
     def generate_code(self, hdf5_file: Any) -> None:
         if self.parent_device is not None:
