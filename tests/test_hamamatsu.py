@@ -24,7 +24,7 @@ class TestEarlyLibrary(Rig):
         with self.open() as driver:
             driver.write(random_mask(driver, 0))
             assert self.shows(driver, 0)
-        assert self.sdk.calls("Che")[-1] == "Chenge_DispSlot 5 0"
+        assert self.sdk.calls("Che")[-1] == "Chenge_DispSlot 5 1"
 
 
 class TestHamamatsu(Rig):
@@ -36,8 +36,8 @@ class TestHamamatsu(Rig):
         with self.open(serial="LSH0000006") as driver:
             driver.write(random_mask(driver, 0))
         assert self.sdk.calls()[-3:] == [
-            "Write_FMemArray 6 1302528 1272 1024 0",
-            "Change_DispSlot 6 0",
+            "Write_FMemArray 6 1302528 1272 1024 1",
+            "Change_DispSlot 6 1",
             "Close_Dev 5 2",
         ]
 
@@ -55,8 +55,39 @@ class TestHamamatsu(Rig):
     )
     def test_every_failure_is_named(self, function):
         self.sdk.fail(function, -1)
-        with pytest.raises(DriverError, match=f"{function} returned -1"), self.open() as driver:
+        with (
+            pytest.raises(DriverError, match=f"{function} returned -1"),
+            self.open(serial="LSH0000005") as driver,
+        ):
             driver.poll()
+
+    @pytest.mark.parametrize(("heads", "told"), [(1, [1]), (3, [1, 3])])
+    def test_the_library_is_told_how_many_heads_there_are(self, heads, told):
+        self.sdk["heads"] = heads
+        self.open(serial="LSH0000005").close()
+        assert self.sdk.calls("Open_Dev") == [f"Open_Dev {count}" for count in told]
+
+    def test_a_head_is_found_though_the_library_counts_only_those_expected(self):
+        self.sdk["heads"], self.sdk["counts_only_the_room"] = 3, 1
+        with self.open(serial="LSH0000007") as driver:
+            driver.write(random_mask(driver, 0))
+        assert self.sdk.calls("Change") == ["Change_DispSlot 7 1"]
+
+    def test_the_only_head_needs_no_card(self):
+        self.sdk.fail("Check_HeadSerial", 0)
+        with self.open() as driver:
+            driver.write(random_mask(driver, 0))
+            assert self.shows(driver, 0)
+
+    def test_a_head_with_no_card_does_not_hide_the_other(self):
+        self.sdk["heads"] = 2
+        self.sdk.fail("Check_HeadSerial", 0, times=1)
+        with pytest.raises(DriverError, match=r"microSD card in\?\), LSH0000006"):
+            self.open()
+        self.sdk.fail("Check_HeadSerial", 0, times=1)
+        with self.open(serial="LSH0000006") as driver:
+            driver.write(random_mask(driver, 0))
+        assert self.sdk.calls("Change") == ["Change_DispSlot 6 1"]
 
     def test_a_head_that_has_gone_fails_every_poll(self):
         with self.open() as driver:
@@ -73,7 +104,7 @@ class TestHamamatsu(Rig):
         with pytest.raises(DriverError, match=r"none\.dll is not a file; name .*hpkSLMdaLV"):
             self.open(library=tmp_path / "none.dll")
         (tmp_path / "text.dll").write_text("not a library")
-        with pytest.raises(DriverError, match=r"cannot load .*64-bit"):
+        with pytest.raises(DriverError, match=r"cannot load .*64-bit.*LabVIEW runtime"):
             self.open(library=tmp_path / "text.dll")
         santec = find_driver("santec")
         with pytest.raises(DriverError, match="has no function SLM_Ctrl_Open; is it Santec's"):

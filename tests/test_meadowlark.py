@@ -11,6 +11,7 @@ WRITES = {
     "B": "Write_image 1 size=960 wait=0 flip=0 pulse=1 refresh=0 5000",
     "C": "Write_image 1 wait=0 flip=0 pulse=1 5000",
     "D": "Write_image 1 wait=0 flip=0 pulse=1 5000",
+    "E": "Write_image 1 size=960 wait=0 flip=0 pulse=1 refresh=0 5000",
 }
 
 
@@ -79,6 +80,10 @@ class TestGenerationB(TestGenerationD):
 
 class TestGenerationC(TestGenerationD):
     generation = "C"
+
+
+class TestGenerationE(TestGenerationD):
+    generation = "E"
 
 
 class TestWithNoTrigger(Rig, SdkContract):

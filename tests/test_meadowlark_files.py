@@ -13,6 +13,7 @@ _ARGUMENTS = {
     "B": (_LONG, "unsigned size, int wait, int flip, int pulse, int refresh, unsigned ms"),
     "C": (_SHORT, "int wait, int flip, int pulse, unsigned ms"),
     "D": (_SHORT, "unsigned ms"),
+    "E": (_SHORT, "unsigned size, int wait, int flip, int pulse, int refresh, unsigned ms"),
     "HDMI": ("void", "int is_8_bit"),
     "new": (_SHORT, "int wait, unsigned ms"),
 }
@@ -32,7 +33,7 @@ API int Get_image_width(int board);
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
-@pytest.mark.parametrize("generation", "ABCD")
+@pytest.mark.parametrize("generation", "ABCDE")
 def test_the_header_gives_the_generation(tmp_path, generation, encoding):
     (tmp_path / "h").write_text(header(generation), encoding, newline="\r\n")
     assert read_header(tmp_path / "h").generation == generation

@@ -2,6 +2,7 @@ import ctypes
 
 import numpy as np
 import pytest
+from structlog.testing import capture_logs
 
 from fakesdk import SlotContract, WithFakeSdk, random_mask
 from slmdrivers import DriverError, Setup, find_driver
@@ -11,10 +12,10 @@ from slmdrivers.santec import sdk
 class Rig(WithFakeSdk):
     source = "santec"
 
-    def open(self, **options):
+    def open(self, two_pi_grey=256, **options):
         driver = find_driver("santec")
         options = driver.Options(library=self.sdk.path, **options)
-        return driver(Setup(width=1920, height=1200), options)
+        return driver(Setup(width=1920, height=1200, two_pi_grey=two_pi_grey), options)
 
     def showing(self, driver):
         if (levels := self.sdk.shown(driver.setup, ctypes.c_uint16)) is None:
@@ -43,6 +44,36 @@ class TestSantec(Rig):
         self.sdk["table_is_stuck"] = 1
         with pytest.raises(DriverError, match=r"kept its phase table at 1064 nm, not .* 813"):
             self.open(phase_table_nm=813)
+
+    def warnings(self, **options):
+        with capture_logs() as logs:
+            self.open(**options).close()
+        return " ".join(line["event"] for line in logs)
+
+    def test_a_range_of_two_waves_at_the_right_wavelength_is_rewritten(self):
+        self.sdk["table_nm"], self.sdk["table_phase"] = 820, 400
+        assert self.warnings(phase_table_nm=820) == ""
+        assert self.sdk.calls("SLM_Ctrl_WriteWL") == ["SLM_Ctrl_WriteWL 1 820 200"]
+
+    def test_a_range_that_stays_far_off_is_refused_until_the_config_allows_for_it(self):
+        self.sdk["phase_reached"] = 256
+        with pytest.raises(DriverError, match=r"is 1\.28 waves .*two_pi_grey to about 200"):
+            self.open(phase_table_nm=820)
+        assert self.warnings(phase_table_nm=820, two_pi_grey=200) == ""
+        assert len(self.sdk.calls("SLM_Ctrl_WriteWL")) == 1
+
+    @pytest.mark.parametrize(
+        ("nm", "phase", "options", "remedy"),
+        [
+            (820, 210, {"phase_table_nm": 820}, "two_pi_grey to about 244"),
+            (820, 190, {"phase_table_nm": 820}, "raise driver.phase_table_nm"),
+            (1025, 200, {}, "two_pi_grey to about 205"),
+        ],
+    )
+    def test_a_wrong_phase_scale_gets_a_warning(self, nm, phase, options, remedy):
+        self.sdk["table_nm"], self.sdk["table_phase"] = nm, phase
+        assert remedy in self.warnings(**options)
+        assert self.sdk.calls("SLM_Ctrl_WriteWL") == []
 
     def test_a_second_driver_avoids_the_slot_that_the_first_left_up(self):
         for seed in range(3):

@@ -18,9 +18,12 @@ class SdkError(DriverError):
 
 
 class Library:
-    """Only declared functions can be called: ctypes would guess the types of any other."""
+    """Only declared functions can be called: ctypes would guess the types of any other.
 
-    def __init__(self, path: Path, expected: str) -> None:
+    `needs` is what it cannot load without. Windows' own error names only the library itself.
+    """
+
+    def __init__(self, path: Path, expected: str, needs: str) -> None:
         self._path, self._expected = path.absolute(), expected
         self._declared: dict[str, Any] = {}
         if not self._path.is_file():
@@ -34,8 +37,7 @@ class Library:
             self._dll = ctypes.CDLL(str(self._path))
         except OSError as error:
             raise DriverError(
-                f"cannot load {self._path}; it must be the 64-bit build, with the vendor's other "
-                f"DLLs beside it: {error}"
+                f"cannot load {self._path}; it must be the 64-bit build, and needs {needs}: {error}"
             ) from None
 
     def exports(self, name: str) -> bool:

@@ -1,4 +1,4 @@
-/* Blink_C_wrapper.dll of generation A, B, C or D, as GENERATION says.
+/* Blink_C_wrapper.dll of generation A to E, as GENERATION says.
  *
  * It takes the unkind reading of the manual: Write_image's two buffers are frames 0 and 1 of the
  * memory, and a mask that waits for a trigger keeps waiting through timeouts and later writes.
@@ -68,7 +68,7 @@ int Write_image(int board, unsigned char *image, unsigned size, int wait, int pu
     ENTER("%d size=%u wait=%d pulse=%d %u", board, size, wait, pulse, ms);
     return transfer(image, wait);
 }
-#elif GENERATION == 'B'
+#elif GENERATION == 'B' || GENERATION == 'E'
 int Write_image(int board, unsigned char *image, unsigned size, int wait, int flip, int pulse,
                 int refresh, unsigned ms) {
     ENTER("%d size=%u wait=%d flip=%d pulse=%d refresh=%d %u", board, size, wait, flip, pulse,

@@ -2,16 +2,16 @@
 #include "fake.h"
 
 int heads = 1, mode = 1, opened;
+int counts_only_the_room; /* the manual does not say what too short a list does */
 
 /* Ids are not indices. */
-static bool known(uint8_t id) { return opened && id >= 5 && id < 5 + heads; }
+static bool known(uint8_t id) { return opened && id >= 5 && id < 5 + opened; }
 
 int32_t Open_Dev(uint8_t ids[], int32_t room) {
-    ENTER("");
+    ENTER("%d", room);
     if (opened) return 0;
-    for (int k = 0; k < heads && k < room; k++) ids[k] = 5 + k;
-    opened = heads > 0;
-    return heads;
+    for (; opened < heads && opened < room; opened++) ids[opened] = 5 + opened;
+    return counts_only_the_room ? opened : heads;
 }
 
 int32_t Close_Dev(uint8_t ids[], int32_t count) {

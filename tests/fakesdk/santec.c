@@ -5,6 +5,7 @@ typedef uint32_t DWORD;
 typedef uint16_t USHORT;
 
 int opened, video_mode = 1, trigger_on, table_nm = 1064, table_is_stuck;
+int table_phase = 201, phase_reached = 201; /* in hundredths of pi */
 int drive_bits = 4, option_bits;
 
 #define OPEN(...) ENTER(__VA_ARGS__); if (!opened || n != 1) return -200
@@ -32,13 +33,13 @@ int SLM_Ctrl_ReadEDO(DWORD n, DWORD *drive, DWORD *option) {
 
 int SLM_Ctrl_ReadWL(DWORD n, DWORD *nm, DWORD *phase) {
     OPEN("%u", n);
-    *nm = table_nm, *phase = 201;
+    *nm = table_nm, *phase = table_phase;
     return 0;
 }
 
 int SLM_Ctrl_WriteWL(DWORD n, DWORD nm, DWORD phase) {
     OPEN("%u %u %u", n, nm, phase);
-    if (!table_is_stuck) table_nm = nm;
+    if (!table_is_stuck) table_nm = nm, table_phase = phase_reached;
     return 0;
 }
 

@@ -21,10 +21,10 @@ class Hamamatsu(SlotDriver):
     def __init__(self, setup: Setup, options: HamamatsuOptions) -> None:
         super().__init__(setup, options)
         require_size(setup, 1272, 1024)
-        self._use_slots(range(818))
+        self._use_slots(range(1, 819))  # slot 0 is loaded from the microSD card at power-on
         self._health = Occasionally()
         self._sdk = HamamatsuSdk(options.library)
-        self._heads = self._sdk.open()
+        self._heads = self._sdk.open(expected=1)
         try:
             self._head = self._choose_head()
             if self._sdk.in_dvi_mode(self._head):  # switching takes a reboot, which drops the mask
@@ -38,14 +38,24 @@ class Hamamatsu(SlotDriver):
             raise
 
     def _choose_head(self) -> int:
-        heads = {self._sdk.serial(head): head for head in self._heads}
         wanted = self.options.serial
         if wanted is None and len(self._heads) == 1:
             return self._heads[0]
-        if wanted not in heads:
-            problem = "several heads are connected" if wanted is None else f"no head is {wanted!r}"
-            raise DriverError(f"{problem}; set driver.serial to one of: {', '.join(heads)}")
-        return heads[wanted]
+        while True:
+            serials = [self._sdk.serial(head) for head in self._heads]
+            if wanted in serials:
+                return self._heads[serials.index(wanted)]
+            if wanted is None or not self._open_one_more():
+                break
+        problem = "several heads are connected" if wanted is None else f"no head is {wanted!r}"
+        raise DriverError(f"{problem}; set driver.serial to one of: {', '.join(serials)}")
+
+    def _open_one_more(self) -> bool:
+        """In case the library counts no more heads than it was told to expect."""
+        known, self._heads = self._heads, []
+        self._sdk.close(known)
+        self._heads = self._sdk.open(expected=len(known) + 1)
+        return len(self._heads) > len(known)
 
     def _upload(self, slot: int, mask: Mask) -> None:
         self._sdk.upload(self._head, slot, mask)
@@ -59,4 +69,5 @@ class Hamamatsu(SlotDriver):
             self._health.passed()
 
     def _close(self) -> None:
-        self._sdk.close(self._heads)
+        if self._heads:
+            self._sdk.close(self._heads)

@@ -8,7 +8,8 @@ from numpy.ctypeslib import ndpointer
 from slmdrivers._library import Library, SdkError
 from slmdrivers.base import Mask
 
-_MOST_HEADS = 8
+_IDS = 256  # all that a byte can name, so no count of heads overruns the list
+_NEEDS = "hpkSLMda.dll beside it, and the 64-bit LabVIEW runtime from Hamamatsu's installer"
 _SERIAL_BYTES = 11
 _DVI_MODE = 0
 
@@ -17,7 +18,7 @@ class HamamatsuSdk:
     """A head is named by the id that `open` gives for it."""
 
     def __init__(self, path: Path) -> None:
-        library = self._library = Library(path, "Hamamatsu's hpkSLMdaLV.dll")
+        library = self._library = Library(path, "Hamamatsu's hpkSLMdaLV.dll", _NEEDS)
         # Early releases misspell this function, and have no mode calls.
         self._change = (
             "Chenge_DispSlot" if library.exports("Chenge_DispSlot") else "Change_DispSlot"
@@ -35,19 +36,26 @@ class HamamatsuSdk:
         if library.exports("Mode_Check"):
             library.declare("Mode_Check", c_int32, c_uint8, POINTER(c_uint32))
 
-    def open(self) -> list[int]:
-        ids = (c_uint8 * _MOST_HEADS)()
-        count = self._library.call("Open_Dev", ids, len(ids))
+    def open(self, expected: int) -> list[int]:
+        """The call must be told how many heads are connected, which is also what it returns."""
+        ids = (c_uint8 * _IDS)()
+        count = self._library.call("Open_Dev", ids, expected)
         if count < 1:
-            raise SdkError("Open_Dev", count, "no head is connected, or another program has it")
+            problem = f"no head is connected, or another program has it; the library needs {_NEEDS}"
+            raise SdkError("Open_Dev", count, problem)
+        if count > expected:
+            self.close(list(ids)[:expected])
+            return self.open(count)
         return list(ids)[:count]
 
     def close(self, heads: list[int]) -> None:
         self._call("Close_Dev", (c_uint8 * len(heads))(*heads), len(heads))
 
     def serial(self, head: int) -> str:
+        """Or why there is none: it is read from a card that the controller works without."""
         text = create_string_buffer(_SERIAL_BYTES + 1)
-        self._call("Check_HeadSerial", head, text, _SERIAL_BYTES)
+        if (code := self._library.call("Check_HeadSerial", head, text, _SERIAL_BYTES)) != 1:
+            return f"(unread: Check_HeadSerial returned {code}; is its microSD card in?)"
         return text.value.decode("ascii", "replace").strip()
 
     def in_dvi_mode(self, head: int) -> bool:

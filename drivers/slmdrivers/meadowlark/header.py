@@ -10,7 +10,7 @@ from typing import Literal, NamedTuple, TypeAlias
 
 from slmdrivers.base import DriverError
 
-Generation: TypeAlias = Literal["A", "B", "C", "D"]
+Generation: TypeAlias = Literal["A", "B", "C", "D", "E"]
 
 _HEADER_NAME = "Blink_C_wrapper.h"
 #: By how many arguments Create_SDK and Write_image take.
@@ -19,6 +19,7 @@ _GENERATIONS: dict[tuple[int, int], Generation] = {
     (8, 8): "B",
     (2, 6): "C",
     (2, 3): "D",
+    (2, 8): "E",
 }
 
 

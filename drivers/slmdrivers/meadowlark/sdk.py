@@ -19,6 +19,7 @@ _WRITE_ARGUMENTS = {
     "B": ("size", "wait", "flip_immediate", "pulse", "refresh_pulse"),
     "C": ("wait", "flip_immediate", "pulse"),
     "D": (),
+    "E": ("size", "wait", "flip_immediate", "pulse", "refresh_pulse"),
 }
 _SETTERS = {
     "SetWaitForTrigger": "wait",
@@ -31,7 +32,9 @@ class BlinkSdk:
     """One board. Every function is looked up before the first call."""
 
     def __init__(self, path: Path, interface: Interface, board: int) -> None:
-        library = self._library = Library(path, "Blink_C_wrapper.dll of a PCIe SDK")
+        library = self._library = Library(
+            path, "Blink_C_wrapper.dll of a PCIe SDK", "the SDK's other DLLs beside it"
+        )
         self._generation, self._board = interface.generation, board
         self._early = self._generation in ("A", "B")
         self._settings: dict[str, int] = {}

@@ -3,13 +3,19 @@
 from contextlib import suppress
 
 import numpy as np
+import structlog
 from pydantic import Field
 
 from slmdrivers._checks import Occasionally, require_size
 from slmdrivers._slots import SlotDriver
 from slmdrivers.base import DriverError, DriverOptions, Mask, Setup
 from slmdrivers.options import ConfigPath
-from slmdrivers.santec.sdk import SantecSdk
+from slmdrivers.santec.sdk import PhaseTable, SantecSdk
+
+# How far the range may be from one wave. An error e sends about e^2 to the zeroth order.
+_UNREMARKED, _USABLE = 0.02, 0.1
+
+log = structlog.get_logger()
 
 
 class SantecOptions(DriverOptions):
@@ -42,15 +48,42 @@ class Santec(SlotDriver):
             raise
 
     def _set_phase_table(self) -> None:
-        wanted_nm = self.options.phase_table_nm
-        if wanted_nm is None or self._sdk.phase_table_nm() == wanted_nm:
-            return
-        self._sdk.store_phase_table(wanted_nm)
-        if (found_nm := self._sdk.phase_table_nm()) != wanted_nm:
-            raise DriverError(
-                f"the controller kept its phase table at {found_nm} nm, "
-                f"not driver.phase_table_nm = {wanted_nm}"
-            )
+        """The controller may settle on another range than the one wave that it is asked for."""
+        wanted_nm, table = self.options.phase_table_nm, self._sdk.phase_table()
+        # A lab that has measured its levels did so with the range as it is.
+        assumed = self.setup.two_pi_grey == 256 and self.setup.grey_waves is None
+
+        def unusable() -> bool:
+            return assumed and abs(table.range_waves - 1) > _USABLE
+
+        if wanted_nm is not None and (table.wavelength_nm != wanted_nm or unusable()):
+            self._sdk.store_phase_table(wanted_nm)
+            table = self._sdk.phase_table()
+            if table.wavelength_nm != wanted_nm:
+                raise DriverError(
+                    f"the controller kept its phase table at {table.wavelength_nm} nm, "
+                    f"not driver.phase_table_nm = {wanted_nm}"
+                )
+            if unusable():
+                raise DriverError(self._wrong_scale(table))
+        if assumed and abs(self._range_waves(table) - 1) > _UNREMARKED:
+            log.warning(self._wrong_scale(table))
+
+    def _range_waves(self, table: PhaseTable) -> float:
+        """At the laser's wavelength, neglecting the liquid crystal's dispersion."""
+        return table.range_waves * table.wavelength_nm / self.setup.wavelength_nm
+
+    def _wrong_scale(self, table: PhaseTable) -> str:
+        waves = self._range_waves(table)
+        remedy = (
+            f"set calibration.two_pi_grey to about {256 / waves:.0f}"
+            if waves > 1
+            else "raise driver.phase_table_nm, or measure a calibration.phase_table_file"
+        )
+        return (
+            f"the controller's range is {table.range_waves:g} waves at {table.wavelength_nm} nm, "
+            f"but the masks assume one wave at {self.setup.wavelength_nm:g} nm; {remedy}"
+        )
 
     def _upload(self, slot: int, mask: Mask) -> None:
         self._sdk.upload(slot, np.left_shift(mask, 2, dtype=np.uint16))

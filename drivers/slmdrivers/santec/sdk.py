@@ -3,7 +3,7 @@
 import time
 from ctypes import POINTER, c_int32, c_uint16, c_uint32
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.ctypeslib import ndpointer
@@ -52,9 +52,15 @@ _DRIVE_FAULTS = {1: "failed to start", 2: "failed to start", 8: "is at 70 C or m
 _OPTION_FAULTS = {**_DRIVE_FAULTS, 4: "has a bad supply voltage"}
 
 
+class PhaseTable(NamedTuple):
+    wavelength_nm: int
+    range_waves: float  # from the lowest level to the highest, at that wavelength
+
+
 class SantecSdk:
     def __init__(self, path: Path, device: int) -> None:
-        self._library, self._device = Library(path, "Santec's SLMFunc.dll"), device
+        self._library = Library(path, "Santec's SLMFunc.dll", "FTD3XX.dll beside it")
+        self._device = device
         for name, arguments in _ARGUMENTS.items():
             self._library.declare(f"SLM_Ctrl_{name}", c_int32, c_uint32, *arguments)
 
@@ -88,8 +94,9 @@ class SantecSdk:
         if self._read("ReadTI") != [0]:
             self._call("WriteTI", 0)
 
-    def phase_table_nm(self) -> int:
-        return self._read("ReadWL")[0]
+    def phase_table(self) -> PhaseTable:
+        wavelength_nm, phase = self._read("ReadWL")
+        return PhaseTable(wavelength_nm, phase / _TWO_PI)
 
     def store_phase_table(self, wavelength_nm: int) -> None:
         self._call("WriteWL", wavelength_nm, _TWO_PI)
