@@ -41,7 +41,7 @@ def own_state_home(tmp_path_factory, monkeypatch):
 @pytest.fixture(autouse=True)
 def no_recovery_unasked(monkeypatch):
     """It writes the last mask again, which would add a frame to a test that ran slowly."""
-    monkeypatch.setattr("slmserver.service.panel.FIRST_RETRY_S", 1e3)
+    monkeypatch.setattr("slmserver.service.loop.panel.FIRST_RETRY_S", 1e3)
 
 
 @pytest.fixture

@@ -7,8 +7,8 @@ from PIL import Image
 import oracle
 from slmdrivers.simulated import SimulatedOptions
 from slmserver.config.tables import Config, ConfigError, ServerTable, load_config
-from slmserver.service.access import check_access
 from slmserver.service.daemon import Daemon
+from slmserver.service.wire.access import check_access
 from slmserver.testing import simulated_rig
 
 TEXT = """# Pitch in µm

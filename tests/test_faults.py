@@ -13,8 +13,9 @@ from daemons import SMALL, SMALL_TOML, rig_in
 from gate import Gate, until
 from slmclient import Client, NoReplyError, RequestError
 from slmdrivers import DriverError
-from slmserver.service import keeper, panel
+from slmserver.service.loop import panel
 from slmserver.service.process import daemon_process
+from slmserver.service.state import saver
 from slmserver.solver import Solver
 
 TRAPS_UM = oracle.grid(3, 2, 20.0)
@@ -166,7 +167,7 @@ def test_a_full_disk_costs_no_frame_and_not_the_last_state(tmp_path, monkeypatch
     def full(file):
         raise OSError(errno.ENOSPC, "No space left on device")
 
-    monkeypatch.setattr(keeper, "_EVERY_S", 0.02)
+    monkeypatch.setattr(saver, "_EVERY_S", 0.02)
     with rig_in(tmp_path) as rig:
         rig.client.set_traps(TRAPS_UM)
         until((tmp_path / "state.npz").exists)

@@ -16,8 +16,8 @@ import oracle
 from daemons import SMALL
 from slmclient import RequestError, calibration_files, trapfiles
 from slmserver.config.tables import load_config
-from slmserver.service.arguments import OPS
-from slmserver.service.state_file import StateError, read_state
+from slmserver.service.state.file import StateError, read_state
+from slmserver.service.wire.arguments import OPS
 from slmserver.solver import Optics, Solver
 
 TRAPS_UM = oracle.grid(3, 2, 20.0)

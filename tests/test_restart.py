@@ -15,7 +15,7 @@ from gate import until
 from slmclient import Client, RequestError
 from slmserver.config.tables import ConfigError, ServerTable
 from slmserver.service.process import daemon_process
-from slmserver.service.state_folder import folder_for
+from slmserver.service.state.folder import folder_for
 from slmserver.solver import Optics
 
 OPTICS = Optics(width=96, height=64)

@@ -5,7 +5,7 @@ import zmq
 import oracle
 from gate import Gate
 from slmclient import RequestError
-from slmserver.service import pipeline
+from slmserver.service.loop import pipeline
 from slmserver.solver import Optics, Solver
 from slmserver.testing import simulated_rig
 

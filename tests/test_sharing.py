@@ -23,9 +23,9 @@ from daemons import SMALL, SMALL_TOML, rig_in
 from gate import until
 from slmclient import Client, NoReplyError, RequestError, SlmError
 from slmserver.config.tables import ConfigError, ServerTable
-from slmserver.service import sockets
-from slmserver.service.access import check_access, make_keys
 from slmserver.service.process import daemon_process
+from slmserver.service.wire import sockets
+from slmserver.service.wire.access import check_access, make_keys
 
 TRAPS_UM = oracle.grid(3, 2, 20.0)
 DEPLOY = Path(__file__).parents[1] / "deploy"

@@ -117,7 +117,7 @@ def keygen(
     clients: Annotated[list[str], typer.Argument(help="A name for each client to allow.")],
 ) -> None:
     """Make CURVE keys for the daemon, if it has none, and for more clients."""
-    from slmserver.service.access import make_keys
+    from slmserver.service.wire.access import make_keys
 
     with _one_line_errors():
         for name, own in zip(clients, make_keys(folder, clients), strict=True):

@@ -13,11 +13,11 @@ import structlog
 
 from slmdrivers import Driver
 from slmserver.config.tables import Config, ServerTable, load_config
-from slmserver.service import monitor
 from slmserver.service.daemon import Daemon
-from slmserver.service.logs import logging_to_stderr
+from slmserver.service.monitoring import monitor
+from slmserver.service.monitoring.logs import logging_to_stderr
 from slmserver.service.process import READY
-from slmserver.service.state_folder import folder_for
+from slmserver.service.state.folder import folder_for
 
 # How long a thread may keep the interpreter from another. Python's 5 ms is five frames.
 _SWITCH_S = 2e-4

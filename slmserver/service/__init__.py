@@ -1,1 +1,1 @@
-"""The daemon: configuration, protocol, sockets and the frame pipeline."""
+"""The daemon. `daemon.py` puts its parts together."""

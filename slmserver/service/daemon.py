@@ -13,23 +13,24 @@ import structlog
 from slmdrivers import Driver, DriverError
 from slmserver.config.assembly import assemble
 from slmserver.config.tables import Config
-from slmserver.service import monitor, protocol
-from slmserver.service.access import check_access
-from slmserver.service.conductor import Conductor
-from slmserver.service.events import Events
-from slmserver.service.keeper import Keeper
-from slmserver.service.lease import Lease
-from slmserver.service.metrics import serving_metrics
-from slmserver.service.operations import Op, Operations
-from slmserver.service.panel import Panel
-from slmserver.service.patterns import Patterns
-from slmserver.service.pipeline import Pipeline
-from slmserver.service.queries import Queries
-from slmserver.service.sockets import bound_sockets, endpoint_of
-from slmserver.service.standing import Standing
-from slmserver.service.state_folder import claimed_folder
-from slmserver.service.stills import Stills
-from slmserver.service.watchdog import Watchdog
+from slmserver.service.loop.panel import Panel
+from slmserver.service.loop.pipeline import Pipeline
+from slmserver.service.monitoring import monitor
+from slmserver.service.monitoring.events import Events
+from slmserver.service.monitoring.metrics import serving_metrics
+from slmserver.service.monitoring.watchdog import Watchdog
+from slmserver.service.ops.frames import FrameOps
+from slmserver.service.ops.lease import Lease
+from slmserver.service.ops.patterns import Patterns
+from slmserver.service.ops.queries import Queries
+from slmserver.service.ops.sequences import SequenceOps
+from slmserver.service.state.folder import claimed_folder
+from slmserver.service.state.saver import StateSaver
+from slmserver.service.state.setup import Setup
+from slmserver.service.wire import protocol
+from slmserver.service.wire.access import check_access
+from slmserver.service.wire.dispatch import Dispatcher, Op
+from slmserver.service.wire.sockets import bound_sockets, endpoint_of
 from slmserver.solver import Frame
 
 log = structlog.get_logger()
@@ -50,10 +51,10 @@ class Daemon:
         check_access(config.server)
         self._config, self._listeners = config, listeners
         layers, solver, self._open_driver = assemble(config)
-        self._standing, self._panel = Standing(layers), Panel(Events())
+        self._setup, self._panel = Setup(layers), Panel(Events())
         self._work = Pipeline(solver, self._panel)
-        self._conductor = Conductor(self._work, self._standing, config.sequences)
-        self._watchdog = Watchdog(self._work, self._conductor, config.slm.timeout_s, restart)
+        self._sequence_ops = SequenceOps(self._work, self._setup, config.sequences)
+        self._watchdog = Watchdog(self._work, self._sequence_ops, config.slm.timeout_s, restart)
         self.backend, self.backend_notes = solver.backend, solver.backend_notes
 
     def run(self, on_ready: Callable[[str, Driver], None], fresh: bool = False) -> None:
@@ -77,14 +78,14 @@ class Daemon:
             if server.metrics:
                 listeners.append(stack.enter_context(serving_metrics(server.metrics)))
             folder = stack.enter_context(claimed_folder(server))
-            keeper = Keeper(folder, work.solver, panel, self._standing)
-            stack.enter_context(self._driving(keeper.restore(fresh)))
+            saver = StateSaver(folder, work.solver, panel, self._setup)
+            stack.enter_context(self._driving(saver.restore(fresh)))
 
-            operations = Operations(self._ops(folder, endpoint_of(telemetry)), work, panel.events)
-            threads = [start("keeper", keeper.run, keeper.stop)]
+            dispatcher = Dispatcher(self._ops(folder, endpoint_of(telemetry)), work, panel.events)
+            threads = [start("saver", saver.run, saver.stop)]
             watcher = monitor.Monitor(panel.events, listeners, lambda: self._tick(threads))
             start("monitor", watcher.run, watcher.stop)
-            threads.append(start("sockets", lambda: router.run(operations.handle), router.stop))
+            threads.append(start("sockets", lambda: router.run(dispatcher.handle), router.stop))
             solver = threading.Thread(target=work.run, name="slm-solver", daemon=True)
             solver.start()  # it ends before the driver's loop does
             threads.append(solver)
@@ -144,7 +145,7 @@ class Daemon:
         return not self._panel.hung and all(thread.is_alive() for thread in threads)
 
     def _ops(self, folder: Path, telemetry: str) -> dict[str, Op]:
-        work, conductor, optics = self._work, self._conductor, self._work.solver.optics
+        work, sequence_ops, optics = self._work, self._sequence_ops, self._work.solver.optics
         identity = {
             "protocol": protocol.VERSION,
             "backend": self.backend,
@@ -154,11 +155,11 @@ class Daemon:
             "field_of_view_um": optics.field_of_view_um,
             "telemetry": telemetry,
         }
-        lease, stills = Lease(lambda: bool(conductor.active)), Stills(work, self._standing)
-        queries = Queries(work, conductor, self._standing, lease, identity)
-        patterns = Patterns(folder, work, stills)
+        lease, frame_ops = Lease(lambda: bool(sequence_ops.active)), FrameOps(work, self._setup)
+        queries = Queries(work, sequence_ops, self._setup, lease, identity)
+        patterns = Patterns(folder, work, frame_ops)
         leased = (lambda request: lease.admit(request.holder),)
-        between_runs = (*leased, lambda request: conductor.check_free())
+        between_runs = (*leased, lambda request: sequence_ops.check_free())
         return {
             "status": Op(queries.status),
             "get_traps": Op(queries.get_traps),
@@ -167,20 +168,20 @@ class Daemon:
             "get_focal_plane": Op(queries.get_focal_plane),
             "from_camera": Op(queries.from_camera),
             "list_patterns": Op(patterns.names),
-            "wait": Op(conductor.wait),
+            "wait": Op(sequence_ops.wait),
             "lease": Op(lease.take),
-            "trigger": Op(conductor.trigger, True, leased),
-            "abort": Op(conductor.abort, True, leased),
+            "trigger": Op(sequence_ops.trigger, True, leased),
+            "abort": Op(sequence_ops.abort, True, leased),
             "recover": Op(self._watchdog.recover, True, leased),
             "delete_pattern": Op(patterns.delete, True, leased),
             "save_pattern": Op(patterns.save, True, between_runs),
             "load_pattern": Op(patterns.load, True, between_runs),
-            "move": Op(conductor.move, True, between_runs),
-            "rearrange": Op(conductor.move, True, between_runs),
-            "arm": Op(conductor.arm, True, between_runs),
-            "set_traps": Op(stills.set_traps, True, between_runs),
-            "reset": Op(stills.reset, True, between_runs),
-            "show_mask": Op(stills.show_mask, True, between_runs),
-            "feedback": Op(stills.feedback, True, between_runs),
-            "calibrate": Op(stills.calibrate, True, between_runs),
+            "move": Op(sequence_ops.move, True, between_runs),
+            "rearrange": Op(sequence_ops.move, True, between_runs),
+            "arm": Op(sequence_ops.arm, True, between_runs),
+            "set_traps": Op(frame_ops.set_traps, True, between_runs),
+            "reset": Op(frame_ops.reset, True, between_runs),
+            "show_mask": Op(frame_ops.show_mask, True, between_runs),
+            "feedback": Op(frame_ops.feedback, True, between_runs),
+            "calibrate": Op(frame_ops.calibrate, True, between_runs),
         }

@@ -5,8 +5,8 @@ from contextlib import contextmanager
 from typing import Any
 
 from slmserver.config.tables import ConfigError
-from slmserver.service.access import split_address
-from slmserver.service.monitor import Listener
+from slmserver.service.monitoring.monitor import Listener
+from slmserver.service.wire.access import split_address
 
 _BUCKETS_S = (0.001, 0.002, 0.005, 0.01, 0.015, 0.02, 0.03, 0.05, 0.1, 0.2, 0.5, 1, 5)
 

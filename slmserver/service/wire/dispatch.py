@@ -4,12 +4,13 @@ import time
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-from slmserver.service import arguments, pipeline, protocol
-from slmserver.service.events import Events
-from slmserver.service.faults import as_refusal
-from slmserver.service.pipeline import Job, Pipeline
-from slmserver.service.protocol import Outcome, Refusal
-from slmserver.service.retries import Retries, Send
+from slmserver.service.loop import pipeline
+from slmserver.service.loop.pipeline import Job, Pipeline
+from slmserver.service.monitoring.events import Events
+from slmserver.service.monitoring.faults import as_refusal
+from slmserver.service.wire import arguments, protocol
+from slmserver.service.wire.protocol import Outcome, Refusal
+from slmserver.service.wire.retries import Retries, Send
 
 
 class Op(NamedTuple):
@@ -18,7 +19,7 @@ class Op(NamedTuple):
     guards: tuple[Callable[[Any], None], ...] = ()  # each takes the arguments, and may refuse
 
 
-class Operations:
+class Dispatcher:
     def __init__(self, ops: Mapping[str, Op], work: Pipeline, events: Events) -> None:
         self._ops, self._work, self._events = ops, work, events
         self._retries = Retries(pipeline.MAX_PENDING)

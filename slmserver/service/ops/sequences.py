@@ -10,25 +10,25 @@ from slmdrivers import Driver
 from slmserver.config.tables import SequencesTable
 from slmserver.motion import planning
 from slmserver.motion.frames import Step, solve_plan
-from slmserver.service import pipeline
-from slmserver.service.arguments import Arm, Move, OfSequence, Rearrange
-from slmserver.service.faults import as_refusal
-from slmserver.service.panel import POLL_S
-from slmserver.service.pipeline import Job, Pipeline
-from slmserver.service.playback import Player
-from slmserver.service.protocol import Refusal
-from slmserver.service.runs import FIGURES, Cue, Run
-from slmserver.service.sequences import Sequence, Sequences
-from slmserver.service.standing import Standing
+from slmserver.service.loop import pipeline
+from slmserver.service.loop.panel import POLL_S
+from slmserver.service.loop.pipeline import Job, Pipeline
+from slmserver.service.loop.playback import Player
+from slmserver.service.loop.runs import FIGURES, Cue, Run
+from slmserver.service.loop.sequences import Sequence, Sequences
+from slmserver.service.monitoring.faults import as_refusal
+from slmserver.service.state.setup import Setup
+from slmserver.service.wire.arguments import Arm, Move, OfSequence, Rearrange
+from slmserver.service.wire.protocol import Refusal
 
 _AHEAD = 32  # frames that a streamed move may be solved ahead of the driver
 
 
-class Conductor:
+class SequenceOps:
     """At most one run is armed or running, and nothing else changes the panel meanwhile."""
 
-    def __init__(self, work: Pipeline, standing: Standing, settings: SequencesTable) -> None:
-        self._work, self._panel, self._standing = work, work.panel, standing
+    def __init__(self, work: Pipeline, setup: Setup, settings: SequencesTable) -> None:
+        self._work, self._panel, self._setup = work, work.panel, setup
         self._period_ms = settings.frame_period_ms
         self.sequences = Sequences(settings.memory_mb)
         self._latest: Run | None = None  # to be armed or started
@@ -137,9 +137,9 @@ class Conductor:
         self._check_wanted(run)
         sequence.start, sequence.length, run.frames = start, len(plan), len(plan)
         size = start.mask.size, max(len(start.ids), len(plan.end.ids))
-        self.sequences.make_room(sequence, *size, in_reach=(start, self._standing.loading))
+        self.sequences.make_room(sequence, *size, in_reach=(start, self._setup.loading))
         steps = solve_plan(
-            solver, start, plan, summary["warnings"], self._standing.measured, not sequence.prepared
+            solver, start, plan, summary["warnings"], self._setup.measured, not sequence.prepared
         )
         if sequence.prepared:
             self._work.finish(job, summary | self._prepare(sequence, steps))
@@ -185,11 +185,7 @@ class Conductor:
             raise Refusal(
                 "stale_sequence",
                 f"sequence {sequence.number} starts from a mask that is no longer on the panel; "
-                + (
-                    "reset first"
-                    if sequence.start is self._standing.loading
-                    else "prepare it again"
-                ),
+                + ("reset first" if sequence.start is self._setup.loading else "prepare it again"),
             )
 
         def play(driver: Driver) -> None:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from slmserver.service.protocol import Refusal
+from slmserver.service.wire.protocol import Refusal
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -3,10 +3,10 @@
 import time
 from collections.abc import Callable
 
-from slmserver.service.arguments import Recover
-from slmserver.service.conductor import Conductor
-from slmserver.service.pipeline import Job, Pipeline
-from slmserver.service.protocol import Refusal
+from slmserver.service.loop.pipeline import Job, Pipeline
+from slmserver.service.ops.sequences import SequenceOps
+from slmserver.service.wire.arguments import Recover
+from slmserver.service.wire.protocol import Refusal
 
 _LONGEST_TICK_S = 0.5  # a longer gap means that the whole process stood still
 
@@ -15,11 +15,11 @@ class Watchdog:
     def __init__(
         self,
         work: Pipeline,
-        conductor: Conductor,
+        sequence_ops: SequenceOps,
         timeout_s: float,
         restart: Callable[[], None] | None,
     ) -> None:
-        self._work, self._panel, self._conductor = work, work.panel, conductor
+        self._work, self._panel, self._sequence_ops = work, work.panel, sequence_ops
         self._timeout_s, self._restart = timeout_s, restart
         self._pulse, self._silent_s, self._ticked_s = self._panel.pulse, 0.0, time.perf_counter()
 
@@ -37,7 +37,7 @@ class Watchdog:
             panel.hung = True
             panel.faults.set("driver", problem)
             self._work.refuse_all(Refusal("driver_error", problem))
-            if run := self._conductor.active:
+            if run := self._sequence_ops.active:
                 run.stop("failed", problem)
                 run.finish(panel.shown.number)
 
@@ -49,7 +49,7 @@ class Watchdog:
             job.reply({"restarting": True})
             self._restart()
             return
-        self._conductor.check_free()
+        self._sequence_ops.check_free()
         self._work.submit(job, lambda: self._mend(job))
 
     def _mend(self, job: Job) -> None:

@@ -7,13 +7,13 @@ import numpy as np
 
 from slmserver.optics.calibration import real_array
 from slmserver.optics.focal_plane import focal_plane
-from slmserver.service.arguments import Arguments, FocalPlane, FromCamera, OfFrame
-from slmserver.service.conductor import Conductor
-from slmserver.service.faults import as_refusal
-from slmserver.service.lease import Lease
-from slmserver.service.pipeline import Job, Pipeline
-from slmserver.service.protocol import Refusal
-from slmserver.service.standing import Standing
+from slmserver.service.loop.pipeline import Job, Pipeline
+from slmserver.service.monitoring.faults import as_refusal
+from slmserver.service.ops.lease import Lease
+from slmserver.service.ops.sequences import SequenceOps
+from slmserver.service.state.setup import Setup
+from slmserver.service.wire.arguments import Arguments, FocalPlane, FromCamera, OfFrame
+from slmserver.service.wire.protocol import Refusal
 from slmserver.solver import Frame
 
 
@@ -21,17 +21,17 @@ class Queries:
     def __init__(
         self,
         work: Pipeline,
-        conductor: Conductor,
-        standing: Standing,
+        sequence_ops: SequenceOps,
+        setup: Setup,
         lease: Lease,
         identity: dict[str, Any],
     ) -> None:
-        self._work, self._panel, self._conductor = work, work.panel, conductor
-        self._standing, self._lease, self._identity = standing, lease, identity
+        self._work, self._panel, self._sequence_ops = work, work.panel, sequence_ops
+        self._setup, self._lease, self._identity = setup, lease, identity
         self._picturing = threading.Lock()
 
     def status(self, request: Arguments, job: Job) -> None:
-        (number, frame), run = self._panel.shown, self._conductor.active
+        (number, frame), run = self._panel.shown, self._sequence_ops.active
         job.reply(
             {
                 **self._identity,
@@ -64,10 +64,10 @@ class Queries:
         job.reply({"frame": number, "shape": frame.mask.shape, "data": frame.mask.tobytes()})
 
     def get_calibration(self, request: Arguments, job: Job) -> None:
-        job.reply(self._standing.layers.describe())
+        job.reply(self._setup.layers.describe())
 
     def from_camera(self, request: FromCamera, job: Job) -> None:
-        if (camera := self._standing.layers.camera) is None:
+        if (camera := self._setup.layers.camera) is None:
             raise Refusal("bad_calibration", "the calibration has no camera_points")
         try:
             positions_px = np.atleast_2d(real_array("positions_px", request.positions_px))
@@ -100,7 +100,7 @@ class Queries:
 
     def _frame(self, request: OfFrame) -> tuple[int, Frame]:
         if request.sequence is not None:
-            sequence = self._conductor.sequences.find(request.sequence)
+            sequence = self._sequence_ops.sequences.find(request.sequence)
             index = max(sequence.length - 1, 0) if request.index is None else request.index
             return index, sequence.frame(index)
         if request.index is not None:

@@ -6,7 +6,7 @@ from collections import deque
 from collections.abc import Iterator
 from typing import Any
 
-from slmserver.service.protocol import Outcome, Refusal
+from slmserver.service.wire.protocol import Outcome, Refusal
 from slmserver.solver import Frame
 
 _MOST = 10_000  # beyond this the oldest are lost

@@ -3,9 +3,9 @@
 import time
 from collections.abc import Callable
 
-from slmserver.service.arguments import TakeLease
-from slmserver.service.pipeline import Job
-from slmserver.service.protocol import Refusal
+from slmserver.service.loop.pipeline import Job
+from slmserver.service.wire.arguments import TakeLease
+from slmserver.service.wire.protocol import Refusal
 
 
 class Lease:

@@ -10,7 +10,7 @@ from slmserver.solver.traps import check_traps
 
 
 @dataclass(eq=False)
-class Standing:
+class Setup:
     """The values are replaced and never changed, so any thread may read them."""
 
     layers: Layers

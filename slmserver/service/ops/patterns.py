@@ -5,12 +5,12 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from slmserver.service.arguments import Arguments, Named, SavePattern
-from slmserver.service.pipeline import Job, Pipeline
-from slmserver.service.protocol import Refusal
-from slmserver.service.state_file import State, StateError, read_name, read_state, write_state
-from slmserver.service.state_folder import set_aside, write_atomically
-from slmserver.service.stills import Stills
+from slmserver.service.loop.pipeline import Job, Pipeline
+from slmserver.service.ops.frames import FrameOps
+from slmserver.service.state.file import State, StateError, read_name, read_state, write_state
+from slmserver.service.state.folder import set_aside, write_atomically
+from slmserver.service.wire.arguments import Arguments, Named, SavePattern
+from slmserver.service.wire.protocol import Refusal
 from slmserver.solver import Frame
 
 MOST = 256
@@ -19,8 +19,8 @@ MOST = 256
 class Patterns:
     """The disk is read and written on the solver's thread, in turn with other requests."""
 
-    def __init__(self, folder: Path, work: Pipeline, stills: Stills) -> None:
-        self._folder, self._work, self._stills = folder / "patterns", work, stills
+    def __init__(self, folder: Path, work: Pipeline, frame_ops: FrameOps) -> None:
+        self._folder, self._work, self._frame_ops = folder / "patterns", work, frame_ops
 
     def save(self, request: SavePattern, job: Job) -> None:
         def save() -> dict[str, Any]:
@@ -54,7 +54,7 @@ class Patterns:
             assert frame is not None
             return frame
 
-        self._stills.recall(job, find)
+        self._frame_ops.recall(job, find)
 
     def delete(self, request: Named, job: Job) -> None:
         def delete() -> dict[str, Any]:

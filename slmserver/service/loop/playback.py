@@ -6,11 +6,11 @@ import time
 from collections.abc import Callable
 
 from slmdrivers import Driver
-from slmserver.service.panel import POLL_S, Panel
-from slmserver.service.sequences import Sequence
+from slmserver.service.loop.panel import POLL_S, Panel
+from slmserver.service.loop.sequences import Sequence
 
 LATE = 0.25  # of a frame period
-_HURRIED_S = 0.004  # with a shorter period, a quarter of it is less than the monitor's turn
+_FAST_PERIOD_S = 0.004  # with a shorter period, a quarter of it is less than the monitor's turn
 _TRIGGER_POLL_S = 0.01
 _LOADING_S = 0.5  # that a frame may take to reach a board
 # Frames are timed by sleeping and then spinning: Windows ends a wait on a lock up to 16 ms late.
@@ -85,7 +85,7 @@ class Player:
                 self._await(lambda: len(run.triggers_s) > len(run.times_s), deadline_s)
                 run.started_s, due_s = run.triggers_s[0], max(due_s, run.triggers_s[index])
             self._await(lambda: len(run.times_s) in self._sequence.steps)
-            if index < 2 and 0 < self._period_s < _HURRIED_S and not cue.each_frame:
+            if index < 2 and 0 < self._period_s < _FAST_PERIOD_S and not cue.each_frame:
                 self._panel.events.calm.clear()
             self._sleep_until(due_s)
             now_s = time.perf_counter()

@@ -6,8 +6,8 @@ import structlog
 
 from slmdrivers import DriverError
 from slmserver.motion.plan import PlanError
-from slmserver.service.events import Events
-from slmserver.service.protocol import Refusal
+from slmserver.service.monitoring.events import Events
+from slmserver.service.wire.protocol import Refusal
 from slmserver.solver import BackendError, TrapError
 
 log = structlog.get_logger()

@@ -10,9 +10,9 @@ from queue import SimpleQueue
 from typing import Any
 
 from slmdrivers import Driver
-from slmserver.service.faults import as_refusal
-from slmserver.service.panel import Panel
-from slmserver.service.protocol import Outcome, Refusal, Reply
+from slmserver.service.loop.panel import Panel
+from slmserver.service.monitoring.faults import as_refusal
+from slmserver.service.wire.protocol import Outcome, Refusal, Reply
 from slmserver.solver import Frame, Solver
 
 MAX_PENDING = 256

@@ -5,8 +5,8 @@ from collections.abc import Collection
 from dataclasses import dataclass, field
 
 from slmserver.motion.frames import Step
-from slmserver.service.protocol import Refusal
-from slmserver.service.runs import Cue, Run
+from slmserver.service.loop.runs import Cue, Run
+from slmserver.service.wire.protocol import Refusal
 from slmserver.solver import Frame
 
 REMEMBERED = 256  # sequences whose records are kept after their frames have gone

@@ -11,7 +11,7 @@ from slmserver.config.layers import OFF
 from slmserver.config.tables import uncapitalised
 from slmserver.keys import Array, Flag, Keys, Whole
 from slmserver.motion import requests
-from slmserver.service.protocol import Refusal, unpacked
+from slmserver.service.wire.protocol import Refusal, unpacked
 
 Name = Annotated[str, Field(min_length=1, max_length=256)]
 Period = Annotated[float | None, Field(gt=0, le=10_000)]

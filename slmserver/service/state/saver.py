@@ -8,10 +8,10 @@ import structlog
 
 from slmserver.config.tables import ConfigError
 from slmserver.optics.calibration import digest
-from slmserver.service.panel import Panel
-from slmserver.service.standing import Standing, up_to_date
-from slmserver.service.state_file import State, StateError, read_state, write_state
-from slmserver.service.state_folder import set_aside, write_atomically
+from slmserver.service.loop.panel import Panel
+from slmserver.service.state.file import State, StateError, read_state, write_state
+from slmserver.service.state.folder import set_aside, write_atomically
+from slmserver.service.state.setup import Setup, up_to_date
 from slmserver.solver import Frame, Solver
 from slmserver.solver.feedback import MeasuredPatterns
 
@@ -21,12 +21,12 @@ _PATIENCE_S = 0.4  # for a fast run to end
 log = structlog.get_logger()
 
 
-class Keeper:
+class StateSaver:
     """It looks for changes, so the other threads need do nothing."""
 
-    def __init__(self, folder: Path, solver: Solver, panel: Panel, standing: Standing) -> None:
+    def __init__(self, folder: Path, solver: Solver, panel: Panel, setup: Setup) -> None:
         self._path, self._solver = folder / "state.npz", solver
-        self._panel, self._standing = panel, standing
+        self._panel, self._setup = panel, setup
         self._saved = self._look()
         self._digests: dict[str, str] = {}
         self._stopped = threading.Event()
@@ -35,14 +35,14 @@ class Keeper:
         """Take up the saved state, unless `fresh`, and give the frame to show."""
         if not self._path.exists():
             return None
-        solver, standing = self._solver, self._standing
+        solver, setup = self._solver, self._setup
         try:
             state = read_state(self._path.read_bytes(), solver)
             return None if fresh else self._take_up(state)
         except (OSError, ValueError) as error:
             problem = str(error) if isinstance(error, StateError) else f"cannot be used ({error})"
-        if solver.optics.calibration is not standing.layers.calibration:
-            solver.calibrate(standing.layers.calibration)
+        if solver.optics.calibration is not setup.layers.calibration:
+            solver.calibrate(setup.layers.calibration)
         try:
             place = set_aside(self._path)
         except OSError as error:
@@ -66,22 +66,22 @@ class Keeper:
                 changes[name] = value
             else:
                 log.warning(f"the config's {name} has been edited, and replaces the saved one")
-        layers, measured = self._standing.layers.changing(changes), MeasuredPatterns(state.measured)
+        layers, measured = self._setup.layers.changing(changes), MeasuredPatterns(state.measured)
         if changes:
             self._solver.calibrate(layers.calibration)
         frame = up_to_date(self._solver, state.shown) if state.shown else None
-        self._standing.layers, self._standing.measured = layers, measured
-        self._standing.loading = frame if state.loading is state.shown else state.loading
+        self._setup.layers, self._setup.measured = layers, measured
+        self._setup.loading = frame if state.loading is state.shown else state.loading
         return frame
 
     def _configured(self, name: str) -> str:
         if name not in self._digests:
-            self._digests[name] = digest(self._standing.layers.configured[name])
+            self._digests[name] = digest(self._setup.layers.configured[name])
         return self._digests[name]
 
     def _look(self) -> tuple[Any, ...]:
-        standing = self._standing
-        return self._panel.shown.frame, standing.loading, standing.measured, standing.layers
+        setup = self._setup
+        return self._panel.shown.frame, setup.loading, setup.measured, setup.layers
 
     def _save(self) -> None:
         if (now := self._look()) == self._saved:

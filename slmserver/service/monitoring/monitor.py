@@ -11,8 +11,8 @@ from typing import Any
 import msgpack
 import structlog
 
-from slmserver.service.events import Events
-from slmserver.service.sockets import Socket
+from slmserver.service.monitoring.events import Events
+from slmserver.service.wire.sockets import Socket
 
 _TICK_S = 0.05
 _LONGEST_PAUSE_S = 0.4

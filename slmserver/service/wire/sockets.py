@@ -11,7 +11,7 @@ import filelock
 import zmq
 
 from slmserver.config.tables import ConfigError, ServerTable
-from slmserver.service.access import Keys
+from slmserver.service.wire.access import Keys
 
 # Requests up to this size get a "too_large" reply. ZeroMQ disconnects a peer that sends more.
 _MAX_FRAME_BYTES = 64 * 2**20

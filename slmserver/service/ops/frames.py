@@ -8,18 +8,18 @@ import numpy as np
 
 from slmserver.arrays import Mask
 from slmserver.config import layers
-from slmserver.service.arguments import Arguments, Calibrate, Feedback, SetTraps, ShowMask
-from slmserver.service.pipeline import Job, Pipeline
-from slmserver.service.protocol import Refusal
-from slmserver.service.standing import Standing, solve_again, up_to_date
+from slmserver.service.loop.pipeline import Job, Pipeline
+from slmserver.service.state.setup import Setup, solve_again, up_to_date
+from slmserver.service.wire.arguments import Arguments, Calibrate, Feedback, SetTraps, ShowMask
+from slmserver.service.wire.protocol import Refusal
 from slmserver.solver import Frame, TrapError, feedback, spacing
 from slmserver.solver.frame import bare_frame
 from slmserver.solver.traps import check_traps
 
 
-class Stills:
-    def __init__(self, work: Pipeline, standing: Standing) -> None:
-        self._work, self._solver, self._standing = work, work.solver, standing
+class FrameOps:
+    def __init__(self, work: Pipeline, setup: Setup) -> None:
+        self._work, self._solver, self._setup = work, work.solver, setup
 
     def set_traps(self, request: SetTraps, job: Job) -> None:
         solver, optics = self._solver, self._solver.optics
@@ -29,18 +29,18 @@ class Stills:
         def solve() -> Frame:
             if solver.optics is not optics:  # the offset may have changed since the check
                 check_traps(solver.optics, traps.positions_um, None, None)
-            gains = self._standing.measured.find(traps.positions_um)
+            gains = self._setup.measured.find(traps.positions_um)
             return solver.advance(traps, gains=gains, budgeted=True)
 
         def keep(frame: Frame, figures: dict[str, Any]) -> dict[str, Any]:
-            self._standing.loading = frame
+            self._setup.loading = frame
             return figures
 
         self._work.submit(job, partial(self._work.show, job, solve, keep))
 
     def reset(self, request: Arguments, job: Job) -> None:
         def cached() -> Frame:
-            if (frame := self._standing.loading) is None:
+            if (frame := self._setup.loading) is None:
                 raise Refusal("no_frame", "there is nothing to go back to; set_traps comes first")
             return frame
 
@@ -55,7 +55,7 @@ class Stills:
 
         def keep(frame: Frame, figures: dict[str, Any]) -> dict[str, Any]:
             if len(frame.ids):
-                self._standing.loading = frame
+                self._setup.loading = frame
             return {"frame": figures["frame"]}
 
         self._work.submit(job, partial(self._work.show, job, make, keep))
@@ -83,7 +83,7 @@ class Stills:
     def feedback(self, request: Feedback, job: Job) -> None:
         if request.clear == (request.intensities is not None):
             raise Refusal("bad_value", "feedback needs either intensities or clear")
-        standing = self._standing
+        setup = self._setup
 
         def correct() -> None:
             before = self._work.traps_showing()
@@ -94,15 +94,15 @@ class Stills:
                 gains, spread, limited = feedback.corrected_gains(
                     before, request.intensities, request.strength
                 )
-                measured = standing.measured.adding(before.positions_um, gains)
+                measured = setup.measured.adding(before.positions_um, gains)
                 solve = partial(solve_again, self._solver, before, gains)
 
             def keep(frame: Frame, figures: dict[str, Any]) -> dict[str, Any]:
-                standing.measured = measured
-                if standing.loading is before:
-                    standing.loading = frame
-                elif standing.loading and request.clear:  # to be solved again when it is needed
-                    standing.loading = standing.loading.handing_over(gains=None, calibration="")
+                setup.measured = measured
+                if setup.loading is before:
+                    setup.loading = frame
+                elif setup.loading and request.clear:  # to be solved again when it is needed
+                    setup.loading = setup.loading.handing_over(gains=None, calibration="")
                 warnings = [f"the correction of {limited} traps was limited"] * bool(limited)
                 return figures | {"spread": spread, "warnings": [*frame.warnings, *warnings]}
 
@@ -117,8 +117,8 @@ class Stills:
         self._work.submit(job, partial(self._calibrate, values, request.revert, job))
 
     def _calibrate(self, values: dict[str, Any], revert: list[str], job: Job) -> None:
-        solver, standing, before = self._solver, self._standing, self._work.settle()
-        old, offset_um = standing.layers, solver.optics.offset_um
+        solver, setup, before = self._solver, self._setup, self._work.settle()
+        old, offset_um = setup.layers, solver.optics.offset_um
         try:
             new = old.changing(values, revert)
             if new.calibration.digest != old.calibration.digest:
@@ -128,13 +128,13 @@ class Stills:
         try:
             if before and (frame := up_to_date(solver, before)) is not before:
                 self._work.put_up(job, frame)
-                standing.loading = frame if standing.loading is before else standing.loading
+                setup.loading = frame if setup.loading is before else setup.loading
         except Exception as error:
             solver.calibrate(old.calibration)
             if isinstance(error, TrapError):
                 raise Refusal("bad_calibration", str(error)) from None
             raise
-        standing.layers, warnings = new, []
+        setup.layers, warnings = new, []
         jump = spacing.in_spot_widths(solver.optics, (solver.optics.offset_um - offset_um)[None])
         if before and len(before.ids) and jump[0] > spacing.LONGEST_STEP:
             warnings.append("the offset moved the traps too far to carry atoms")

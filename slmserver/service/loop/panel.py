@@ -7,9 +7,9 @@ from queue import Empty, SimpleQueue
 from typing import Any, NamedTuple
 
 from slmdrivers import Driver
-from slmserver.service.events import Events
-from slmserver.service.faults import Faults, as_refusal
-from slmserver.service.protocol import Refusal
+from slmserver.service.monitoring.events import Events
+from slmserver.service.monitoring.faults import Faults, as_refusal
+from slmserver.service.wire.protocol import Refusal
 from slmserver.solver import Frame
 
 POLL_S = 0.05  # also how soon Ctrl-C is seen, since Windows does not interrupt a wait for it

@@ -1,0 +1,1 @@
+"""The frame loop: solving frames in order and giving them to the driver."""

@@ -1,0 +1,1 @@
+"""Events, faults, the watchdog, the log and metrics."""

@@ -1,0 +1,1 @@
+"""What outlasts a request, and how it is stored."""
