@@ -133,7 +133,7 @@ def test_selftest(tmp_path):
     assert result.returncode == 0
     assert backends["cpu"]["result"] == backends["direct"]["result"] == "passed"
     assert 0 < backends["cpu"]["field_error"] < 1e-3
-    assert backends["cpu"]["frame_ms"].keys() == {"2d", "3d", "interlayer"}
+    assert backends["cpu"]["frame_ms"].keys() == {"2d", "3d", "interlayer", "lab100", "lab1024"}
 
 
 def test_demo():
@@ -143,12 +143,30 @@ def test_demo():
     assert result["p99_ms"] >= result["median_ms"]
 
 
+@pytest.mark.slow
+def test_demo_on_a_labs_optics():
+    result = json.loads(run("slmserver", "demo", "lab100", "--json").stdout)
+    assert result["traps"] == 100
+    assert result["uniformity_min"] > 0.95
+
+
 def test_bench_reports_a_ratio_of_its_own_timings():
     result = json.loads(run("slmserver", "bench", "interlayer", "--rounds", 1, "--json").stdout)
     task = result["tasks"]["interlayer"]
     assert task["speedup"] == pytest.approx(task["baseline_ms"] / task["median_ms"])
     assert {"plan", "solve", "driver", "client_and_sockets"} < task["stages_ms"].keys()
     assert 50 < task["memory_mb"] < 500
+
+
+@pytest.mark.slow
+def test_bench_sets_small_panels_against_an_echo_and_another_installation():
+    options = "--rounds", 1, "--against", sys.executable, "--json"
+    small, large = json.loads(run("slmserver", "bench", "overhead", *options).stdout)["overhead"]
+    assert (small["case"], large["case"]) == ("100 traps, 64 x 64", "1024 traps, 128 x 128")
+    for case in (small, large):
+        assert 0 < case["without_solver"] < case["times_echo"]
+        assert case["speed_over_against"] > 0
+    assert "is none" in run("slmserver", "bench", "lab100", "--against", "no-such-python").stderr
 
 
 def test_a_shot_from_the_command_line(slmctl, slm_rig, tmp_path):

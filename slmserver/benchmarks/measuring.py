@@ -1,16 +1,32 @@
 """What the demo and the benchmark share."""
 
+import json
 import time
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import psutil
+from numpy.typing import ArrayLike
 
 from slmclient import Client
 from slmserver.arrays import Complexes, Floats
+from slmserver.optics import Optics
 
 TIMEOUT_S = 120.0
 BLAS_SPIN_S = 0.3  # BLAS threads spin for a while after a product, on the cores to be timed
+
+
+def config_text(optics: Optics, **tables: dict[str, Any]) -> str:
+    """A daemon's config file, for these optics and with these other tables."""
+    settings = optics.settings()
+    panel = {key: settings.pop(key) for key in ("width", "height", "pitch_um")}
+    return "".join(
+        f"{table}.{key} = {json.dumps(value)}\n"
+        for table, keys in {"slm": panel, "optics": settings, **tables}.items()
+        for key, value in keys.items()
+        if value is not None
+    )
 
 
 def timed_update(client: Client, positions_um: Floats, amplitudes: Floats) -> dict[str, float]:
@@ -30,6 +46,17 @@ def timed_update(client: Client, positions_um: Floats, amplitudes: Floats) -> di
 def middle_half(frames_um: Floats) -> Floats:
     """The part of a move in which no trap is on a lattice."""
     return frames_um[len(frames_um) // 4 : 3 * len(frames_um) // 4]
+
+
+def there_and_back(frames_um: Floats) -> Floats:
+    """A path that can be gone through again and again with no jump."""
+    return np.concatenate([frames_um, frames_um[-2:0:-1]])
+
+
+def typical_ratio(turns_ms: ArrayLike, other_turns_ms: ArrayLike) -> float:
+    """Of (turns, frames) times. Each turn is set against its neighbour, as clocks drift."""
+    ours, theirs = (np.median(np.asarray(ms), axis=1) for ms in (turns_ms, other_turns_ms))
+    return float(np.median(ours / theirs))
 
 
 def latency(timings_ms: Sequence[dict[str, float]]) -> dict[str, float]:

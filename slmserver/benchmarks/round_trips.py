@@ -6,6 +6,7 @@ The baseline and the daemon take turns, so that both meet the same clock speeds 
 import json
 import platform
 import time
+from contextlib import ExitStack
 from importlib.util import find_spec
 from itertools import cycle
 from typing import Any
@@ -19,31 +20,45 @@ from slmserver.arrays import Floats
 from slmserver.backends.cpu.backend import usable_cores
 from slmserver.benchmarks import measuring
 from slmserver.benchmarks.baseline import Baseline
+from slmserver.benchmarks.installations import other_installation
+from slmserver.benchmarks.overhead import bench_overhead
 from slmserver.benchmarks.scaling import bench_budget, bench_calibration, bench_scale
 from slmserver.benchmarks.shots import LABELS, bench_shot
 from slmserver.config.tables import ConfigError
-from slmserver.motion.tasks import PAPER_MS, TASKS, make_task
+from slmserver.motion.tasks import LAB_TASKS, PAPER_MS, TASKS, make_task, task_optics
 from slmserver.optics import Optics
 from slmserver.service.process import daemon_process
 
 _FRAMES_A_ROUND = 50
 _WARM_UP_FRAMES = 3
 
-
 _TABLES = {"scale": bench_scale, "calibration": bench_calibration, "budget": bench_budget}
 
 
 def run_bench(
-    names: list[str], rounds: int, backend: str, seed: int, peers: bool, as_json: bool
+    names: list[str],
+    rounds: int,
+    backend: str,
+    seed: int,
+    peers: bool,
+    against: str | None,
+    as_json: bool,
 ) -> None:
+    """`against` is the Python of another installation, to take turns with."""
     if peers and not (find_spec("slmsuite") and find_spec("finufft")):
         raise ConfigError(
             "--peers needs slmserver's extra `peers`, which brings slmsuite and finufft"
         )
     with console.progress_bar() as progress:
         settings = rounds, backend, seed, progress
-        tasks = {name: _bench_task(name, *settings, peers) for name in names if name in TASKS}
+        tasks = {
+            name: _bench_task(name, *settings, peers, against)
+            for name in names
+            if name in TASKS + LAB_TASKS
+        }
         tables = {name: _TABLES[name](*settings) for name in names if name in _TABLES}
+        if "overhead" in names:
+            tables["overhead"] = bench_overhead(*settings, against)
         shot = bench_shot(*settings) if "shot" in names else None
     machine = f"{platform.system()} {platform.machine()}, {usable_cores()} cores"
     if as_json:
@@ -56,7 +71,10 @@ def run_bench(
         cells = [
             [f"{x:.4g}" if isinstance(x, float) else str(x) for x in e.values()] for e in entries
         ]
-        console.print_table(f"{title}: {machine}", list(entries[0]), cells)
+        lines = [list(entries[0]), *cells]
+        if title == "overhead":  # few cases, and many figures
+            lines = [list(column) for column in zip(*lines, strict=True)]
+        console.print_table(f"{title}: {machine}", lines[0], lines[1:])
     if shot:
         rows = [(label, f"{shot[key]:.4g}") for key, label in LABELS.items()]
         console.print_table(f"whole shots: {machine}", ["figure", "value"], rows)
@@ -64,7 +82,8 @@ def run_bench(
 
 def _print_tasks(tasks: dict[str, dict[str, Any]], machine: str) -> None:
     def row(label: str, key: str, style: str) -> list[str]:
-        return [label, *(style.format(result[key]) for result in tasks.values())]
+        values = [result[key] for result in tasks.values()]
+        return [label, *("" if value is None else style.format(value) for value in values)]
 
     rows = [
         row("back end", "backend", "{}"),
@@ -77,6 +96,9 @@ def _print_tasks(tasks: dict[str, dict[str, Any]], machine: str) -> None:
         row("paper's update on an A800 (ms)", "paper_ms", "{:.2f}"),
         row("daemon's memory (MB)", "memory_mb", "{:.0f}"),
     ]
+    if any("against_ms" in result for result in tasks.values()):
+        rows.append(row("other installation, median (ms)", "against_ms", "{:.1f}"))
+        rows.append(row("[bold]our speed over it", "speed_over_against", "[bold]{:.2f}x"))
     console.print_table(f"set_traps, five iterations: {machine}", ["", *tasks], rows)
     stages = [result["stages_ms"] for result in tasks.values()]
     rows = [[stage, *(f"{each[stage]:.2f}" for each in stages)] for stage in stages[0]]
@@ -84,23 +106,33 @@ def _print_tasks(tasks: dict[str, dict[str, Any]], machine: str) -> None:
 
 
 def _bench_task(
-    name: str, rounds: int, backend: str, seed: int, progress: Progress, peers: bool = False
+    name: str,
+    rounds: int,
+    backend: str,
+    seed: int,
+    progress: Progress,
+    peers: bool,
+    against: str | None,
 ) -> dict[str, Any]:
     frames_um, amplitudes = make_task(name, seed)
-    middle = measuring.middle_half(frames_um)
-    path = cycle([*middle, *middle[-2:0:-1]])
+    optics, path_um = task_optics(name), measuring.there_and_back(measuring.middle_half(frames_um))
+    path, config = cycle(path_um), measuring.config_text(optics, solver={"backend": backend})
     timings_ms, baseline_ms, memory_mb = [], [], 0.0
-    others = _peers(middle[0], amplitudes) if peers else {}
+    others = _peers(optics, path_um[0], amplitudes) if peers else {}
     theirs: dict[str, list[dict[str, float]]] = {label: [] for label in others}
-    with (
-        daemon_process("--backend", backend, quiet=True) as (endpoint, process),
-        Client(endpoint, measuring.TIMEOUT_S) as client,
-    ):
+    against_ms: list[list[float]] = []
+    with ExitStack() as stack:
+        if against:
+            other_turn = stack.enter_context(
+                other_installation(against, config, path_um, amplitudes)
+            )
+        endpoint, process = stack.enter_context(daemon_process(config=config, quiet=True))
+        client = stack.enter_context(Client(endpoint, measuring.TIMEOUT_S))
         in_use = client.status().backend
         client.set_traps(next(path), amplitudes)
         for _ in progress.track(range(rounds), description=name):
             pixels = np.exp(2j * np.pi / 256 * client.get_mask())
-            baseline = Baseline(Optics(), pixels, measuring.realized_field(client))
+            baseline = Baseline(optics, pixels, measuring.realized_field(client))
             positions_um = next(path)
             began_s = time.perf_counter()
             baseline.update(positions_um, amplitudes)
@@ -115,32 +147,41 @@ def _bench_task(
                 if frame >= _WARM_UP_FRAMES:
                     timings_ms.append(timing_ms)
             memory_mb = max(memory_mb, measuring.memory_mb(process.pid))
+            if against:  # one more, as we had, so that both go through the same frames
+                against_ms.append(
+                    other_turn(1 + _WARM_UP_FRAMES + _FRAMES_A_ROUND)[-_FRAMES_A_ROUND:]
+                )
     latency = measuring.latency(timings_ms)
     stages = [stage for stage in timings_ms[0] if stage != "round_trip"]
-    return {
+    result = {
         "backend": in_use,
         "traps": len(amplitudes),
         "samples": len(timings_ms),
         "baseline_ms": float(np.median(baseline_ms)),
         **latency,
         "speedup": float(np.median(baseline_ms)) / latency["median_ms"],
-        "paper_ms": PAPER_MS[name],
+        "paper_ms": PAPER_MS.get(name),
         "memory_mb": memory_mb,
         "stages_ms": {s: float(np.median([timing[s] for timing in timings_ms])) for s in stages},
         "peers": [
             _summary(label, frames, latency["median_ms"]) for label, frames in theirs.items()
         ],
     }
+    if against:
+        ours_ms = np.reshape([timing["round_trip"] for timing in timings_ms], (rounds, -1))
+        result["against_ms"] = float(np.median(against_ms))
+        result["speed_over_against"] = measuring.typical_ratio(against_ms, ours_ms)
+    return result
 
 
-def _peers(positions_um: Floats, amplitudes: Floats) -> dict[str, Any]:
+def _peers(optics: Optics, positions_um: Floats, amplitudes: Floats) -> dict[str, Any]:
     from slmserver.benchmarks.peers import FinufftFrames, SlmsuiteFrames
 
-    others: dict[str, Any] = {"FINUFFT": FinufftFrames(Optics(), positions_um, amplitudes)}
+    others: dict[str, Any] = {"FINUFFT": FinufftFrames(optics, positions_um, amplitudes)}
     if not positions_um[:, 2].any():
         for padding in (1, 2, 4):
             label = f"slmsuite, {padding}x padding" if padding > 1 else "slmsuite, no padding"
-            others[label] = SlmsuiteFrames(Optics(), amplitudes, padding)
+            others[label] = SlmsuiteFrames(optics, amplitudes, padding)
     return others
 
 

@@ -18,12 +18,17 @@ class TaskName(StrEnum):
     PLANE = "2d"
     LAYERS = "3d"
     INTERLAYER = "interlayer"
+    LAB100 = "lab100"
+    LAB1024 = "lab1024"
 
 
 class BenchName(StrEnum):
     PLANE = "2d"
     LAYERS = "3d"
     INTERLAYER = "interlayer"
+    LAB100 = "lab100"
+    LAB1024 = "lab1024"
+    OVERHEAD = "overhead"
     SHOT = "shot"
     SCALE = "scale"
     CALIBRATION = "calibration"
@@ -148,7 +153,7 @@ def displays(as_json: Json = False) -> None:
 
 @app.command()
 def demo(
-    task: Annotated[TaskName, typer.Argument(help="One of the paper's tasks.")] = TaskName.PLANE,
+    task: Annotated[TaskName, typer.Argument(help="The paper's, or a lab's.")] = TaskName.PLANE,
     seed: Seed = 0,
     as_json: Json = False,
 ) -> None:
@@ -162,7 +167,7 @@ def demo(
 @app.command()
 def bench(
     tasks: Annotated[
-        list[BenchName] | None, typer.Argument(help="The paper's three by default.")
+        list[BenchName] | None, typer.Argument(help="The five tasks by default.")
     ] = None,
     rounds: Annotated[int, typer.Option(min=1, max=100, help="Turns that each side takes.")] = 7,
     backend: Backend = None,
@@ -170,6 +175,10 @@ def bench(
     peers: Annotated[
         bool, typer.Option("--peers", help="Time slmsuite and FINUFFT on the tasks too.")
     ] = False,
+    against: Annotated[
+        str | None,
+        typer.Option(metavar="PYTHON", help="Time the slmserver of this Python too, in turns."),
+    ] = None,
     as_json: Json = False,
 ) -> None:
     """Time set_traps round trips against the published update in NumPy. Leave the computer idle."""
@@ -182,6 +191,7 @@ def bench(
             backend or "auto",
             seed,
             peers,
+            against,
             as_json,
         )
 

@@ -10,7 +10,7 @@ from slmserver import console
 from slmserver.analysis.published import FIGURES
 from slmserver.analysis.quality import move_quality
 from slmserver.benchmarks import measuring
-from slmserver.motion.tasks import make_task
+from slmserver.motion.tasks import make_task, task_optics
 from slmserver.service.process import daemon_process
 
 _LABELS = {
@@ -28,7 +28,10 @@ def run_demo(name: str, seed: int, as_json: bool) -> None:
     frames_um, amplitudes = make_task(name, seed)
     timings_ms, fields = [], []
     with (
-        daemon_process(quiet=True) as (endpoint, _),
+        daemon_process(config=measuring.config_text(task_optics(name)), quiet=True) as (
+            endpoint,
+            _,
+        ),
         Client(endpoint, measuring.TIMEOUT_S) as client,
         console.progress_bar() as progress,
     ):
@@ -43,9 +46,10 @@ def run_demo(name: str, seed: int, as_json: bool) -> None:
             json.dumps({"task": name, "traps": len(amplitudes), "frames": len(fields), **results})
         )
         return
-    rows = [
-        (_LABELS[key], f"{value:.3g}", str(FIGURES[name]["wpgs"].get(key, "")))
-        for key, value in results.items()
-    ]
+    headings, rows = ["", "this run"], [[_LABELS[k], f"{x:.3g}"] for k, x in results.items()]
+    if name in FIGURES:
+        headings.append("paper")
+        for row, key in zip(rows, results, strict=True):
+            row.append(str(FIGURES[name]["wpgs"].get(key, "")))
     title = f"{name} task: {len(amplitudes)} traps, {len(fields)} frames, simulated SLM"
-    console.print_table(title, ["", "this run", "paper"], rows)
+    console.print_table(title, headings, rows)

@@ -1,4 +1,4 @@
-"""`slmserver selftest`: the paper's tasks on each back end, judged by the simulated SLM's light."""
+"""`slmserver selftest`: the tasks on each back end, judged by the simulated SLM's light."""
 
 import json
 import time
@@ -15,7 +15,7 @@ from slmserver.backends.cuda.paths import fused_source
 from slmserver.benchmarks import measuring
 from slmserver.config.assembly import optics_and_calibration, panel_setup
 from slmserver.config.tables import Config, load_config
-from slmserver.motion.tasks import PAPER_MS, TASKS, make_task
+from slmserver.motion.tasks import LAB_TASKS, PAPER_MS, TASKS, make_task, task_optics
 from slmserver.optics import Calibration, Optics, calibrated
 from slmserver.solver import Frame, Solver
 from slmserver.solver.selection import AGREEMENT
@@ -38,7 +38,7 @@ def run_selftest(path: Path | None, as_json: bool) -> bool:
 
     names = [name for name in (*HOST_BACKENDS, *GPU_BACKENDS) if name not in results]
     with console.progress_bar() as progress:
-        moves = {task: _move(task, optics, calibration) for task in TASKS}
+        moves = {task: _move(task, optics, calibration) for task in TASKS + LAB_TASKS}
         for name in progress.track(names, description="back ends"):
             try:
                 results[name] = _test(name, optics, calibration, moves)
@@ -55,7 +55,7 @@ def run_selftest(path: Path | None, as_json: bool) -> bool:
 def _move(task: str, optics: Optics, calibration: Calibration) -> tuple[Frame, Any]:
     """A frame from the middle of a task and the positions after it, scaled to the optics."""
     frames_um, amplitudes = make_task(task)
-    scale = optics.field_of_view_um / Optics().field_of_view_um
+    scale = optics.field_of_view_um / task_optics(task).field_of_view_um
     z_scale = min(scale**2, optics.z_limit_um / 100)
     frames_um = frames_um[len(frames_um) // 2 :][: 1 + _FRAMES] * [scale, scale, z_scale]
     first_um, *later_um = frames_um - calibrated(optics, calibration).offset_um
@@ -103,8 +103,7 @@ def _print(results: dict[str, dict[str, Any]], title: str) -> None:
                 *(f"{ms:.2f}" for ms in result["frame_ms"].values()),
             ]
     rows.append(["paper (A800, 1024 x 1024)", "", "", *(f"{PAPER_MS[task]:.2f}" for task in TASKS)])
-    console.print_table(
-        title, ["back end", "result", "field error", *(f"{task} (ms)" for task in TASKS)], rows
-    )
+    times = [f"{task} (ms)" for task in TASKS + LAB_TASKS]
+    console.print_table(title, ["back end", "result", "field error", *times], rows)
     for reason in dict.fromkeys(r["reason"] for r in results.values() if "reason" in r):
         print(reason)

@@ -1,4 +1,4 @@
-"""The three benchmark tasks of Huang et al., arXiv:2604.04600, for the default optics."""
+"""Benchmark moves: the three of Huang et al., arXiv:2604.04600, and two on a lab's optics."""
 
 import math
 from typing import NamedTuple
@@ -7,16 +7,25 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
-from slmserver.arrays import Floats
+from slmserver.arrays import Bools, Floats
+from slmserver.motion.plan import usual_step_um
+from slmserver.optics import Optics
 
-STEP_UM = 0.1
+STEP_UM = 0.1  # the paper's
 
 # For each layer: z in um, then the loading array's side, spacing in um and filling.
 _LAYERS = {
     "2d": [(0.0, 36, 5.0, 0.79)],
     "3d": [(-30.0, 33, 6.0, 0.94), (0.0, 34, 5.0, 0.89), (30.0, 35, 4.0, 0.84)],
 }
-TASKS = (*_LAYERS, "interlayer")
+TASKS = (*_LAYERS, "interlayer")  # the paper's, on the default optics
+
+# The default panel, imaged onto an objective of NA 0.5: spots of 1 um in a field of 832 um.
+LAB_OPTICS = Optics(wavelength_nm=813.0, focal_length_mm=17.4, beam_radius_mm=7.0)
+# The loading array's side and filling, the target array's side, and the x of their centre in um,
+# which keeps them clear of the zeroth order.
+_LAB_ARRAYS = {"lab100": (16, 0.5, 10, 60.0), "lab1024": (44, 0.55, 32, 140.0)}
+LAB_TASKS = tuple(_LAB_ARRAYS)
 
 # The mean time of the paper's own five-iteration update, on an NVIDIA A800.
 PAPER_MS = {"2d": 1.932, "3d": 4.252, "interlayer": 1.258}
@@ -27,19 +36,44 @@ class Task(NamedTuple):
     amplitudes: Floats
 
 
+class Shot(NamedTuple):
+    sites_um: Floats
+    occupied: Bools
+    targets_um: Floats
+
+
+def task_optics(name: str) -> Optics:
+    return LAB_OPTICS if name in LAB_TASKS else Optics()
+
+
 def make_task(name: str, seed: int = 0) -> Task:
     """`seed` decides which sites are loaded, or the interlayer task's depths."""
     rng = np.random.default_rng(seed)
+    if name in LAB_TASKS:
+        sites_um, occupied, targets_um = lab_shot(name, seed)
+        return _straight(*_assigned(sites_um[occupied], targets_um), usual_step_um(LAB_OPTICS))
     if name == "interlayer":
-        start_um, end_um = _interlayer_moves()
-        amplitudes = rng.uniform(0.5, 1.5, len(start_um)) ** 0.5
-    else:
-        layers = [_sorted_layer(rng, *layer) for layer in _LAYERS[name]]
-        start_um, end_um = np.concatenate(layers, axis=1)
-        amplitudes = np.ones(len(start_um))
-    steps = math.ceil(np.linalg.norm(end_um - start_um, axis=1).max() / STEP_UM)
-    along = np.linspace(0, 1, steps + 1)[:, None, None]
-    return Task(start_um + along * (end_um - start_um), amplitudes)
+        task = _straight(*_interlayer_moves(), STEP_UM)
+        return task._replace(amplitudes=rng.uniform(0.5, 1.5, len(task.amplitudes)) ** 0.5)
+    layers = [_sorted_layer(rng, *layer, square(32, 5.0, layer[0])) for layer in _LAYERS[name]]
+    start_um, end_um = np.concatenate(layers, axis=1)
+    return _straight(start_um, end_um, STEP_UM)
+
+
+def lab_shot(name: str, seed: int = 0) -> Shot:
+    """What a lab task starts from and is to fill. Both lattices have a spacing of 5 um."""
+    side, filling, target_side, centre_um = _LAB_ARRAYS[name]
+    loaded = np.random.default_rng(seed).choice(side**2, round(filling * side**2), replace=False)
+    sites_um, targets_um = (square(n, 5.0) + [centre_um, 0, 0] for n in (side, target_side))
+    return Shot(sites_um, np.isin(np.arange(side**2), loaded), targets_um)
+
+
+def field_filling_task(optics: Optics, target_side: int, seed: int = 0) -> Task:
+    """The 2d task with another number of traps, over as much of these optics' field of view."""
+    side = math.ceil(target_side * 36 / 32)
+    spacing_um = 5.0 * 35 / (side - 1) * optics.field_of_view_um / Optics().field_of_view_um
+    layer = 0.0, side, spacing_um, 0.79, square(target_side, spacing_um)
+    return _straight(*_sorted_layer(np.random.default_rng(seed), *layer), usual_step_um(optics))
 
 
 def square(side: int, spacing_um: float, z_um: float = 0.0) -> Floats:
@@ -49,13 +83,26 @@ def square(side: int, spacing_um: float, z_um: float = 0.0) -> Floats:
     return np.column_stack([offsets * spacing_um, np.full(side**2, z_um)])
 
 
+def _straight(start_um: Floats, end_um: Floats, step_um: float) -> Task:
+    steps = math.ceil(np.linalg.norm(end_um - start_um, axis=1).max() / step_um)
+    along = np.linspace(0, 1, steps + 1)[:, None, None]
+    return Task(start_um + along * (end_um - start_um), np.ones(len(start_um)))
+
+
 def _sorted_layer(
-    rng: np.random.Generator, z_um: float, side: int, spacing_um: float, filling: float
+    rng: np.random.Generator,
+    z_um: float,
+    side: int,
+    spacing_um: float,
+    filling: float,
+    targets_um: Floats,
 ) -> tuple[Floats, Floats]:
-    targets_um = square(32, 5.0, z_um)
     atoms = max(len(targets_um), round(filling * side**2))
     loaded = rng.choice(side**2, atoms, replace=False)
-    atoms_um = square(side, spacing_um, z_um)[loaded]
+    return _assigned(square(side, spacing_um, z_um)[loaded], targets_um)
+
+
+def _assigned(atoms_um: Floats, targets_um: Floats) -> tuple[Floats, Floats]:
     # A lattice has many equally good assignments. The paper's is the Hungarian method's.
     used, filled = linear_sum_assignment(cdist(atoms_um, targets_um, "sqeuclidean"))
     return atoms_um[used], targets_um[filled]

@@ -2,7 +2,7 @@
 
 import subprocess
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -19,7 +19,11 @@ class StartError(RuntimeError):
 
 @contextmanager
 def daemon_process(
-    *options: str, bind: str = ANY_PORT, config: str | None = None, quiet: bool = False
+    *options: str,
+    bind: str = ANY_PORT,
+    config: str | None = None,
+    quiet: bool = False,
+    python: Sequence[str] = (sys.executable,),
 ) -> Iterator[tuple[str, "subprocess.Popen[str]"]]:
     """Run `slmserver serve` with these options, giving its endpoint and its process.
 
@@ -28,7 +32,7 @@ def daemon_process(
     """
     with ExitStack() as stack:
         folder = Path(stack.enter_context(TemporaryDirectory(prefix="slmserver-")))
-        command = [sys.executable, "-m", "slmserver", "serve", "--bind", bind]
+        command = [*python, "-m", "slmserver", "serve", "--bind", bind]
         command += ["--state-dir", str(folder)]
         if config is not None:
             (folder / "config.toml").write_text(config, "utf-8")
