@@ -1,9 +1,13 @@
+from functools import partial
+
 import h5py
 import numpy as np
 import pytest
 from PIL import Image
 
 import oracle
+from labfiles import ARCHIVES, CONTAINERS, mat_5, mat_73, npz, xlsx
+from slmclient import FileWarning
 from slmclient.calibration_files import (
     read_beam_amplitude,
     read_correction_waves,
@@ -32,6 +36,12 @@ WRITERS = {
     "greys.npy": lambda path: np.save(path, GREYS),
     "radians.npy": lambda path: np.save(path, GREYS * (np.pi / 128)),
     "a.h5": lambda path: hdf5(path, **{"__meta__/source/phase": GREYS * (-np.pi / 128)}),
+    "a.npz": lambda path: npz(path, flatness_waves=GREYS / 256, wavelength_nm=813),
+    "greys.mat": lambda path: mat_5(path, correction=GREYS),
+    "radians.mat": lambda path: mat_73(path, correction=GREYS * (np.pi / 128)),
+    "radians.xlsx": lambda path: xlsx(path, Map=GREYS * (np.pi / 128)),
+    "santec.xlsx": lambda path: xlsx(path, Map=[row.split(",") for row in santec().split()]),
+    "radians.csv": lambda path: np.savetxt(path, GREYS * (np.pi / 128), delimiter=","),
 }
 
 
@@ -53,6 +63,9 @@ def test_every_kind_of_flatness_map(tmp_path, name):
         (lambda path: hdf5(path, phase=GREYS, display=GREYS), "saved hologram"),
         (lambda path: hdf5(path, M=np.eye(2)), "no phase map"),
         (lambda path: np.save(path, GREYS.astype(int)), "8-bit"),
+        (lambda path: mat_5(path, correction=GREYS.astype(float)), "more like grey levels"),
+        (lambda path: npz(path, at_780=GREYS, at_813=GREYS), "at_780, at_813 could be a map"),
+        (lambda path: path.write_text("0.5,1,2\n0.5,1"), "row 2 has 2 of 3"),
     ],
 )
 def test_a_bad_map_is_explained(tmp_path, write, message):
@@ -91,6 +104,77 @@ def test_phase_tables_in_any_unit(tmp_path, text):
     (path := tmp_path / "table.csv").write_text(text)
     expected = [[0, 0], [100, np.pi], [255, 2 * np.pi]]
     np.testing.assert_allclose(read_phase_table_rad(path), expected, rtol=1e-5)
+
+
+LEVELS = np.arange(256)
+WAVES = (LEVELS / 200) ** 1.8  # one wave at grey 200
+
+
+def two_columns(path, values, greys=LEVELS, header=""):
+    np.savetxt(path, np.column_stack([greys, values]), "%.5f", ",", header=header, comments="")
+    return path
+
+
+def test_a_table_without_a_heading_takes_its_unit_from_the_caller(tmp_path):
+    path = two_columns(tmp_path / "table.csv", WAVES * (LEVELS <= 200))
+    assert read_phase_table_rad(path, "waves")[200].tolist() == [200, 2 * np.pi]
+    two_columns(path, WAVES * (LEVELS <= 180))  # these zeros are not a whole wave
+    assert read_phase_table_rad(path, "waves")[-1] == pytest.approx(
+        [180, 2 * np.pi * 0.9**1.8], 1e-4
+    )
+    with pytest.raises(ValueError, match="one of rad, waves"):
+        read_phase_table_rad(path, "turns")
+
+
+def test_tables_in_every_container_and_shape(tmp_path):
+    path, expected = tmp_path / "table", np.column_stack([LEVELS, 2 * np.pi * WAVES])
+    rows = [f"{grey},{grey},{phase}\n" for grey, phase in enumerate(expected[:, 1])]
+    writers = [
+        *(partial(write, path, lut=expected) for write in CONTAINERS),
+        *(partial(write, path, lut=expected.T) for write in ARCHIVES),
+        *(partial(write, path, phase_waves=WAVES) for write in ARCHIVES),
+        partial(npz, path, phase_deg=360 * WAVES, grey=LEVELS),
+        partial(xlsx, path, Table=[["Phase (waves)"], *WAVES]),
+        partial(path.write_text, ",grey,phase\n" + "".join(rows)),
+        partial(path.write_text, ",0,1\n" + "".join(rows)),
+    ]
+    for write in writers:
+        write()
+        np.testing.assert_allclose(read_phase_table_rad(path), expected)
+
+
+@pytest.mark.parametrize(
+    ("step", "noise", "error_waves"), [(1, 0, 0.001), (1, 0.02, 0.02), (8, 0.005, 0.02)]
+)
+@pytest.mark.parametrize("waves", [WAVES, LEVELS / 110, 1.1 * np.sin(LEVELS / 170) ** 2])
+def test_a_gratings_power_gives_the_phase(tmp_path, waves, step, noise, error_waves):
+    power = np.sin(np.pi * waves) ** 2 + np.random.default_rng(0).normal(0, noise, 256)
+    path = two_columns(tmp_path / "power.csv", 0.3 + 4 * power[::step], LEVELS[::step])
+    greys, phases_rad = read_phase_table_rad(path, "grating_power").T
+    assert greys.tolist() == list(range(257 - step))
+    assert np.abs(phases_rad / (2 * np.pi) - waves[: len(greys)]).max() < error_waves
+
+
+def test_a_gratings_power_is_not_mistaken(tmp_path):
+    path, power = tmp_path / "power.csv", 5 * np.sin(np.pi * WAVES) ** 2
+    with pytest.raises(ValueError, match="--phase-table-unit grating_power"):
+        read_phase_table_rad(two_columns(path, power, header="grey,power (mW)"))
+    with pytest.warns(FileWarning, match="rises and falls"):
+        read_phase_table_rad(two_columns(path, power))
+    noise = np.random.default_rng(0).random(256) * (LEVELS > 0)
+    for values, message in [(5 - power, "zeroth"), (WAVES, "its peak"), (noise, "does not follow")]:
+        with pytest.raises(ValueError, match=message):
+            read_phase_table_rad(two_columns(path, values), "grating_power")
+
+
+@pytest.mark.parametrize("write", CONTAINERS)
+def test_a_beam_is_dark_where_it_was_too_dim_to_measure(tmp_path, write):
+    beam = np.exp(-np.sum((np.indices((9, 12)) - 4.6) ** 2, axis=0) / 16)
+    write(path := tmp_path / "beam", beam=np.where(beam > 0.1, beam, np.nan))
+    np.testing.assert_allclose(read_beam_amplitude(path), beam * (beam > 0.1))
+    write(path, beam=np.where(beam < 0.9, beam, np.nan))
+    with pytest.raises(ValueError, match="NaN where the beam is bright"):
+        read_beam_amplitude(path)
 
 
 def test_a_meadowlark_lut_is_never_applied_in_software(tmp_path):

@@ -9,106 +9,146 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from os import PathLike
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from slmclient._text import decode_text
-from slmclient.trapfiles.delimited import read_delimited
+from slmclient._files import Source, is_vector, last_name
+from slmclient._phase_tables import PhaseUnit, read_table
+from slmclient.errors import FileWarning
+from slmclient.trapfiles.delimited import PLAIN
 
 __all__ = ["read_beam_amplitude", "read_correction_waves", "read_phase_table_rad"]
 
 Array = NDArray[Any]
 
-_NPY, _HDF5, _IMAGES = b"\x93NUMPY", b"\x89HDF", (b"BM", b"\x89PNG")
+_HDF5, _IMAGES = b"\x89HDF", (b"BM", b"\x89PNG")
 _MAX_BYTES = 512 * 2**20
 _MAX_PIXELS = 8192**2
-_UNITS_RAD = {
-    r"2 ?\*? ?(pi|π)|wave|lambda|λ|turn|cycle": 2 * np.pi,
-    r"pi|π": np.pi,
-    "deg|°": np.pi / 180,
-}
+_DIM = 0.37  # of the peak amplitude, as at the beam's radius
+_SANTEC_HEADER = re.compile(r'^[ ",;\t]*Y/X"? *([,;\t| ]).*', re.I | re.M)
+_FORMATS = (
+    "this is not a BMP or PNG image, a .npy, .npz or .mat array, an slmsuite HDF5 file, "
+    "a grid of numbers, or a Santec CSV, whose header starts with Y/X"
+)
 
 
 def read_correction_waves(path: str | PathLike[str]) -> Array:
     """A flatness map, as (height, width) waves that are added towards higher grey."""
-    with _reading(path) as data:
-        if data.startswith(_HDF5):  # for slmsuite, more phase is less grey
-            return _slmsuite(data, "phase") / np.float32(-2 * np.pi)
-        if data.startswith((_NPY, *_IMAGES)):
-            values = _array(data)
-            if values.dtype.kind == "f":
-                return values / np.float32(2 * np.pi)
+    with _reading(path) as source:
+        if source.data.startswith(_HDF5):  # for slmsuite, more phase is less grey
+            return _slmsuite(source, "phase") / np.float32(-2 * np.pi)
+        name, values = _map(source)
+        if name is None:
+            if header := _SANTEC_HEADER.search(text := _text(source)):
+                return _santec(text[header.start() :]) / np.float32(1024)
+            values = _grid(text)
+        if values.dtype.kind != "f":
             return _eight_bit(values) / np.float32(256)
-        return _santec(data) / np.float32(1024)
+        known = values[np.isfinite(values)]
+        if known.any() and (known % 1 == 0).all() and (name is None or np.ptp(known) > 32):
+            raise ValueError(
+                "it holds whole numbers, which are more like grey levels than radians; save those "
+                "as uint8, an 8-bit image, or a Santec CSV, whose header starts with Y/X"
+            )
+        return values if (name or "").endswith("_waves") else values / np.float32(2 * np.pi)
 
 
 def read_beam_amplitude(path: str | PathLike[str]) -> Array:
-    """The beam's field amplitude at each pixel, in any unit."""
-    with _reading(path) as data:
-        return _slmsuite(data, "amplitude") if data.startswith(_HDF5) else _array(data)
+    """The beam's field amplitude at each pixel, in any unit. NaN beyond its dim edge is dark."""
+    with _reading(path) as source:
+        if source.data.startswith(_HDF5):
+            values = _slmsuite(source, "amplitude")
+        else:
+            name, values = _map(source)
+            values = _grid(_text(source)) if name is None else values
+        if not (unknown := np.isnan(values)).any():
+            return values
+        from scipy.ndimage import binary_dilation
+
+        rim = values[binary_dilation(unknown) & ~unknown]
+        if not rim.size or rim.max() > _DIM * values[~unknown].max():
+            raise ValueError("it has NaN where the beam is bright; write 0 where there is no light")
+        return np.where(unknown, 0, values)
 
 
-def read_phase_table_rad(path: str | PathLike[str]) -> Array:
-    """Rows of a grey level and its measured phase."""
-    with _reading(path) as data:
-        if Path(path).suffix.lower() in (".lut", ".blt"):
+def read_phase_table_rad(path: str | PathLike[str], unit: PhaseUnit | None = None) -> Array:
+    """Rows of a grey level and its measured phase.
+
+    `unit` is that of the file's phases, in place of its heading or radians. With "grating_power"
+    the file has the first-order power of a binary grating against the grating's grey step.
+    """
+    with _reading(path) as source:
+        if source.path.suffix.lower() in (".lut", ".blt"):
             raise ValueError(
                 "a Meadowlark table holds drive codes, not phases, and the board applies it; "
                 "name it as driver.lut_file only"
             )
-        if data.startswith(_NPY):
-            return _array(data)
-        text = decode_text(data)
-        try:
-            table = read_delimited(text, ["x", "y"]).positions_um[:, :2]
-        except ValueError as error:
-            problem = str(error).partition("there are no traps")[0] or "there is no such row"
-            problem = problem.replace("is not a trap", "is not").replace("column y", "the phase")
-            raise ValueError(f"each row must be a grey level and a phase: {problem}") from None
-        if re.search(r"phase.*[,;\t| ].*(gr[ae]y|level)", text.lower()) and (table[:, 0] % 1).any():
-            table = table[:, ::-1]
-        heading = "".join(re.findall(r"phase(.*(?:\n[^\d\n]*$)?)", text.lower(), re.M)[-1:])
-        unit_rad = next((rad for name, rad in _UNITS_RAD.items() if re.search(name, heading)), 1.0)
-        return table * [1, 1.0 if "rad" in heading else unit_rad]
+        return read_table(source, unit)
 
 
 def read_mask(path: str | PathLike[str]) -> NDArray[np.uint8]:
     """Grey levels, from an 8-bit image or array."""
-    with _reading(path) as data:
-        return _eight_bit(_array(data))
+    with _reading(path) as source:
+        name, values = _map(source)
+        if name is None:
+            raise ValueError("this is not a BMP or PNG image, or a .npy, .npz or .mat array")
+        return _eight_bit(values)
 
 
 @contextmanager
-def _reading(path: str | PathLike[str]) -> Iterator[bytes]:
+def _reading(path: str | PathLike[str]) -> Iterator[Source]:
+    source = None
     try:
-        with Path(path).open("rb") as file:
-            data = file.read(_MAX_BYTES + 1)
-    except OSError as error:
-        raise ValueError(f"cannot read {path}: {error.strerror or error}") from None
-    try:
-        if len(data) > _MAX_BYTES:
-            raise ValueError(f"it is over {_MAX_BYTES // 2**20} MiB")
-        yield data
+        yield (source := Source.open(path, _MAX_BYTES))
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
+    except FileWarning:
+        raise
     except Exception as error:  # the libraries fail in many ways on a damaged file
+        if source is None and isinstance(error, OSError):
+            raise ValueError(f"cannot read {path}: {error.strerror or error}") from None
         raise ValueError(f"{path} is damaged: {error}") from None
 
 
-def _array(data: bytes) -> Array:
-    if data.startswith(_NPY):
-        values = np.load(io.BytesIO(data), allow_pickle=False)
-    elif data.startswith(_IMAGES):
-        values = _image(data)
-    else:
-        raise ValueError("this is not a BMP or PNG image, or a .npy array")
-    if values.ndim != 2 or values.dtype.kind not in "iuf":
+def _map(source: Source) -> tuple[str | None, Array]:
+    """The array's name and values. The name is None if this is no image or file of arrays."""
+    if source.data.startswith(_IMAGES):
+        return "", _image(source.data)
+    if (arrays := source.arrays()) is None:
+        return None, np.empty(0)
+    likely = [name for name, array in arrays.items() if array.ndim == 2 and not is_vector(array)]
+    name = source.choose(likely, arrays, "a map")[0]
+    if (values := arrays[name]).ndim != 2 or values.dtype.kind not in "iuf":
         raise ValueError(
             f"it must hold a 2D array of real numbers, not {values.dtype} {values.shape}"
         )
+    return last_name(name), values
+
+
+def _text(source: Source) -> str:
+    try:
+        return source.text().translate(PLAIN)
+    except ValueError as error:
+        raise ValueError(_FORMATS if "not a text" in str(error) else error) from None
+
+
+def _grid(text: str) -> Array:
+    """A line for each row of pixels. An empty cell is NaN, as pandas and spreadsheets write it."""
+    lines = [line for line in text.replace('"', "").split("\n") if line and line[0] not in "#%"]
+    separator = next((each for each in ";\t|," if each in "".join(lines[-2:])), None)
+    rows = [line.replace(",", "." if separator != "," else ",").split(separator) for line in lines]
+    values = np.full((len(rows), max(map(len, rows), default=0)), np.nan)
+    for number, row in enumerate(rows):
+        try:
+            values[number, : len(row)] = [float(cell.strip() or "nan") for cell in row]
+        except ValueError as error:
+            raise ValueError(f"{_FORMATS}: row {number + 1}: {str(error)[:80]}") from None
+        if len(row) < values.shape[1] and separator != "\t":  # a sheet leaves off its last gaps
+            raise ValueError(f"row {number + 1} has {len(row)} of {values.shape[1]} values")
+    if min(values.shape) < 2:
+        raise ValueError(_FORMATS)
     return values
 
 
@@ -132,18 +172,8 @@ def _eight_bit(values: Array) -> NDArray[np.uint8]:
     return values
 
 
-def _santec(data: bytes) -> Array:
-    try:
-        text = decode_text(data)
-    except ValueError:
-        text = ""
-    header = re.search(r'^[ ",;\t]*Y/X"? *([,;\t| ]).*', text, re.I | re.M)
-    if header is None:
-        raise ValueError(
-            "this is not a BMP or PNG image, a .npy array, an slmsuite HDF5 file, or a Santec CSV, "
-            "whose header starts with Y/X"
-        )
-    first, *lines = text[header.start() :].translate(str.maketrans(',;|"', "    ")).split("\n")
+def _santec(text: str) -> Array:
+    first, *lines = text.translate(str.maketrans(',;|"', "    ")).split("\n")
     try:
         table = np.loadtxt(["0" + first.lstrip()[3:], *lines], np.float32, ndmin=2)
     except ValueError as error:
@@ -157,10 +187,12 @@ def _santec(data: bytes) -> Array:
     return values
 
 
-def _slmsuite(data: bytes, name: str) -> Array:
+def _slmsuite(source: Source, name: str) -> Array:
     import h5py
 
-    with h5py.File(io.BytesIO(data), "r") as file:
+    if source.part is not None:
+        raise ValueError(f"slmsuite's {name} map is found by itself; leave out :{source.part}")
+    with h5py.File(io.BytesIO(source.data), "r") as file:
         if "display" in file:
             raise ValueError("this is a saved hologram, not a calibration")
         if "superpixel_size" in file or "zernike_indices" in file:

@@ -22,3 +22,7 @@ class NoReplyError(SlmError, TimeoutError):
 
 class TrapFileError(SlmError, ValueError):
     """A trap file is unreadable or could mean more than one thing."""
+
+
+class FileWarning(UserWarning):
+    """A file was read, but it could mean something else. The message says how to settle that."""

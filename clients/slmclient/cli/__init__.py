@@ -6,10 +6,13 @@ from typing import Annotated
 import typer
 
 from slmclient.cli import calibration, sequences, traps, upkeep, viewing
+from slmclient.cli.parsing import Commands
 from slmclient.cli.session import Json, Session
 from slmclient.client import DEFAULT_ENDPOINT
 
-app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+app = typer.Typer(
+    cls=Commands, no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False
+)
 for module in (traps, sequences, calibration, viewing, upkeep):
     app.add_typer(module.app)
 
@@ -31,5 +34,5 @@ def main(
     ] = None,
     as_json: Json = False,
 ) -> None:
-    """Control a running slmserver."""
+    """Control a running slmserver. These options may also follow the command."""
     context.obj = Session(connect, timeout_s, as_json, keys, holder)

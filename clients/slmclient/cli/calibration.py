@@ -3,12 +3,14 @@
 import io
 import math
 from dataclasses import asdict
+from enum import StrEnum
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from slmclient.cli.session import Json, file_errors, open_session, report
+from slmclient.cli.traps import showing_ids
 
 app = typer.Typer()
 
@@ -17,6 +19,14 @@ Layers = Annotated[list[str] | None, typer.Option(metavar="LAYER", help="May be 
 File = Annotated[Path | None, typer.Option(metavar="FILE")]
 
 _FORMATS = {".png": "PNG", ".bmp": "BMP", ".npy": None}
+
+
+class TableUnit(StrEnum):
+    RAD = "rad"
+    WAVES = "waves"
+    PI = "pi"
+    DEG = "deg"
+    GRATING_POWER = "grating_power"
 
 
 @app.command()
@@ -43,7 +53,7 @@ def grating(
 @app.command()
 def show(
     context: typer.Context,
-    file: Annotated[Path, typer.Argument(help="An 8-bit PNG, BMP or .npy of the panel's size.")],
+    file: Annotated[Path, typer.Argument(help="An 8-bit image or array of the panel's size.")],
     calibrate: Annotated[
         bool, typer.Option("--calibrate", help="Take 256 levels as a wave, and calibrate them.")
     ] = False,
@@ -87,12 +97,15 @@ def calibrate_(
     correction_file: File = None,
     two_pi_grey: int | None = None,
     phase_table_file: File = None,
+    phase_table_unit: Annotated[
+        TableUnit | None, typer.Option(help="What the table's second column holds.")
+    ] = None,
     phase_sign: int | None = None,
     zernike: Annotated[
         list[str] | None, typer.Option(metavar="N,M,WAVES", help="Once for each term.")
     ] = None,
     zernike_radius_mm: float | None = None,
-    offset_um: Annotated[tuple[float, float, float] | None, typer.Option(metavar="X Y Z")] = None,
+    offset_um: Annotated[tuple[float, float, float] | None, typer.Option(metavar="X Y [Z]")] = None,
     beam_amplitude_file: File = None,
     aperture_radius_mm: float | None = None,
     camera_point: Annotated[
@@ -105,6 +118,9 @@ def calibrate_(
     """Print the calibration, or change its layers, switch them off or revert them to the config."""
     from slmclient import calibration_files as files
 
+    if phase_table_unit and not phase_table_file:
+        raise typer.BadParameter("it needs --phase-table-file", param_hint="--phase-table-unit")
+    unit = phase_table_unit.value if phase_table_unit else None
     with open_session(context, as_json) as session, session.client() as client:
         with file_errors():
             layers: dict[str, Any] = {
@@ -112,7 +128,7 @@ def calibrate_(
                 and files.read_correction_waves(correction_file),
                 "two_pi_grey": two_pi_grey,
                 "phase_table_rad": phase_table_file
-                and files.read_phase_table_rad(phase_table_file),
+                and files.read_phase_table_rad(phase_table_file, unit),
                 "phase_sign": phase_sign,
                 "zernike_waves": _rows(zernike, "--zernike"),
                 "zernike_radius_mm": zernike_radius_mm,
@@ -132,7 +148,8 @@ def calibrate_(
 def feedback(
     context: typer.Context,
     file: Annotated[
-        Path | None, typer.Argument(help="A measured intensity for each trap, in order.")
+        Path | None,
+        typer.Argument(help="An intensity or light shift for each trap, in order or by id."),
     ] = None,
     strength: Annotated[float | None, typer.Option(help="1 corrects the whole error.")] = None,
     clear: Annotated[bool, typer.Option("--clear", help="Forget all feedback.")] = False,
@@ -142,7 +159,7 @@ def feedback(
     from slmclient.trapfiles import read_intensities
 
     with open_session(context, as_json) as session, session.client() as client:
-        measured = read_intensities(file) if file else None
+        measured = read_intensities(file, showing_ids(client)) if file else None
         report(session, asdict(client.feedback(measured, strength=strength, clear=clear)))
 
 

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import typer
 
 from slmclient.cli.session import REFUSED, Json, Session, open_session, report
-from slmclient.cli.traps import Columns
+from slmclient.cli.traps import Columns, Pixels, Transpose, load_traps, showing_ids
 from slmclient.client import Client
 from slmclient.replies import Move
 
@@ -42,6 +42,8 @@ def move(
     context: typer.Context,
     file: Annotated[Path, typer.Argument(help="A trap file of where the traps end up.")],
     columns: Columns = None,
+    transpose: Transpose = False,
+    pixels: Pixels = False,
     step_um: Step = None,
     profile: Profile = Profile.LINEAR,
     fade_frames: Fade = None,
@@ -53,10 +55,9 @@ def move(
     as_json: Json = False,
 ) -> None:
     """Move the traps smoothly to those in a file."""
-    from slmclient.trapfiles import read_traps
-
     with open_session(context, as_json) as session, session.client() as client:
-        plan = client.move(**asdict(read_traps(file, columns)), shot=shot, **_options(context))
+        traps = load_traps(session, file, columns, transpose, pixels)
+        plan = client.move(**traps, shot=shot, **_options(context))
         _follow(session, client, plan, wait and not prepare)
 
 
@@ -66,6 +67,8 @@ def rearrange(
     occupied: Annotated[Path, typer.Argument(help="A file with a 1 or a 0 for each trap.")],
     targets: Annotated[Path, typer.Argument(help="A trap file of the sites to fill.")],
     columns: Columns = None,
+    transpose: Transpose = False,
+    pixels: Pixels = False,
     partial: Annotated[
         bool, typer.Option("--partial", help="With too few atoms, fill from the centre.")
     ] = False,
@@ -83,14 +86,14 @@ def rearrange(
     as_json: Json = False,
 ) -> None:
     """Sort the atoms in the occupied traps into the targets."""
-    from slmclient.trapfiles import read_occupied, read_traps
+    from slmclient.trapfiles import read_occupied
 
     with open_session(context, as_json) as session, session.client() as client:
-        table = read_traps(targets, columns)
+        sites = load_traps(session, targets, columns, transpose, pixels)
         plan = client.rearrange(
-            read_occupied(occupied),
-            table.positions_um,
-            table.amplitudes,
+            read_occupied(occupied, showing_ids(client)),
+            sites["positions_um"],
+            sites["amplitudes"],
             partial=partial,
             within_layers=within_layers,
             shot=shot,

@@ -1,6 +1,7 @@
 """What all of slmctl's commands share: the options, the output, and errors as exit codes."""
 
 import json
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -10,7 +11,7 @@ from typing import Annotated, Any
 import typer
 
 from slmclient.client import Client
-from slmclient.errors import NoReplyError, RequestError, SlmError, TrapFileError
+from slmclient.errors import FileWarning, NoReplyError, RequestError, SlmError, TrapFileError
 
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object, for scripts.")]
 
@@ -34,7 +35,8 @@ def open_session(context: typer.Context, as_json: bool) -> Iterator[Session]:
     """The options, with errors turned into one line and an exit code."""
     session = replace(context.obj, as_json=as_json or context.obj.as_json)
     try:
-        yield session
+        with _printing_file_warnings():
+            yield session
     except SlmError as error:
         codes = {NoReplyError: "no_reply", TrapFileError: "bad_file"}
         code, message = codes.get(type(error), "bad_endpoint"), str(error)
@@ -46,16 +48,27 @@ def open_session(context: typer.Context, as_json: bool) -> Iterator[Session]:
         raise typer.Exit(_NO_REPLY if isinstance(error, NoReplyError) else REFUSED) from None
 
 
+@contextmanager
+def _printing_file_warnings() -> Iterator[None]:
+    with warnings.catch_warnings(action="always", category=FileWarning):
+        warnings.showwarning = lambda message, *_, **__: _warn(str(message))
+        yield
+
+
+def _warn(text: str) -> None:
+    typer.secho(f"warning: {printable(text)}", err=True, fg="yellow")
+
+
 def report(session: Session, reply: dict[str, Any]) -> None:
     if session.as_json:
         typer.echo(json.dumps({"ok": True, **reply}))
         return
-    warnings = reply.pop("warnings", [])
+    texts = reply.pop("warnings", [])
     for key, value in reply.items():
         if value not in (None, "", [], {}):
             typer.echo(f"{key:<20}{printable(_format(value))}")
-    for warning in warnings:
-        typer.secho(f"warning: {printable(warning)}", err=True, fg="yellow")
+    for text in texts:
+        _warn(text)
 
 
 def printable(text: str) -> str:

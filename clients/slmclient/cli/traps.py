@@ -1,6 +1,7 @@
 """The commands that show a pattern, or tell what is showing."""
 
 import json
+from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated, Any
@@ -8,6 +9,8 @@ from typing import Annotated, Any
 import typer
 
 from slmclient.cli.session import Json, Session, open_session, report
+from slmclient.client import Client
+from slmclient.errors import RequestError
 
 app = typer.Typer()
 
@@ -16,6 +19,30 @@ Columns = Annotated[
     str | None,
     typer.Option(help='What the columns are, such as "x,y,intensity"; "-" skips one.'),
 ]
+Transpose = Annotated[
+    bool, typer.Option("--transpose", help="Each column of the file is a trap, as in 2 x N.")
+]
+Pixels = Annotated[bool, typer.Option("--pixels", help="x and y are the camera's column and row.")]
+
+
+def load_traps(
+    session: Session, file: Path, columns: str | None, transpose: bool, pixels: bool
+) -> dict[str, Any]:
+    """The arguments for `set_traps`, in micrometres."""
+    from slmclient.trapfiles import read_traps
+
+    traps = asdict(read_traps(file, columns, transpose=transpose, pixels=pixels))
+    if pixels:
+        with session.client() as client:
+            traps["positions_um"][:, :2] = client.from_camera(traps["positions_um"][:, :2])
+    return traps
+
+
+def showing_ids(client: Client) -> list[int] | None:
+    """For a file of values by id. With no traps, the request that follows gives the reason."""
+    with suppress(RequestError):
+        return client.get_traps().ids.tolist()
+    return None
 
 
 def _print_traps(session: Session, traps: dict[str, Any]) -> None:
@@ -55,23 +82,21 @@ def status(context: typer.Context, as_json: Json = False) -> None:
 @app.command("set")
 def set_(
     context: typer.Context,
-    file: Annotated[Path, typer.Argument(help="CSV, TSV or other text, JSON, or .npy.")],
+    file: Annotated[
+        Path,
+        typer.Argument(
+            help="Text, JSON, .npy, .npz, .mat or .xlsx. FILE:NAME picks an array or a sheet."
+        ),
+    ],
     columns: Columns = None,
-    pixels: Annotated[
-        bool, typer.Option("--pixels", help="x and y are the camera's column and row.")
-    ] = False,
+    transpose: Transpose = False,
+    pixels: Pixels = False,
     dry_run: DryRun = False,
     as_json: Json = False,
 ) -> None:
     """Show the traps in a file."""
-    from slmclient.trapfiles import read_traps
-
     with open_session(context, as_json) as session:
-        traps = asdict(read_traps(file, columns))
-        if pixels:
-            with session.client() as client:
-                traps["positions_um"][:, :2] = client.from_camera(traps["positions_um"][:, :2])
-        _send(session, traps, dry_run)
+        _send(session, load_traps(session, file, columns, transpose, pixels), dry_run)
 
 
 @app.command()

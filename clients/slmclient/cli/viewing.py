@@ -34,7 +34,7 @@ def snapshot(
     as_json: Json = False,
 ) -> None:
     """Save a picture of the mask and of the light that it should make, with the traps marked."""
-    from slmclient.cli.picture import draw
+    from slmclient.cli.picture import Plane, draw
 
     if file.suffix.lower() != ".png":
         raise typer.BadParameter("the picture is a .png", param_hint="FILE")
@@ -45,10 +45,10 @@ def snapshot(
                 positions_um = client.get_traps().positions_um
             usual_um = 0.0 if positions_um is None else statistics.mode(positions_um[:, 2])
             plane_um: float = usual_um if z_um is None else z_um
-            image, extent_um = client.get_focal_plane(plane_um)
+            whole = near = Plane(*client.get_focal_plane(plane_um))
             if steady := client.status().frame == frame:
                 break
-        write_new(file, draw(frame, mask, image, extent_um, plane_um, positions_um), force)
+        write_new(file, draw(frame, mask, whole, near, plane_um, positions_um), force)
         warnings = [] if steady else ["frames kept coming, so the panels show different ones"]
         report(session, {"file": str(file), "frame": frame, "warnings": warnings})
 

@@ -13,6 +13,11 @@ from numpy.typing import NDArray
 _UNITS_UM = {"": 1.0, "nm": 1e-3, "mm": 1e3, "m": 1e6} | dict.fromkeys(
     ["um", "micron", "microns", "micrometer", "micrometers", "micrometre", "micrometres"], 1.0
 )
+_PIXEL_AXIS = re.compile(
+    r"(?:cam(?:era)?|px|pix(?:el)?)([xy])(?:px|pix(?:els?)?)?"
+    r"|([xy])(?:in)?(?:cam(?:era)?)?(?:px|pix(?:els?)?)"
+    r"|(?:cam(?:era)?|px|pix(?:el)?)?(col(?:umn)?|row)s?(?:px|pix(?:els?)?)?"
+)
 _ALIASES = {
     "amplitude": ("amplitude", "amplitudes", "amp"),
     "intensity": ("intensity", "intensities"),
@@ -20,6 +25,7 @@ _ALIASES = {
 }
 _IGNORED = {"name", "label", "note", "notes", "comment", "comments"}
 _NUMERIC = re.compile(r"[-+.,eE\d]*\d[.]?")
+MOST_COLUMNS = 5
 HINT = 'name the columns with --columns, as in "x,y,z,amplitude,id"; "-" skips one'
 
 
@@ -37,9 +43,23 @@ class Row(NamedTuple):
     cells: Sequence[Any]
 
 
+class Cells(NamedTuple):
+    """A file's table, before its columns are given their meaning."""
+
+    names: list[str] | None
+    rows: list[Row]
+    number: Callable[[Any], float]  # converts a cell, or raises ValueError with the reason
+    titles: str = ""  # the text above the rows
+    doubts: tuple[str, ...] = ()
+
+    def doubting(self, doubt: str) -> "Cells":
+        return self._replace(doubts=(*self.doubts, doubt))
+
+
 class Column(NamedTuple):
     role: str  # x, y, z, amplitude, intensity or id; empty for one that is skipped
     scale: float = 1.0
+    in_pixels: bool = False
 
 
 def identify(name: str) -> Column | None:
@@ -50,6 +70,8 @@ def identify(name: str) -> Column | None:
     word = re.sub(r"[\W_]+", "", plain)
     if not word or word in _IGNORED or plain.startswith("unnamed:"):
         return Column("")
+    if pixel := _PIXEL_AXIS.fullmatch(word):
+        return Column(pixel[1] or pixel[2] or ("y" if pixel[3] == "row" else "x"), in_pixels=True)
     if position := re.fullmatch(r"(?:pos(?:ition)?)?([xyz])(?:pos(?:ition)?)?(?:in)?(.*)", word):
         axis, unit = position.groups()
         return Column(axis, _UNITS_UM[unit]) if unit in _UNITS_UM else None
@@ -57,18 +79,17 @@ def identify(name: str) -> Column | None:
     return next((Column(role) for role, names in _ALIASES.items() if word in names), None)
 
 
-def build_table(
-    names: Sequence[str] | None, rows: Sequence[Row], number: Callable[[Any], float]
-) -> TrapTable:
-    """`number` converts a cell, or raises ValueError with the reason."""
+def build_table(table: Cells, pixels: bool = False) -> TrapTable:
+    """Columns in a camera's pixels are refused, unless the caller expects `pixels`."""
+    names, rows, number = table.names, table.rows, table.number
     if not rows:
         raise ValueError("there are no traps in this file")
-    columns = _by_place(rows) if names is None else _by_name(names, rows)
+    columns = _by_place(rows) if names is None else _by_name(names, rows, pixels)
     values: dict[str, list[float]] = {column.role: [] for column in columns if column.role}
     for place, cells in rows:
         if len(cells) > len(columns) or any(column.role for column in columns[len(cells) :]):
             raise ValueError(f"{place} has {len(cells)} values where {len(columns)} are expected")
-        for (role, scale), cell in zip(columns, cells, strict=False):
+        for (role, scale, _), cell in zip(columns, cells, strict=False):
             if role:
                 try:
                     values[role].append(_checked(role, number(cell)) * scale)
@@ -98,15 +119,19 @@ def _by_place(rows: Sequence[Row]) -> list[Column]:
     if not 2 <= len(cells) <= len(order):
         raise ValueError(
             f"{place} has {len(cells)} values; with no header each row is one trap: "
-            f"x, y and then optionally z, amplitude, id. Otherwise {HINT}"
+            f"x, y and then optionally z, amplitude, id. Pass --transpose if each column is one, "
+            f"or {HINT}"
         )
     return [Column(role) for role in order[: len(cells)]]
 
 
-def _by_name(names: Sequence[str], rows: Sequence[Row]) -> list[Column]:
+def _by_name(names: Sequence[str], rows: Sequence[Row], pixels: bool) -> list[Column]:
     columns = []
+    in_um = any(c and c.role == "x" and not c.in_pixels for c in map(identify, names))
     for index, name in enumerate(names):
         column = identify(name)
+        if column and column.in_pixels and in_um:  # such as a lattice's rows, beside the positions
+            column = None
         cells = [str(row.cells[index]) for row in rows if index < len(row.cells)]
         # Remarks are skipped. Numbers under an unknown name are not, as it may be a misspelling.
         blank = bool(cells) and not any(cells)
@@ -116,6 +141,11 @@ def _by_name(names: Sequence[str], rows: Sequence[Row]) -> list[Column]:
             raise ValueError(
                 f"column {name!r} is not one of x_um, y_um, z_um, amplitude, intensity, id; "
                 f"rename it, or {HINT}"
+            )
+        if column.in_pixels and not pixels:
+            raise ValueError(
+                f"column {name!r} seems to count a camera's pixels; pass --pixels to convert "
+                "them, or --columns x,y if they are micrometres"
             )
         columns.append(column)
     roles = [column.role for column in columns if column.role]

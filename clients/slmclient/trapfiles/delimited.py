@@ -11,7 +11,7 @@ import reprlib
 from collections.abc import Callable
 from typing import NamedTuple
 
-from slmclient.trapfiles.columns import HINT, Row, TrapTable, build_table, identify
+from slmclient.trapfiles.columns import HINT, Cells, Row, identify
 
 _SEPARATORS = (";", "\t", "|", " ", ",")  # the earlier wins a tie
 _COMMENT = re.compile(
@@ -21,7 +21,7 @@ _NUMBER = re.compile(r"[+-]?((\d+(\.\d*|,\d+)?|[.,]\d+)(e[+-]?\d+)?|nan|inf)", r
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _AXIS_LIKE = re.compile(r"[xy](?![a-z])", re.I)
 _PLACEHOLDER = re.compile(r"(var|column|col|v)\s?\d+", re.I)  # MATLAB's, Excel's and R's
-_PLAIN = str.maketrans({"\u2212": "-", "\xa0": " ", "\u202f": " ", "\u200b": None})
+PLAIN = str.maketrans({"\u2212": "-", "\xa0": " ", "\u202f": " ", "\u200b": None})
 _SAMPLE_LINES = 200
 
 
@@ -37,25 +37,35 @@ class _Line(NamedTuple):
         return ValueError(f"{self.place}: {reprlib.repr(self.text)} {problem}")
 
 
-def read_delimited(text: str, names: list[str] | None) -> TrapTable:
-    numbered = enumerate(text.translate(_PLAIN).split("\n"), 1)
+def text_cells(text: str, overridden: bool, separator: str | None = None) -> Cells:
+    """If the header is `overridden`, it need not be understood."""
+    numbered = enumerate(text.translate(PLAIN).split("\n"), 1)
     lines = [_Line(f"line {k}", line) for k, line in numbered if line.strip(' \t,;|"')]
     sample = [line.text for line in lines if not line.is_comment][:_SAMPLE_LINES]
-    separator = max(_SEPARATORS, key=lambda each: _fit(sample, each))
+    separator = separator or max(_SEPARATORS, key=lambda each: _fit(sample, each))
 
     first = _first_trap(lines, separator)
-    rows = [Row(x.place, _split(x.text, separator)) for x in lines[first:] if not x.is_comment]
-    header = _header(lines[:first], separator, len(rows[0].cells), overridden=names is not None)
+    rows = [Row(x.place, split_line(x.text, separator)) for x in lines[first:] if not x.is_comment]
+    header = _header(lines[:first], separator, len(rows[0].cells), overridden)
     if header is None:
         # A spreadsheet writes the empty columns to the left of a table too.
         indent = min(next((k for k, cell in enumerate(row.cells) if cell), 0) for row in rows)
         rows = [Row(place, cells[indent:]) for place, cells in rows]
+        if _has_row_names(lines[:first], separator, len(rows[0].cells)) and not overridden:
+            rows = [Row(place, cells[1:]) for place, cells in rows]
         if separator == ",":
             _refuse_split_decimals(rows)
-    return build_table(names or header, rows, _number_reader(rows, separator))
+    titles = "\n".join(line.text for line in lines[:first])
+    return Cells(header, rows, _number_reader(rows, separator), titles)
 
 
-def _split(line: str, separator: str) -> list[str]:
+def _has_row_names(above: list[_Line], separator: str, width: int) -> bool:
+    """R heads a matrix "", "V1", "V2", with its rows' numbers under the gap."""
+    cells = split_line(above[-1].text, separator) if above else []
+    return len(cells) == width > 2 and not cells[0] and all(map(_PLACEHOLDER.fullmatch, cells[1:]))
+
+
+def split_line(line: str, separator: str) -> list[str]:
     line = re.sub(r"(?<=\d)\s+#\s.*", "", line)  # a comment after the numbers
     line = " ".join(line.split()) if separator == " " else line
     try:
@@ -75,7 +85,7 @@ def _census(cells: list[str]) -> tuple[int, int]:
 
 
 def _fit(lines: list[str], separator: str) -> tuple[int, int]:
-    counts = [_census(_split(line, separator)) for line in lines]
+    counts = [_census(split_line(line, separator)) for line in lines]
     counts = [(numbers, words) for numbers, words in counts if numbers >= 2]
     return sum(numbers for numbers, _ in counts), -sum(words for _, words in counts)
 
@@ -86,7 +96,7 @@ def _first_trap(lines: list[_Line], separator: str) -> int:
     for index, line in enumerate(lines):
         if line.is_comment:
             continue
-        numbers, words = _census(_split(line.text, separator))
+        numbers, words = _census(split_line(line.text, separator))
         if numbers >= 2 and (below_header or not words):
             return index if found is None else found
         if _names(line.text, separator):
@@ -100,7 +110,7 @@ def _first_trap(lines: list[_Line], separator: str) -> int:
 
 def _is_name(cell: str) -> bool:
     column = identify(cell)
-    return bool(_AXIS_LIKE.match(cell) or (column and column.role))
+    return bool(_AXIS_LIKE.match(cell) or (column and column.role and not column.in_pixels))
 
 
 def _names(line: str, separator: str) -> list[str] | None:
@@ -108,8 +118,15 @@ def _names(line: str, separator: str) -> list[str] | None:
     line = re.sub(r"^ *[#%/]+ *(columns?:)? *", "", line, flags=re.I)
     best, most = None, 0
     for each in dict.fromkeys((separator, *_SEPARATORS)):
-        cells = _split(re.sub(r"\s+(?=[(\[])", "", line) if each == " " else line, each)  # X (um)
-        if (known := sum(map(_is_name, cells))) > max(most, 1):
+        cells = split_line(
+            re.sub(r"\s+(?=[(\[])", "", line) if each == " " else line, each
+        )  # X (um)
+        columns = [identify(cell) for cell in cells]
+        roles = [column.role for column in columns if column and column.role]
+        # "row" and "column" are names only among names, since titles use these words too.
+        only_names = all(columns) and {"x", "y"} <= set(roles)
+        known = len(roles) if only_names else sum(map(_is_name, cells))
+        if known > max(most, 1):
             best, most = cells, known
     return best
 
@@ -122,11 +139,11 @@ def _header(above: list[_Line], separator: str, width: int, overridden: bool) ->
             below = above[above.index(line) + 1 :]
             return _with_units(names, [line for line in below if not line.is_comment], separator)
     for line in plain:
-        cells = _split(line.text, separator)
+        cells = split_line(line.text, separator)
         numbers, words = _census(cells)
         if numbers and (len(cells) == width or not words):
             raise line.error("is not a trap")
-    cells = [cell for line in plain[-1:] for cell in _split(line.text, separator) if cell]
+    cells = [cell for line in plain[-1:] for cell in split_line(line.text, separator) if cell]
     named = len(cells) > 1 and separator != " " and not all(map(_PLACEHOLDER.fullmatch, cells))
     if named and not overridden:
         raise plain[-1].error(f"is neither a trap nor a header with x_um and y_um; {HINT}")
@@ -136,8 +153,8 @@ def _header(above: list[_Line], separator: str, width: int, overridden: bool) ->
 def _with_units(names: list[str], below: list[_Line], separator: str) -> list[str]:
     """Between the header and the first trap there may be a rule, or a row of units."""
     for line in below:
-        units = _split(line.text, separator)
-        if len(units) > len(names) or re.search(r"\d", line.text):
+        units = split_line(line.text, separator)
+        if len(units) > len(names) or re.search(r"\d|#\w", line.text):
             raise line.error("is not a trap")
         units += [""] * (len(names) - len(units))
         names = [f"{name} {unit}".strip() for name, unit in zip(names, units, strict=True)]

@@ -1,28 +1,13 @@
-"""Trap tables in JSON and .npy files."""
+"""Trap tables in JSON."""
 
-import io
 import json
 import reprlib
 from typing import Any
 
-import numpy as np
-
-from slmclient.trapfiles.columns import Row, TrapTable, build_table
+from slmclient.trapfiles.columns import Cells, Row, build_table
 
 
-def read_npy(data: bytes, names: list[str] | None) -> TrapTable:
-    try:
-        array = np.load(io.BytesIO(data), allow_pickle=False)
-    except Exception as error:  # a damaged header fails in many ways
-        raise ValueError(f"this is not a .npy file of plain numbers: {error}") from None
-    if array.dtype.names:
-        return _from_rows(array.ravel().tolist(), names or list(array.dtype.names))
-    if array.ndim not in (1, 2):
-        raise ValueError(f"the array has shape {array.shape}; each row must be one trap")
-    return _from_rows(array.tolist(), names)
-
-
-def read_json(text: str, names: list[str] | None) -> TrapTable:
+def json_cells(text: str) -> Cells:
     """Rows, one object a trap, one list a column, or the arguments of a `set_traps` request."""
     try:
         content = json.loads(text, object_pairs_hook=_without_repeats)
@@ -37,12 +22,12 @@ def read_json(text: str, names: list[str] | None) -> TrapTable:
     if not isinstance(content, list):
         raise ValueError("the JSON must be a list of traps or an object of columns")
     if not content or not isinstance(content[0], dict):
-        return _from_rows(content, names)
+        return row_cells(content)
     keys = list(content[0])
     for trap, record in enumerate(content):
         if not isinstance(record, dict) or record.keys() != set(keys):
             raise ValueError(f"trap {trap} does not have the keys of trap 0: {', '.join(keys)}")
-    return _from_rows([[record[key] for key in keys] for record in content], names or keys)
+    return row_cells([[record[key] for key in keys] for record in content], keys)
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -59,7 +44,7 @@ def _records(content: dict[str, Any]) -> list[dict[str, Any]]:
     given = {key: value for key, value in content.items() if value not in (None, [])}
     columns = {key: value if isinstance(value, list) else [value] for key, value in given.items()}
     if "positions_um" in columns:
-        positions = _from_rows(columns.pop("positions_um"), None)
+        positions = build_table(row_cells(columns.pop("positions_um")))
         if positions.amplitudes is not None:
             raise ValueError("positions_um must be N x 2 or N x 3")
         for key in columns.keys() & {"frame", "phases_rad"}:
@@ -73,11 +58,11 @@ def _records(content: dict[str, Any]) -> list[dict[str, Any]]:
     return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
 
-def _from_rows(rows: list[Any], names: list[str] | None) -> TrapTable:
+def row_cells(rows: list[Any], names: list[str] | None = None) -> Cells:
     if rows and not any(isinstance(row, list | tuple) for row in rows):
         rows = [rows]  # a flat list is a single trap
     cells = [row if isinstance(row, list | tuple) else [row] for row in rows]
-    return build_table(names, [Row(f"trap {k}", row) for k, row in enumerate(cells)], _number)
+    return Cells(names, [Row(f"trap {k}", row) for k, row in enumerate(cells)], _number)
 
 
 def _number(cell: Any) -> float:
