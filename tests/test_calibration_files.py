@@ -122,7 +122,7 @@ def test_a_table_without_a_heading_takes_its_unit_from_the_caller(tmp_path):
     assert read_phase_table_rad(path, "waves")[-1] == pytest.approx(
         [180, 2 * np.pi * 0.9**1.8], 1e-4
     )
-    with pytest.raises(ValueError, match="one of rad, waves"):
+    with pytest.raises(ValueError, match="must be rad, waves"):
         read_phase_table_rad(path, "turns")
 
 

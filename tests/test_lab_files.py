@@ -102,6 +102,7 @@ def test_a_trap_at_0_1_is_kept(path):
         "# col,row\n40,30\n50,30",
         "# row column\n30 40\n30 50",
         "X (px);Y (px)\n40;30\n50;30",
+        "col,row,Remarks\n40,30,edge\n50,30,",
         "pixel_y,pixel_x\n30,40\n30,50",
         '{"col": [40, 50], "row": [30, 30]}',
     ],
@@ -225,6 +226,10 @@ def test_leading_zeros_are_empty_traps(path):
         "x_um,y_um,intensity\n20,20,1040\n25,20,1010\n20,25,980",
         '{"ids": [2, 0, 1], "intensities": [980, 1040, 1010]}',
         '{"2": 980, "0": 1040, "1": 1010}',
+        "counts,Remarks\n-,\n1040,checked\n1010,\n980,near the edge",
+        "Site counts\n1040 1010\n980",
+        "# counts, by id\n1040,1010\n980",
+        "1040 1010 980".translate({ord(digit): ord(digit) + 0xFEE0 for digit in "01489"}),
         "Counts by site\n1040 1010 980",
     ],
 )
@@ -252,6 +257,8 @@ def test_a_column_with_decimal_commas(path):
     text(path, "Shift (MHz)\n−19,05\n−20,5\n−20\n")
     assert read_intensities(path, range(3)) == [-19.05, -20.5, -20]
     assert read_intensities(text(path, "19,5\n20,5"), range(4)) == [19, 5, 20, 5]
+    with pytest.raises(TrapFileError, match="one decimal mark"):
+        read_intensities(text(path, "980,5;1.040"))
 
 
 @pytest.mark.parametrize("write", CONTAINERS)

@@ -155,9 +155,8 @@ def _mat_5(data: bytes) -> Iterator[tuple[str, NDArray[Any]]]:
     from scipy.io import loadmat
 
     # Whole doubles are stored as small integers. mat_dtype undoes that, but drops imaginary parts.
-    stored, typed = (
-        dict(_fields("", loadmat(io.BytesIO(data), mat_dtype=flag))) for flag in (False, True)
-    )
+    stream: Any = io.BytesIO(data)
+    stored, typed = (dict(_fields("", loadmat(stream, mat_dtype=flag))) for flag in (False, True))
     for name, array in stored.items():
         yield name, array if array.dtype.kind == "c" else typed[name]
 
@@ -208,7 +207,7 @@ def _sheets(data: bytes) -> tuple[dict[str, str], list[str]]:
     texts, with_numbers = {}, []
     for sheet, typed in zip(results.worksheets, formulas.worksheets, strict=True):
         for each in (sheet, typed):
-            each.reset_dimensions()  # type: ignore[attr-defined]  # some writers understate them
+            each.reset_dimensions()  # some writers understate them
         text, cells, has_numbers = io.StringIO(), 0, False
         writer = csv.writer(text, delimiter="\t", lineterminator="\n")
         for row, entered in zip(sheet.iter_rows(), typed.values, strict=True):

@@ -1,7 +1,7 @@
 """Tables of phase against grey level, in any unit or as the power that a grating diffracts."""
 
 import re
-from typing import Any, Literal, get_args
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,7 +11,6 @@ from slmclient._grating_power import phases_from_power
 from slmclient.trapfiles.columns import Row, build_table
 from slmclient.trapfiles.delimited import PLAIN, text_cells
 
-PhaseUnit = Literal["rad", "waves", "pi", "deg", "grating_power"]
 Array = NDArray[Any]
 
 _RADIANS = {"rad": 1.0, "waves": 2 * np.pi, "pi": np.pi, "deg": np.pi / 180}
@@ -27,9 +26,9 @@ _LONE_NUMBER = re.compile(r"^[ \t]*[-+]?[\d.]+(?:e[-+]?\d+)?[ \t]*$", re.I | re.
 _HOW = "pass --phase-table-unit grating_power, or set phase_table_unit"
 
 
-def read_table(source: Source, unit: PhaseUnit | None) -> Array:
-    if unit not in (None, *get_args(PhaseUnit)):
-        raise ValueError(f"the unit must be one of {', '.join(get_args(PhaseUnit))}, not {unit!r}")
+def read_table(source: Source, unit: str | None) -> Array:
+    if unit not in (None, *_RADIANS, "grating_power"):
+        raise ValueError(f"its unit must be {', '.join(_RADIANS)} or grating_power, not {unit!r}")
     arrays = source.arrays()
     table, heading = _from_text(source) if arrays is None else _from_arrays(source, arrays)
     if not np.isfinite(table).all():
@@ -38,8 +37,8 @@ def read_table(source: Source, unit: PhaseUnit | None) -> Array:
         return phases_from_power(*table[np.argsort(table[:, 0])].T)
     if unit is None and "phase" not in heading and re.search(_POWER, heading):
         raise ValueError(f"it seems to hold powers; if they are a binary grating's, {_HOW}")
-    stated = (name for name, spelling in _SPELLINGS.items() if re.search(spelling, heading))
-    table = _without_padding(table * [1, _RADIANS[unit or next(stated, "rad")]])
+    stated = [name for name, spelling in _SPELLINGS.items() if re.search(spelling, heading)]
+    table = _without_padding(table * np.array([1, _RADIANS[unit or [*stated, "rad"][0]]]))
     if unit is None and "phase" not in heading and _rises_and_falls(table[:, 1]):
         source.warn(f"the phase rises and falls again; if it is a binary grating's power, {_HOW}")
     return table
@@ -56,6 +55,8 @@ def _from_text(source: Source) -> tuple[Array, str]:
     try:
         cells = text_cells(text, overridden=True, separator=separator)
         rows = cells.rows
+        if not any(re.match(r"[-+.]?\d", cell) for row in rows for cell in row.cells[2:]):
+            rows = [Row(place, row[:2]) for place, row in rows]  # without the remarks
         if len(rows[0].cells) == 3 and not re.match(r"[^,;\t]*\w", cells.titles.split("\n")[-1]):
             indexed = cells.titles or rows[0].cells[0] == ""  # as a data frame is saved
             rows = [Row(place, row[1:]) for place, row in rows] if indexed else rows

@@ -8,6 +8,7 @@ import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import dropwhile
 from os import PathLike
 from typing import Any
 
@@ -15,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from slmclient._files import Source, is_vector, last_name
-from slmclient._phase_tables import PhaseUnit, read_table
+from slmclient._phase_tables import read_table
 from slmclient.errors import FileWarning
 from slmclient.trapfiles.delimited import PLAIN
 
@@ -28,6 +29,7 @@ _MAX_BYTES = 512 * 2**20
 _MAX_PIXELS = 8192**2
 _DIM = 0.37  # of the peak amplitude, as at the beam's radius
 _SANTEC_HEADER = re.compile(r'^[ ",;\t]*Y/X"? *([,;\t| ]).*', re.I | re.M)
+_TITLE = re.compile(r"\s*([#%](?![A-Z/0]+[!?A])|(?!(?i:nan|inf)\b)[^\W\d])")
 _FORMATS = (
     "this is not a BMP or PNG image, a .npy, .npz or .mat array, an slmsuite HDF5 file, "
     "a grid of numbers, or a Santec CSV, whose header starts with Y/X"
@@ -73,11 +75,11 @@ def read_beam_amplitude(path: str | PathLike[str]) -> Array:
         return np.where(unknown, 0, values)
 
 
-def read_phase_table_rad(path: str | PathLike[str], unit: PhaseUnit | None = None) -> Array:
+def read_phase_table_rad(path: str | PathLike[str], unit: str | None = None) -> Array:
     """Rows of a grey level and its measured phase.
 
-    `unit` is that of the file's phases, in place of its heading or radians. With "grating_power"
-    the file has the first-order power of a binary grating against the grating's grey step.
+    `unit` overrides the heading: "rad", "waves", "pi" or "deg". With "grating_power" the file has
+    the first-order power of a binary grating against the grating's grey step.
     """
     with _reading(path) as source:
         if source.path.suffix.lower() in (".lut", ".blt"):
@@ -136,7 +138,8 @@ def _text(source: Source) -> str:
 
 def _grid(text: str) -> Array:
     """A line for each row of pixels. An empty cell is NaN, as pandas and spreadsheets write it."""
-    lines = [line for line in text.replace('"', "").split("\n") if line and line[0] not in "#%"]
+    lines = [line for line in text.replace('"', "").split("\n") if line.strip(" ")]
+    lines = list(dropwhile(_TITLE.match, lines))
     separator = next((each for each in ";\t|," if each in "".join(lines[-2:])), None)
     rows = [line.replace(",", "." if separator != "," else ",").split(separator) for line in lines]
     values = np.full((len(rows), max(map(len, rows), default=0)), np.nan)

@@ -3,7 +3,6 @@
 import io
 import math
 from dataclasses import asdict
-from enum import StrEnum
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -19,14 +18,6 @@ Layers = Annotated[list[str] | None, typer.Option(metavar="LAYER", help="May be 
 File = Annotated[Path | None, typer.Option(metavar="FILE")]
 
 _FORMATS = {".png": "PNG", ".bmp": "BMP", ".npy": None}
-
-
-class TableUnit(StrEnum):
-    RAD = "rad"
-    WAVES = "waves"
-    PI = "pi"
-    DEG = "deg"
-    GRATING_POWER = "grating_power"
 
 
 @app.command()
@@ -98,7 +89,7 @@ def calibrate_(
     two_pi_grey: int | None = None,
     phase_table_file: File = None,
     phase_table_unit: Annotated[
-        TableUnit | None, typer.Option(help="What the table's second column holds.")
+        str | None, typer.Option(metavar="UNIT", help="rad, waves, pi, deg or grating_power.")
     ] = None,
     phase_sign: int | None = None,
     zernike: Annotated[
@@ -120,7 +111,6 @@ def calibrate_(
 
     if phase_table_unit and not phase_table_file:
         raise typer.BadParameter("it needs --phase-table-file", param_hint="--phase-table-unit")
-    unit = phase_table_unit.value if phase_table_unit else None
     with open_session(context, as_json) as session, session.client() as client:
         with file_errors():
             layers: dict[str, Any] = {
@@ -128,7 +118,7 @@ def calibrate_(
                 and files.read_correction_waves(correction_file),
                 "two_pi_grey": two_pi_grey,
                 "phase_table_rad": phase_table_file
-                and files.read_phase_table_rad(phase_table_file, unit),
+                and files.read_phase_table_rad(phase_table_file, phase_table_unit),
                 "phase_sign": phase_sign,
                 "zernike_waves": _rows(zernike, "--zernike"),
                 "zernike_radius_mm": zernike_radius_mm,

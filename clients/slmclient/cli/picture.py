@@ -65,7 +65,11 @@ def draw(
         for chosen, label, colour in ((here, "this plane", "cyan"), (~here, "others", "grey")):
             if chosen.any():
                 x_um, y_um, _ = positions_um[chosen].T
-                style = {"facecolors": "none", "edgecolors": colour, "linewidths": 0.7}
+                style: dict[str, Any] = {
+                    "facecolors": "none",
+                    "edgecolors": colour,
+                    "linewidths": 0.7,
+                }
                 close_up.scatter(x_um, y_um, size, label=f"{chosen.sum()} in {label}", **style)
         figure.legend(title="Requested traps", loc="outside lower right", ncols=2, markerscale=0.5)
     content = io.BytesIO()

@@ -6,12 +6,13 @@ from os import PathLike
 
 from slmclient._files import Source
 from slmclient.errors import TrapFileError
-from slmclient.trapfiles import values
 from slmclient.trapfiles.arrays import array_cells
 from slmclient.trapfiles.columns import TrapTable, build_table
 from slmclient.trapfiles.delimited import text_cells
 from slmclient.trapfiles.layout import one_trap_a_row
+from slmclient.trapfiles.quantities import INTENSITY, OCCUPANCY
 from slmclient.trapfiles.structured import json_cells
+from slmclient.trapfiles.values import read_values
 
 __all__ = ["TrapTable", "read_intensities", "read_occupied", "read_traps"]
 
@@ -56,13 +57,13 @@ def read_occupied(path: str | PathLike[str], ids: Iterable[int] | None = None) -
     `ids` are those of `Client.get_traps`. A file that has ids is put in their order.
     """
     with _reading(path) as source:
-        return list(map(bool, values.read_values(source, values.OCCUPANCY, ids)))
+        return list(map(bool, read_values(source, OCCUPANCY, ids)))
 
 
 def read_intensities(path: str | PathLike[str], ids: Iterable[int] | None = None) -> list[float]:
     """Read one number for each trap, as `read_occupied` does. An id that is left out gets NaN."""
     with _reading(path) as source:
-        return values.read_values(source, values.INTENSITY, ids)
+        return read_values(source, INTENSITY, ids)
 
 
 @contextmanager

@@ -21,7 +21,8 @@ _NUMBER = re.compile(r"[+-]?((\d+(\.\d*|,\d+)?|[.,]\d+)(e[+-]?\d+)?|nan|inf)", r
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _AXIS_LIKE = re.compile(r"[xy](?![a-z])", re.I)
 _PLACEHOLDER = re.compile(r"(var|column|col|v)\s?\d+", re.I)  # MATLAB's, Excel's and R's
-PLAIN = str.maketrans({"\u2212": "-", "\xa0": " ", "\u202f": " ", "\u200b": None})
+PLAIN = {0x2212: "-", 0xA0: " ", 0x202F: " ", 0x200B: None}
+PLAIN |= {code + 0xFEE0: chr(code) for code in b"0123456789+-.,"}  # full-width, from an IME
 _SAMPLE_LINES = 200
 
 
@@ -115,6 +116,7 @@ def _is_name(cell: str) -> bool:
 
 def _names(line: str, separator: str) -> list[str] | None:
     """The column names, if this line is a header. numpy.savetxt puts them in a comment."""
+    is_comment = _COMMENT.match(line)
     line = re.sub(r"^ *[#%/]+ *(columns?:)? *", "", line, flags=re.I)
     best, most = None, 0
     for each in dict.fromkeys((separator, *_SEPARATORS)):
@@ -124,7 +126,8 @@ def _names(line: str, separator: str) -> list[str] | None:
         columns = [identify(cell) for cell in cells]
         roles = [column.role for column in columns if column and column.role]
         # "row" and "column" are names only among names, since titles use these words too.
-        only_names = all(columns) and {"x", "y"} <= set(roles)
+        in_prose = each == " " or is_comment
+        only_names = (all(columns) or not in_prose) and {"x", "y"} <= set(roles)
         known = len(roles) if only_names else sum(map(_is_name, cells))
         if known > max(most, 1):
             best, most = cells, known

@@ -1,0 +1,30 @@
+"""What a lab measures of each trap, and what its columns and arrays tend to be called."""
+
+import re
+from collections.abc import Callable
+from typing import NamedTuple
+
+from slmclient.trapfiles.columns import identify
+
+Found = tuple[list[float], list[float] | None]  # the values, and their ids if the file has them
+
+
+class Quantity(NamedTuple):
+    description: str
+    allows: Callable[[float], bool]
+    names: str  # a pattern for what its column or array is usually called
+
+    def likely(self, names: list[str]) -> list[str]:
+        return [name for name in names if re.search(self.names, name, re.I)] or names
+
+
+OCCUPANCY = Quantity("1, 0, true or false", lambda x: x in (0, 1), "occup|atom|filled|loaded")
+INTENSITY = Quantity("a number", lambda x: True, "intensit|count|shift|depth|signal|power|bright")
+
+
+def role_of(name: str) -> str | None:
+    """As in a trap table, or None for a name that could be that of the measured values."""
+    if re.fullmatch(r"(trap|site|tweezer)[ _]?(id|index|number|no\.?)?|index", name, re.I):
+        return "id"
+    column = identify(name)
+    return None if column is None or column.role == "intensity" else column.role
