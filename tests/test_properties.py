@@ -183,6 +183,7 @@ def spoilt(draw, samples):
     return data
 
 
+@pytest.mark.filterwarnings("ignore::slmclient.FileWarning")
 def test_a_reader_reads_a_spoilt_file_or_names_it(tmp_path):
     path = tmp_path / "spoilt"
 
