@@ -6,6 +6,7 @@ import pytest
 import oracle
 from slmclient import RequestError
 from slmserver.solver import Calibration, Optics, Solver
+from slmserver.testing import simulated_rig
 
 OPTICS = Optics(width=150, height=116)
 ROWS, COLUMNS = np.indices(OPTICS.shape)
@@ -256,3 +257,28 @@ def test_bad_and_missing_measurements(slm_rig):
     assert "limited" in warning
     light = slm_rig.slm.intensity(TRAPS_UM[:4])
     np.testing.assert_allclose(light / light[2], [0.64, 0.64, 1, 1.5625], rtol=0.03)
+
+
+def test_the_maps_come_back_on_request():
+    layers = {"correction_waves": FLATNESS, "zernike_waves": ZERNIKE, "two_pi_grey": 200}
+    with simulated_rig({"slm": {"width": 150, "height": 116}}) as rig:
+        rig.client.calibrate(**layers, phase_sign=-1, offset_um=[5, 0, 3])
+        assert "maps" not in rig.client.get_calibration()
+        maps = rig.client.get_calibration(maps=True)["maps"]
+    assert np.array_equal(maps["correction_waves"], FLATNESS.astype(np.float32))
+    assert "beam_amplitude" not in maps
+    assert maps["grey_waves"][50] == -0.25
+    lens = 3 * R2 * (58 * 17) ** 2 / (2 * 0.82 * 4000**2)
+    left = np.exp(2j * np.pi * (maps["added_waves"] + FLATNESS - ABERRATION - lens))
+    assert np.abs(left - left[0, 0]).max() < 1e-4
+
+
+def test_a_wavefront_that_tilts_the_light_makes_the_camera_map_stale():
+    points = [[0, 0, 0, 0], [100, 0, 10, 0], [0, 100, 0, 10]]
+    tilted = (3 * ROWS / 116 + R2) % 1  # three waves across the panel are three spot widths
+    with simulated_rig({"slm": {"width": 150, "height": 116}}) as rig:
+        assert not rig.client.calibrate(correction_waves=tilted)["warnings"]  # there is no map yet
+        assert not rig.client.calibrate(off="correction_waves", camera_points=points)["warnings"]
+        assert not rig.client.calibrate(correction_waves=R2 + X * Y)["warnings"]
+        (warning,) = rig.client.calibrate(correction_waves=tilted)["warnings"]
+    assert "by 3 spot widths, so the camera's map is stale" in warning

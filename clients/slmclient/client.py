@@ -201,8 +201,19 @@ class Client(Connection):
         layers |= {key: [x] if isinstance(x, str) else list(x) for key, x in names.items()}
         return _fields(self._call("calibrate", timeout_s, patient=True, **layers))
 
-    def get_calibration(self, *, timeout_s: float | None = None) -> dict[str, Any]:
-        return _fields(self._call("get_calibration", timeout_s))
+    def get_calibration(
+        self, *, maps: bool = False, timeout_s: float | None = None
+    ) -> dict[str, Any]:
+        """The layers in force. With `maps`, the key of that name has the large ones as arrays."""
+        reply = _fields(self._call("get_calibration", timeout_s, maps=maps or None))
+        if maps:
+            import numpy as np
+
+            reply["maps"] = {
+                name: np.frombuffer(bytearray(packed["data"]), "<f4").reshape(packed["shape"])
+                for name, packed in reply["maps"].items()
+            }
+        return reply
 
     def from_camera(
         self, positions_px: ArrayLike, *, timeout_s: float | None = None

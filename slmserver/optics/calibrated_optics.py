@@ -6,7 +6,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from slmserver.arrays import Bools, Complexes, Floats, Mask
-from slmserver.optics.calibration import Calibration
+from slmserver.optics.calibration import MAPS, Calibration
 from slmserver.optics.geometry import Axis, Gratings, Optics
 from slmserver.optics.phasors import phasors
 from slmserver.optics.response import Response, make_response
@@ -87,6 +87,31 @@ class CalibratedOptics(Optics):
 
     def gratings(self, positions_um: Floats) -> Gratings:
         return super().gratings(positions_um + self.offset_um)
+
+    def maps(self) -> dict[str, Floats]:
+        """The layers that are maps, and what all the layers come to. docs/protocol.md has them."""
+        x, y = self.axes
+        waves = self.offset_um[2] * self._curvature_per_um * (x.pixels**2 + y.pixels[:, None] ** 2)
+        if self.added_waves is not None:
+            waves += self.added_waves
+        maps = {name: getattr(self.calibration, name) for name in MAPS}
+        maps |= {"added_waves": waves, "grey_waves": self.response.waves}
+        return {name: values for name, values in maps.items() if values is not None}
+
+    def tilt_um(self, before: "CalibratedOptics") -> Floats:
+        """How far the change of wavefront since `before` shifts a spot, in x, y and z.
+
+        It is the slope of the best plane through the change. Summed by parts, that is a weighted
+        mean of the steps between pixels, which need no unwrapping.
+        """
+        new, old = (0 if o.added_waves is None else o.added_waves for o in (self, before))
+        change, (x, y), slopes = np.asarray(new - old), self.axes, np.zeros(3)
+        if change.ndim:
+            for k, (waves, along, across) in enumerate([(change, x, y), (change.T, y, x)]):
+                steps = np.diff(waves)
+                weights = np.cumsum((along.mean(1) - along.pixels) * along.beam)[:-1]
+                slopes[k] = across.beam @ (steps - np.rint(steps)) @ weights / weights.sum()
+        return slopes * self.field_of_view_um
 
     def encode(self, waves: Floats) -> Mask:
         """The mask that gives the light this phase."""

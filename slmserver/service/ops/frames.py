@@ -16,6 +16,8 @@ from slmserver.solver import Frame, TrapError, feedback, spacing
 from slmserver.solver.frame import bare_frame
 from slmserver.solver.traps import check_traps
 
+_STALE_SPOT_WIDTHS = 0.25
+
 
 class FrameOps:
     def __init__(self, work: Pipeline, setup: Setup) -> None:
@@ -118,7 +120,7 @@ class FrameOps:
 
     def _calibrate(self, values: dict[str, Any], revert: list[str], job: Job) -> None:
         solver, setup, before = self._solver, self._setup, self._work.settle()
-        old, offset_um = setup.layers, solver.optics.offset_um
+        old, optics = setup.layers, solver.optics
         try:
             new = old.changing(values, revert)
             if new.calibration.digest != old.calibration.digest:
@@ -135,8 +137,14 @@ class FrameOps:
                 raise Refusal("bad_calibration", str(error)) from None
             raise
         setup.layers, warnings = new, []
-        jump = spacing.in_spot_widths(solver.optics, (solver.optics.offset_um - offset_um)[None])
-        if before and len(before.ids) and jump[0] > spacing.LONGEST_STEP:
+        shifts_um = [solver.optics.offset_um - optics.offset_um, solver.optics.tilt_um(optics)]
+        jump, tilt = spacing.in_spot_widths(solver.optics, np.array(shifts_um))
+        if before and len(before.ids) and jump > spacing.LONGEST_STEP:
             warnings.append("the offset moved the traps too far to carry atoms")
+        if new.camera and "camera_points" not in {*values, *revert} and tilt > _STALE_SPOT_WIDTHS:
+            warnings.append(
+                f"the new wavefront tilts the light by {tilt:.2g} spot widths, so the camera's "
+                "map is stale; measure camera_points again"
+            )
         number = self._work.panel.shown.number
         self._work.finish(job, {**new.describe(), "frame": number, "warnings": warnings})

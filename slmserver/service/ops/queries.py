@@ -12,7 +12,13 @@ from slmserver.service.monitoring.faults import as_refusal
 from slmserver.service.ops.lease import Lease
 from slmserver.service.ops.sequences import SequenceOps
 from slmserver.service.state.setup import Setup
-from slmserver.service.wire.arguments import Arguments, FocalPlane, FromCamera, OfFrame
+from slmserver.service.wire.arguments import (
+    Arguments,
+    FocalPlane,
+    FromCamera,
+    GetCalibration,
+    OfFrame,
+)
 from slmserver.service.wire.protocol import Refusal
 from slmserver.solver import Frame
 
@@ -63,8 +69,14 @@ class Queries:
         number, frame = self._frame(request)
         job.reply({"frame": number, "shape": frame.mask.shape, "data": frame.mask.tobytes()})
 
-    def get_calibration(self, request: Arguments, job: Job) -> None:
-        job.reply(self._setup.layers.describe())
+    def get_calibration(self, request: GetCalibration, job: Job) -> None:
+        reply = self._setup.layers.describe()
+        if request.maps:
+            reply["maps"] = {
+                name: {"shape": values.shape, "data": values.astype("<f4", copy=False).tobytes()}
+                for name, values in self._work.solver.optics.maps().items()
+            }
+        job.reply(reply)
 
     def from_camera(self, request: FromCamera, job: Job) -> None:
         if (camera := self._setup.layers.camera) is None:

@@ -95,6 +95,10 @@ class Calibrate(Arguments):
     revert: Annotated[list[str], BeforeValidator(_layer_names)] = Field(default=[])
 
 
+class GetCalibration(Arguments):
+    maps: Flag = False
+
+
 class FromCamera(Arguments):
     positions_px: Array
 
@@ -135,7 +139,7 @@ OPS: dict[str, type[Arguments]] = {
     "show_mask": ShowMask,
     "feedback": Feedback,
     "calibrate": Calibrate,
-    "get_calibration": Arguments,
+    "get_calibration": GetCalibration,
     "from_camera": FromCamera,
     "get_focal_plane": FocalPlane,
     "save_pattern": SavePattern,
