@@ -16,8 +16,13 @@ from slmclient.errors import NoReplyError, RequestError, SlmError
 
 DEFAULT_ENDPOINT = "tcp://127.0.0.1:5555"
 
+NO_IPC = f"ZeroMQ has no ipc:// here, as is usual on Windows; use one like {DEFAULT_ENDPOINT}"
+
 _PATIENT_S = 3600.0
 _LOOK_MS = 100  # how often a long wait checks that the daemon is still there
+# A computer that loses power closes no connection. ZeroMQ's own thread answers these pings, however
+# busy the daemon is. Not for telemetry: libzmq can abort if it pings while its queue is full.
+_HEARTBEAT_MS = {"heartbeat_ivl": 5_000, "heartbeat_timeout": 20_000}
 
 
 class Connection:
@@ -48,10 +53,12 @@ class Connection:
 
     def _connect(self) -> zmq.Socket[bytes]:
         # Never queue for a daemon that is away: it would move the traps whenever it came back.
-        self._socket = self._open(zmq.DEALER, self.endpoint, immediate=True)
+        self._socket = self._open(zmq.DEALER, self.endpoint, immediate=True, **_HEARTBEAT_MS)
         return self._socket
 
     def _open(self, kind: int, endpoint: str, **options: Any) -> zmq.Socket[bytes]:
+        if endpoint.startswith("ipc://") and not zmq.has("ipc"):
+            raise SlmError(f"cannot connect to {endpoint!r}: {NO_IPC}")
         socket: zmq.Socket[bytes] = zmq.Context.instance().socket(kind)
         for name, value in {"linger": 0, "ipv6": "[" in endpoint, **options}.items():
             setattr(socket, name, value)
