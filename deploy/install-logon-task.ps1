@@ -1,6 +1,6 @@
 <#
 .SYNOPSIS
-Starts slmserver whenever this user logs on, and again if it fails.
+Starts slmserver whenever this user logs on, and again if it fails or `slmctl recover` restarts it.
 
 .DESCRIPTION
 A Windows service has no desktop, so the daemon runs as a log-on task, in a console window.
@@ -22,7 +22,9 @@ if ($LASTEXITCODE) { throw "$Config cannot be used" }
 
 # The scheduler restarts only a task that could not be launched, so the loop is the task's own.
 $quoted = $Python, $Config | ForEach-Object { "'" + $_.Replace("'", "''") + "'" }
-$loop = "do { & $($quoted[0]) -m slmserver serve --config $($quoted[1]); " +
+# With this variable set, a daemon that is to restart exits with 75 and leaves that to the loop.
+$loop = "`$env:SLMSERVER_SUPERVISED = '1'; " +
+    "do { & $($quoted[0]) -m slmserver serve --config $($quoted[1]); " +
     "`$failed = `$LASTEXITCODE; Start-Sleep 1 } while (`$failed)"
 
 $user = [Security.Principal.WindowsIdentity]::GetCurrent().Name

@@ -3,7 +3,7 @@
 import sys
 
 
-class _SysOfWindows:
+class SysOfWindows:
     platform = "win32"
 
     def __getattr__(self, name):
@@ -13,4 +13,4 @@ class _SysOfWindows:
 def as_on_windows(monkeypatch, *modules):
     """For these modules alone: the standard library would go on to call Windows itself."""
     for module in modules:
-        monkeypatch.setattr(module, "sys", _SysOfWindows())
+        monkeypatch.setattr(module, "sys", SysOfWindows())

@@ -21,6 +21,8 @@ class Status:
     traps: int
     shape: list[int]
     field_of_view_um: float
+    numerical_aperture: float | None = None
+    spot_width_um: list[float] | None = None
     sequence: int | None = None
     faults: dict[str, str] = field(default_factory=dict)
     lease: str | None = None

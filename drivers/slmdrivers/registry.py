@@ -1,5 +1,6 @@
 """Drivers by name, from the entry points of installed packages."""
 
+from contextlib import suppress
 from importlib.metadata import entry_points
 
 from slmdrivers.base import Driver, DriverError
@@ -21,3 +22,12 @@ def find_driver(name: str) -> type[Driver]:
     if not (isinstance(driver, type) and issubclass(driver, Driver)):
         raise DriverError(f"driver {name!r} is not a subclass of slmdrivers.Driver")
     return driver
+
+
+def keys_of_installed_drivers() -> set[str]:
+    """Every key that some driver takes under [driver]."""
+    keys: set[str] = set()
+    for name in entry_points(group=ENTRY_POINT_GROUP).names:
+        with suppress(DriverError):
+            keys.update(find_driver(name).Options.model_fields)
+    return keys

@@ -1,26 +1,25 @@
 """`slmserver serve`."""
 
-import gc
-import os
+import json
 import signal
-import subprocess
 import sys
 import threading
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any
 
 import structlog
 
 from slmdrivers import Driver
+from slmserver.config.assembly import doubts, optics_and_calibration
 from slmserver.config.tables import Config, ServerTable, load_config
+from slmserver.optics import calibrated
 from slmserver.service.daemon import Daemon
 from slmserver.service.monitoring import monitor
 from slmserver.service.monitoring.logs import logging_to_stderr
-from slmserver.service.process import READY
+from slmserver.service.process import READY, replace_process
+from slmserver.service.scheduling import keep_threads_prompt
 from slmserver.service.state.folder import folder_for
 
-# How long a thread may keep the interpreter from another. Python's 5 ms is five frames.
-_SWITCH_S = 2e-4
 _GRACE_S = 2.0  # for a clean stop before a restart, which a hung driver prevents
 
 log = structlog.get_logger()
@@ -37,7 +36,10 @@ def run_daemon(
     config = config.model_copy(update={"server": table, "solver": solver})
     if check:
         Daemon(config)
-        print(config.model_dump_json(indent=2))
+        derived = calibrated(*optics_and_calibration(config)).figures()
+        print(json.dumps(config.model_dump(mode="json") | {"derived": derived}, indent=2))
+        for doubt in doubts(config):
+            print(f"warning: {doubt}", file=sys.stderr)
         return
     with logging_to_stderr(table.log == "json"):
         restart = _serve(config, fresh)
@@ -54,7 +56,7 @@ def _serve(config: Config, fresh: bool) -> Any:
 
     def start_again() -> None:
         once.acquire()
-        _replace_process(["--bind", bound[0]] if config.server.bind.endswith("*") else [])
+        replace_process(["--bind", bound[0]] if config.server.bind.endswith("*") else [])
 
     def restart() -> None:
         log.warning("restarting")
@@ -68,9 +70,7 @@ def _serve(config: Config, fresh: bool) -> Any:
         daemon.stop()
 
     def on_ready(endpoint: str, driver: Driver) -> None:
-        # A full collection over all that Numba and SciPy import would hold up a frame.
-        gc.freeze()
-        sys.setswitchinterval(_SWITCH_S)
+        keep_threads_prompt()
         bound[0] = endpoint
         log.info("ready", endpoint=endpoint, backend=daemon.backend, driver=config.slm.driver)
         print(READY + endpoint, flush=True)
@@ -80,17 +80,10 @@ def _serve(config: Config, fresh: bool) -> Any:
     daemon = Daemon(config, restart if folder_for(config.server) else None, (journal,))
     for note in daemon.backend_notes:
         log.info(note)
+    for doubt in doubts(config):
+        log.warning(doubt)
     for name in ("SIGINT", "SIGTERM", "SIGBREAK"):
         if hasattr(signal, name):
             signal.signal(getattr(signal, name), on_signal)
     daemon.run(on_ready, fresh)
     return start_again if restarting.is_set() else None
-
-
-def _replace_process(more: list[str]) -> NoReturn:
-    options = [word for word in sys.argv[1:] if word != "--fresh"]
-    command = [sys.executable, "-m", "slmserver", *options, *more]
-    if sys.platform == "win32":  # whose exec neither keeps the process nor quotes the arguments
-        subprocess.Popen(command)
-        os._exit(0)
-    os.execv(sys.executable, command)

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import partial
 
 from slmdrivers import Driver, Setup, find_driver
+from slmdrivers.registry import keys_of_installed_drivers
 from slmserver.config.layers import Layers
 from slmserver.config.tables import Config, blaming, validate
 from slmserver.optics import Calibration, Optics, calibrated
@@ -33,11 +34,40 @@ def assemble(config: Config) -> tuple[Layers, Solver, Callable[[], Driver]]:
     Raises ConfigError, BackendError, or DriverError for a driver that is not installed.
     """
     optics, layers = _optics_and_layers(config)
-    driver = find_driver(config.slm.driver)
-    options = validate(driver.Options, config.driver, "driver", config.folder)
+    open_driver = driver_opener(config, optics, layers.calibration)
     with blaming("[solver]"):
         solver = Solver(optics, calibration=layers.calibration, **config.solver.model_dump())
-    return layers, solver, partial(driver, panel_setup(optics, layers.calibration), options)
+    return layers, solver, open_driver
+
+
+def driver_opener(config: Config, optics: Optics, calibration: Calibration) -> Callable[[], Driver]:
+    driver, ignored = find_driver(config.slm.driver), _other_drivers_keys(config)
+    own = {key: value for key, value in config.driver.items() if key not in ignored}
+    options = validate(driver.Options, own, "driver", config.folder)
+    return partial(driver, panel_setup(optics, calibration), options)
+
+
+def doubts(config: Config) -> list[str]:
+    """What is allowed, but may not be meant."""
+    found = []
+    if ignored := _other_drivers_keys(config):
+        found.append(f"the simulated SLM ignores another driver's keys: {', '.join(ignored)}")
+    aperture = calibrated(*optics_and_calibration(config)).numerical_aperture
+    if aperture > 1 and config.slm.driver != "simulated":
+        found.append(
+            f"these optics have a numerical aperture of {aperture:.3g}, which no objective in air "
+            "has; optics.focal_length_mm is the objective's divided by the relay's magnification, "
+            "and calibration.aperture_radius_mm is for a pupil that is smaller than the panel"
+        )
+    return found
+
+
+def _other_drivers_keys(config: Config) -> list[str]:
+    """In a dry run: a panel's config, with only its driver changed to the simulated one."""
+    if config.slm.driver != "simulated":
+        return []
+    unknown = config.driver.keys() - find_driver("simulated").Options.model_fields.keys()
+    return sorted(unknown & keys_of_installed_drivers()) if unknown else []
 
 
 def _optics_and_layers(config: Config) -> tuple[Optics, Layers]:

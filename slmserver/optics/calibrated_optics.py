@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -84,6 +85,20 @@ class CalibratedOptics(Optics):
             waves -= np.sum(waves * self.beam)  # so that a change leaves the traps' phases alone
             total = waves if total is None else total + waves
         return None if total is None else (total % 1).astype(np.float32)
+
+    @property
+    def numerical_aperture(self) -> float:
+        """Of the largest circle that the panel and the aperture hold: its radius over f."""
+        radius_mm = min(self.shape) * self.pitch_um / 2e3
+        return min(radius_mm, self.calibration.aperture_radius_mm or np.inf) / self.focal_length_mm
+
+    def figures(self) -> dict[str, Any]:
+        """What a user can hold against the lab's own optics."""
+        return {
+            "numerical_aperture": self.numerical_aperture,
+            "spot_width_um": self.spot_width_um.tolist(),
+            "field_of_view_um": self.field_of_view_um,
+        }
 
     def gratings(self, positions_um: Floats) -> Gratings:
         return super().gratings(positions_um + self.offset_um)

@@ -152,7 +152,6 @@ class Daemon:
             "driver": self._config.slm.driver,
             "boot_id": uuid.uuid4().hex,
             "shape": optics.shape,
-            "field_of_view_um": optics.field_of_view_um,
             "telemetry": telemetry,
         }
         lease, frame_ops = Lease(lambda: bool(sequence_ops.active)), FrameOps(work, self._setup)

@@ -1,15 +1,23 @@
-"""A daemon in a process of its own, for the demo, the benchmark and tests."""
+"""A daemon's process: starting one for a demo, a benchmark or a test, and replacing this one."""
 
+import os
 import subprocess
 import sys
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import NoReturn
+
+import psutil
 
 ANY_PORT = "tcp://127.0.0.1:*"
 READY = "slmserver ready on "  # `serve` prints this and the endpoint as its first line
 
+#: Set by whatever starts the daemon again when it exits with a code other than 0.
+SUPERVISED = "SLMSERVER_SUPERVISED"
+
+_START_AGAIN = 75  # the exit code; EX_TEMPFAIL
 _EXIT_TIMEOUT_S = 10
 
 
@@ -31,15 +39,20 @@ def daemon_process(
     A `quiet` daemon's log is shown only if it does not start.
     """
     with ExitStack() as stack:
-        folder = Path(stack.enter_context(TemporaryDirectory(prefix="slmserver-")))
+        temporary = TemporaryDirectory(prefix="slmserver-", ignore_cleanup_errors=True)
+        folder = Path(stack.enter_context(temporary))
         command = [*python, "-m", "slmserver", "serve", "--bind", bind]
         command += ["--state-dir", str(folder)]
         if config is not None:
             (folder / "config.toml").write_text(config, "utf-8")
             command += ["--config", str(folder / "config.toml")]
         log = stack.enter_context((folder / "log").open("w")) if quiet else None
+        command += options
+        unsupervised = {name: value for name, value in os.environ.items() if name != SUPERVISED}
         process = stack.enter_context(
-            subprocess.Popen([*command, *options], stdout=subprocess.PIPE, stderr=log, text=True)
+            subprocess.Popen(
+                command, stdout=subprocess.PIPE, stderr=log, text=True, env=unsupervised
+            )
         )
         try:
             ready = next((line for line in process.stdout or () if line.startswith(READY)), None)
@@ -49,8 +62,39 @@ def daemon_process(
                 raise StartError(f"{problem}: {said.removeprefix('error: ')}" if said else problem)
             yield ready.removeprefix(READY).strip(), process
         finally:
+            if sys.platform == "win32":
+                _end_daemons_in(folder)
             process.terminate()
             try:
                 process.wait(_EXIT_TIMEOUT_S)
             except subprocess.TimeoutExpired:
                 process.kill()
+
+
+def _end_daemons_in(folder: Path) -> None:
+    """On Windows the process that we started need not be the daemon, which has files open there.
+
+    In a virtual environment it is a launcher, whose child outlives it briefly. After a restart it
+    has gone, and left a successor. All of them have the temporary folder among their arguments.
+    """
+    ours = [
+        process
+        for process in psutil.process_iter(["cmdline"])
+        if {"serve", str(folder)} <= set(process.info["cmdline"] or ())
+    ]
+    for process in ours:
+        with suppress(psutil.Error):
+            process.kill()
+    psutil.wait_procs(ours, _EXIT_TIMEOUT_S)
+
+
+def replace_process(more: list[str]) -> NoReturn:
+    """Serve anew from the saved state, with this process's options and `more`."""
+    options = [word for word in sys.argv[1:] if word != "--fresh"]
+    command = [sys.executable, "-m", "slmserver", *options, *more]
+    if sys.platform == "win32":  # whose exec neither keeps the process nor quotes the arguments
+        if os.environ.get(SUPERVISED):  # a successor of ours would have nobody watching it
+            os._exit(_START_AGAIN)
+        subprocess.Popen(command)
+        os._exit(0)
+    os.execv(sys.executable, command)

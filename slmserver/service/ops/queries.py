@@ -41,6 +41,7 @@ class Queries:
         job.reply(
             {
                 **self._identity,
+                **self._work.solver.optics.figures(),
                 "frame": number,
                 "state": run.state if run else "idle" if self._work.idle else "solving",
                 "sequence": run.sequence if run else None,

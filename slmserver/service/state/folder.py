@@ -3,6 +3,7 @@
 import contextlib
 import os
 import re
+import sys
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -14,6 +15,8 @@ import platformdirs
 import structlog
 
 from slmserver.config.tables import ConfigError, ServerTable
+
+_PAUSES_S = (0.01, 0.02, 0.05, 0.1, 0.2)
 
 log = structlog.get_logger()
 
@@ -54,11 +57,21 @@ def write_atomically(path: Path, write: Callable[[BinaryIO], None]) -> None:
             write(file)
             file.flush()
             os.fsync(file.fileno())
-        partial.replace(path)
+        _replace(partial, path)
     except OSError:
         with contextlib.suppress(OSError):
             partial.unlink()
         raise
+
+
+def _replace(new: Path, old: Path) -> None:
+    """Windows refuses while a virus scanner or an indexer has either file open."""
+    for pause_s in _PAUSES_S if sys.platform == "win32" else ():
+        with contextlib.suppress(PermissionError):
+            new.replace(old)
+            return
+        time.sleep(pause_s)
+    new.replace(old)
 
 
 def set_aside(path: Path) -> Path:

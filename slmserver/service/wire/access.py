@@ -1,20 +1,24 @@
 """Who can reach the daemon: loopback alone, unless there are CURVE keys or `insecure` is set."""
 
+import asyncio
 import contextlib
 import ipaddress
 import re
+import threading
+from collections.abc import Iterator
 from pathlib import Path
 
 import structlog
 import zmq
 import zmq.auth
-from zmq.auth.thread import ThreadAuthenticator
 
+from slmclient._connection import NO_IPC
 from slmclient._keys import CLIENT_SECRET, SERVER_PUBLIC, read_key
 from slmserver.config.tables import ConfigError, ServerTable
 
 _SERVER_SECRET, _ALLOWED = "server.key_secret", "allowed"
 _DOMAIN = "slmserver"
+_STOP = "inproc://stop-admitting"
 
 log = structlog.get_logger()
 
@@ -29,6 +33,8 @@ def check_access(server: ServerTable) -> None:
             raise ConfigError(
                 f"cannot bind {endpoint!r}: an endpoint looks like tcp://127.0.0.1:5555"
             )
+        if transport == "ipc" and not zmq.has("ipc"):
+            raise ConfigError(f"cannot bind {endpoint!r}: {NO_IPC}")
         if transport == "tcp" and not (server.insecure or server.keys_dir or _is_loopback(address)):
             raise ConfigError(
                 f"{endpoint} is not a loopback address, and whoever can reach it could move the "
@@ -67,11 +73,32 @@ class Keys:
         except ValueError as error:
             raise ConfigError(f"{error}; `slmserver keygen` makes the keys") from None
 
-    def start(self, context: "zmq.Context[zmq.Socket[bytes]]") -> ThreadAuthenticator:
-        authenticator = ThreadAuthenticator(context)
-        authenticator.start()
+    @contextlib.contextmanager
+    def admitting(self, context: "zmq.Context[zmq.Socket[bytes]]") -> Iterator[None]:
+        """Answer ZeroMQ's question about each new client, on a thread.
+
+        pyzmq's ThreadAuthenticator waits through asyncio, which on Windows cannot watch its socket.
+        """
+        authenticator = zmq.auth.Authenticator(context)
         authenticator.configure_curve_callback(_DOMAIN, self)
-        return authenticator
+        authenticator.start()
+        questions = authenticator.zap_socket
+
+        def answer() -> None:
+            while stopped not in zmq.select([questions, stopped], [], [])[0]:
+                asyncio.run(authenticator.handle_zap_message(questions.recv_multipart()))
+
+        with context.socket(zmq.PAIR) as stop, context.socket(zmq.PAIR) as stopped:
+            stopped.bind(_STOP)
+            stop.connect(_STOP)
+            thread = threading.Thread(target=answer, name="slm-keys", daemon=True)
+            thread.start()
+            try:
+                yield
+            finally:
+                stop.send(b"")
+                thread.join()
+                authenticator.stop()
 
     def protect(self, socket: "zmq.Socket[bytes]") -> None:
         socket.curve_secretkey, socket.curve_server = self._secret, True

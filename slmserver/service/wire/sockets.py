@@ -33,7 +33,7 @@ def bound_sockets(server: ServerTable) -> Iterator[tuple["Router", Socket]]:
         stack.callback(context.destroy)
         keys = Keys(server.keys_dir) if server.keys_dir else None
         if keys:
-            stack.callback(keys.start(context).stop)
+            stack.enter_context(keys.admitting(context))
 
         def bind(kind: int, endpoint: str, **options: int) -> Socket:
             made: Socket = context.socket(kind)
