@@ -124,6 +124,7 @@ def test_a_driver_plugs_in_by_entry_point(tmp_path, monkeypatch):
         assert (tmp_path / "mask").read_bytes() == client.get_mask().tobytes()
 
 
+@pytest.mark.slow
 def test_selftest(tmp_path):
     (tmp_path / "lab.toml").write_text(
         "[slm]\nwidth = 300\nheight = 200\n[optics]\nbeam_radius_mm = 2"
@@ -134,6 +135,11 @@ def test_selftest(tmp_path):
     assert backends["cpu"]["result"] == backends["direct"]["result"] == "passed"
     assert 0 < backends["cpu"]["field_error"] < 1e-3
     assert backends["cpu"]["frame_ms"].keys() == {"2d", "3d", "interlayer", "lab100", "lab1024"}
+    checks = json.loads(result.stdout)["checks"]
+    assert {name: check["result"] for name, check in checks.items()} == dict.fromkeys(
+        ["keys", "saved_state", "restart", "pacing"], "passed"
+    )
+    assert checks["pacing"]["every_10_ms"]["frames"] >= 50
 
 
 def test_demo():

@@ -197,12 +197,21 @@ def bench(
 
 
 @app.command()
-def selftest(config: ConfigFile = None, as_json: Json = False) -> None:
-    """Check every back end against a double-precision sum, and time it. No panel is opened."""
+def selftest(
+    config: ConfigFile = None,
+    time_driver: Annotated[
+        bool,
+        typer.Option(
+            "--time-driver", help="Open the config's panel too, and time writing holograms to it."
+        ),
+    ] = False,
+    as_json: Json = False,
+) -> None:
+    """Check the back ends, keys, saved state, restart and frame timing on this computer."""
     from slmserver.cli.selftest import run_selftest
 
     with _one_line_errors():
-        passed = run_selftest(config, as_json)
+        passed = run_selftest(config, time_driver, as_json)
     raise typer.Exit(0 if passed else 1)
 
 

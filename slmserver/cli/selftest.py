@@ -13,6 +13,7 @@ from slmserver.backends import GPU_BACKENDS, HOST_BACKENDS, BackendError
 from slmserver.backends.cuda.device import Device
 from slmserver.backends.cuda.paths import fused_source
 from slmserver.benchmarks import measuring
+from slmserver.cli import computer_checks
 from slmserver.config.assembly import optics_and_calibration, panel_setup
 from slmserver.config.tables import Config, load_config
 from slmserver.motion.tasks import LAB_TASKS, PAPER_MS, TASKS, make_task, task_optics
@@ -24,9 +25,10 @@ _FRAMES = 30
 _ENOUGH_S = 2.0  # for one back end on one task
 
 
-def run_selftest(path: Path | None, as_json: bool) -> bool:
-    """Whether every back end that can run here passed."""
-    optics, calibration = optics_and_calibration(Config() if path is None else load_config(path))
+def run_selftest(path: Path | None, time_driver: bool, as_json: bool) -> bool:
+    """Whether all that can run here passed."""
+    config = Config() if path is None else load_config(path)
+    optics, calibration = optics_and_calibration(config)
     results: dict[str, dict[str, Any]] = {}
     gpu = None
     try:
@@ -44,12 +46,20 @@ def run_selftest(path: Path | None, as_json: bool) -> bool:
                 results[name] = _test(name, optics, calibration, moves)
             except (BackendError, FloatingPointError) as error:
                 results[name] = {"result": "FAILED", "reason": str(error)}
+        chosen = computer_checks.chosen(config if time_driver else None)
+        checks = {
+            name: computer_checks.attempt(chosen[name])
+            for name in progress.track(chosen, description="this computer")
+        }
 
+    computer = computer_checks.versions()
     if as_json:
-        print(json.dumps({"gpu": gpu, "paper_ms": PAPER_MS, "backends": results}))
+        found = {"backends": results, "computer": computer, "checks": checks}
+        print(json.dumps({"gpu": gpu, "paper_ms": PAPER_MS, **found}))
     else:
         _print(results, f"{optics.width} x {optics.height} panel, {gpu or 'no GPU'}")
-    return all(result["result"] != "FAILED" for result in results.values())
+        print(computer_checks.as_text(computer, checks))
+    return all(result["result"] != "FAILED" for result in (results | checks).values())
 
 
 def _move(task: str, optics: Optics, calibration: Calibration) -> tuple[Frame, Any]:
