@@ -34,7 +34,9 @@ def slmctl(slm_rig):
 
 
 def test_status(slmctl):
-    assert "simulated" in slmctl("status").stdout
+    shown = slmctl("status").stdout
+    assert "simulated" in shown
+    assert "numerical_aperture  0.408\nspot_width_um       [0.7537, 1.005, " in shown
     for arguments in (["--json", "status"], ["status", "--json"]):
         assert json.loads(slmctl(*arguments).stdout)["state"] == "idle"
 

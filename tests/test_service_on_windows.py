@@ -4,6 +4,7 @@ import asyncio
 import ctypes
 import gc
 import os
+import subprocess
 import sys
 from pathlib import Path
 from types import SimpleNamespace
@@ -52,6 +53,18 @@ def test_ipc_is_explained_where_zeromq_has_none(tmp_path, monkeypatch):
             check_access(ServerTable(**{key: endpoint}))
     with pytest.raises(SlmError, match=r"no ipc:// here.*tcp://"):
         Client(endpoint)
+
+
+def test_a_pipe_in_a_western_code_page_takes_any_name(slm_rig, tmp_path):
+    def piped(*command):
+        environment = os.environ | {"PYTHONIOENCODING": "cp1252"}
+        return subprocess.check_output([sys.executable, "-m", *command], env=environment)
+
+    slm_rig.client.set_traps(TRAPS_UM)
+    slm_rig.client.save_pattern("5 µm, λ")
+    listed = piped("slmclient", "--connect", slm_rig.endpoint, "pattern", "list")
+    assert listed.decode("cp1252").strip() == r"5 µm, \u03bb"
+    assert rb"\u03bb" in piped("slmserver", "keygen", tmp_path / "λ", "operator")
 
 
 def test_threads_switch_at_a_whole_tick_of_a_fine_timer(monkeypatch):

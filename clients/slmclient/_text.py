@@ -1,7 +1,9 @@
 """Text files as Windows, spreadsheets and editors save them."""
 
 import codecs
+import io
 import re
+import sys
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -26,3 +28,9 @@ def decode_text(data: bytes) -> str:
     if re.search(r"[\x00-\x08\x0e-\x1f]", text):
         raise ValueError("this is not a text file")
     return re.sub(r"\r+\n?", "\n", text)
+
+
+def print_any_character() -> None:
+    """On Windows, output to a pipe or a file is in a code page that lacks most characters."""
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
+        sys.stdout.reconfigure(errors="backslashreplace")

@@ -76,6 +76,9 @@ def main(
     ] = False,
 ) -> None:
     """Phase-stable holograms for moving atoms."""
+    from slmclient._text import print_any_character
+
+    print_any_character()
 
 
 @app.command()

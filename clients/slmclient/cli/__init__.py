@@ -5,6 +5,7 @@ from typing import Annotated
 
 import typer
 
+from slmclient._text import print_any_character
 from slmclient.cli import calibration, sequences, traps, upkeep, viewing
 from slmclient.cli.parsing import Commands
 from slmclient.cli.session import Json, Session
@@ -35,4 +36,5 @@ def main(
     as_json: Json = False,
 ) -> None:
     """Control a running slmserver. These options may also follow the command."""
+    print_any_character()
     context.obj = Session(connect, timeout_s, as_json, keys, holder)

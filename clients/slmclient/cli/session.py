@@ -94,6 +94,8 @@ def _format(value: Any) -> str:
         )
     if isinstance(value, list) and len(value) > 8:
         return f"{', '.join(map(_format, value[:4]))}, ..., {_format(value[-1])}"
+    if isinstance(value, list) and all(isinstance(each, float) for each in value):
+        return f"[{', '.join(map(_format, value))}]"
     if isinstance(value, float):
         return f"{value:.4g}" if abs(value) < 1e4 else f"{value:.1f}"
     return str(value)
