@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from typer.testing import CliRunner
 
+from slmclient import RequestError
 from slmclient.cli import app
 from slmclient.cli.picture import window_um
 
@@ -102,3 +103,18 @@ def test_a_snapshot_closes_in_on_the_traps():
     assert -35 < left < -22
     assert (right, top + bottom, bottom - top) == pytest.approx((-left, 10, right - left))
     assert window_um(np.array([[-470.0, -410, 0], [350, 410, 0]]), field_um) == field_um
+
+
+def test_a_close_up_is_the_light_at_its_pixels(slm_rig):
+    slm_rig.client.calibrate(offset_um=[7, -3])
+    slm_rig.client.set_traps([[30, -20, 5], [24, -18, 5]], [2, 1])
+    image, extent_um = slm_rig.client.get_focal_plane(5, window_um=[20, 36, -24, -16])
+    assert extent_um == [20, 36, -24, -16]
+    pixels = np.array([[320, 256], [128, 384], [330, 270]])  # columns and rows
+    places_um = [27, -27] + (pixels + 0.5) * [16, 8] / 512
+    exact = slm_rig.slm.intensity(np.column_stack([places_um, [5] * 3]))
+    np.testing.assert_allclose(image[pixels[:, 1], pixels[:, 0]], exact, rtol=1e-3)
+    assert image.max() == pytest.approx(exact[0], rel=0.01)
+    for edges_um in ([1, 0, 0, 1], [0, 1e4, 0, 1], [0, 1]):
+        with pytest.raises(RequestError, match="window_um"):
+            slm_rig.client.get_focal_plane(window_um=edges_um)

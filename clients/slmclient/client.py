@@ -181,11 +181,16 @@ class Client(Connection):
         *,
         strength: float | None = None,
         clear: bool = False,
+        best: bool = False,
         request_id: str | None = None,
         timeout_s: float | None = None,
     ) -> Correction:
-        """Correct the depths by each trap's measured intensity, in any unit; NaN skips a trap."""
+        """Correct the depths by each trap's measured intensity, in any unit; NaN skips a trap.
+
+        Or else `clear` all gains, or go back to the `best`: those that gave the least spread.
+        """
         keys: dict[str, Any] = {"intensities": intensities, "strength": strength, "clear": clear}
+        keys |= {"best": True} if best else {}  # an older daemon does not know the key
         return _as(Correction, self._call("feedback", timeout_s, id=request_id, **keys))
 
     def calibrate(
@@ -237,12 +242,20 @@ class Client(Connection):
         return int(self._call("show_mask", timeout_s, calibrate=calibrate, **keys)["frame"])
 
     def get_focal_plane(
-        self, z_um: float = 0.0, *, timeout_s: float | None = None
+        self,
+        z_um: float = 0.0,
+        *,
+        window_um: list[float] | None = None,
+        timeout_s: float | None = None,
     ) -> tuple[NDArray[np.float32], list[float]]:
-        """The computed intensity in a plane, and its left, right, top and bottom edges in um."""
+        """The computed intensity in a plane, and its left, right, top and bottom edges in um.
+
+        `window_um` gives those edges for a close-up, in place of the whole field of view.
+        """
         import numpy as np
 
-        reply = self._call("get_focal_plane", timeout_s, z_um=z_um)
+        keys: dict[str, Any] = {} if window_um is None else {"window_um": window_um}
+        reply = self._call("get_focal_plane", timeout_s, z_um=z_um, **keys)
         image = np.frombuffer(bytearray(reply["data"]), "<f4").reshape(reply["shape"])
         return image, reply["extent_um"]
 

@@ -7,6 +7,7 @@ from slmdrivers import Driver, Setup, find_driver
 from slmdrivers.registry import keys_of_installed_drivers
 from slmserver.config.layers import Layers
 from slmserver.config.tables import Config, blaming, validate
+from slmserver.config.units import check_units
 from slmserver.optics import Calibration, Optics, calibrated
 from slmserver.solver import Solver
 
@@ -71,6 +72,7 @@ def _other_drivers_keys(config: Config) -> list[str]:
 
 
 def _optics_and_layers(config: Config) -> tuple[Optics, Layers]:
+    check_units(config)
     with blaming("[slm] or [optics]"):
         panel = config.slm.model_dump(exclude={"driver", "timeout_s"})
         optics = Optics(**panel, **config.optics.model_dump())

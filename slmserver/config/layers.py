@@ -15,9 +15,8 @@ from slmserver.optics.camera import fit_camera
 #: Each layer, with the value that switches it off.
 OFF: dict[str, Any] = {f.name: f.default for f in fields(Calibration)} | {"camera_points": None}
 
-_FILES = {
+_MAP_FILES = {
     "correction_file": ("correction_waves", calibration_files.read_correction_waves),
-    "phase_table_file": ("phase_table_rad", calibration_files.read_phase_table_rad),
     "beam_amplitude_file": ("beam_amplitude", calibration_files.read_beam_amplitude),
 }
 
@@ -39,7 +38,12 @@ class Layers:
     @classmethod
     def from_config(cls, table: CalibrationTable) -> "Layers":
         values = table.model_dump(exclude_none=True)
-        for key, (name, read) in _FILES.items():
+        unit = values.pop("phase_table_unit", None)
+        if path := values.pop("phase_table_file", None):
+            values["phase_table_rad"] = calibration_files.read_phase_table_rad(path, unit)
+        elif unit:
+            raise ValueError("phase_table_unit needs a phase_table_file")
+        for key, (name, read) in _MAP_FILES.items():
             if key in values:
                 values[name] = read(values.pop(key))
         return cls(values)

@@ -79,6 +79,7 @@ class CalibrationTable(_Table):
     correction_file: ConfigPath | None = None
     two_pi_grey: Whole = 256
     phase_table_file: ConfigPath | None = None
+    phase_table_unit: str | None = None
     phase_sign: Whole = 1
     zernike_waves: list[list[float]] | None = None
     zernike_radius_mm: float | None = None

@@ -14,6 +14,7 @@ from slmserver.optics.response import Response, make_response
 from slmserver.optics.zernike import zernike_sum
 
 _LEAST_PIXELS = 2.0  # the rms width of a beam that still makes spots
+_MOST_UNCORRECTED = 0.05  # of the light, on pixels where the correction is NaN
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -77,7 +78,7 @@ class CalibratedOptics(Optics):
         """What is added to every hologram, from 0 to 1."""
         layers, total = self.calibration, None
         if layers.correction_waves is not None:
-            total = self.response.direction * layers.correction_waves
+            total = self.response.direction * np.nan_to_num(layers.correction_waves)
         if layers.zernike_waves is not None and layers.zernike_waves.size:
             radius_mm = layers.zernike_radius_mm or min(self.shape) * self.pitch_um / 2e3
             x_mm, y_mm = self._from_beam_mm()
@@ -176,6 +177,14 @@ def calibrated(optics: Optics, calibration: Calibration) -> CalibratedOptics:
     result = CalibratedOptics(**optics.settings(), calibration=calibration)
     if result.beam_map is not None and min(a.variance(1) for a in result.axes) < _LEAST_PIXELS**2:
         raise ValueError("the beam and the aperture leave only a few pixels lit")
+    if (waves := calibration.correction_waves) is not None and (gaps := np.isnan(waves)).any():
+        power = result.beam**2
+        if (share := power[gaps].sum() / power.sum()) > _MOST_UNCORRECTED:
+            raise ValueError(
+                f"the correction is NaN where {share:.0%} of the light falls, and the limit is "
+                f"{_MOST_UNCORRECTED:.0%}; describe the beam with beam_radius_mm, leave those "
+                "pixels out with aperture_radius_mm, or fill them in"
+            )
     if (np.abs(result.offset_um) > result.limits_um).any():
         raise ValueError(
             f"offset_um is outside the field of view of +-{result.limits_um[0]:.6g} um"

@@ -23,7 +23,7 @@ class Calibration:
     """
 
     two_pi_grey: int = 256
-    correction_waves: Floats | None = None  # (height, width), added towards higher grey
+    correction_waves: Floats | None = None  # (height, width), added towards higher grey; or NaN
     phase_table_rad: Floats | None = None  # rows of a grey level and its measured phase
     phase_sign: int = 1
     zernike_waves: Floats | None = None  # rows of n, m and the rms
@@ -83,7 +83,8 @@ def real_array(name: str, value: Any) -> Floats:
         raise ValueError(f"{name} must hold real numbers")
     with np.errstate(over="ignore"):
         array = array.astype(np.float32 if name in MAPS else float, order="C", copy=False)
-    if not np.isfinite(array).all():
+    may_have_gaps = name == "correction_waves"  # `calibrated` checks them against the beam
+    if np.isinf(array).any() if may_have_gaps else not np.isfinite(array).all():
         raise ValueError(f"{MAPS.get(name, name)} has values that are not finite")
     array.flags.writeable = False
     return array

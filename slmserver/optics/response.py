@@ -29,7 +29,8 @@ def check_table(table: Floats) -> None:
     if not _SPAN_WAVES[0] <= span <= _SPAN_WAVES[1] or np.ptp(table[:, 1]) > 2 * np.pi * 8:
         raise ValueError(
             f"the phase table runs from {table[:, 1].min():.4g} to {table[:, 1].max():.4g} rad, "
-            "which is not about a wave or a few; is it in another unit?"
+            "which is not about a wave or a few; is it in another unit? For a file, give "
+            "--phase-table-unit or phase_table_unit: waves, pi, deg or grating_power"
         )
 
 

@@ -1,11 +1,13 @@
 """Depths corrected by measurement. A trap's gain multiplies the amplitude that was asked for."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from slmserver.arrays import Floats, Integers
 from slmserver.solver import spacing
+from slmserver.solver.divergence import Measurement, divergence_warnings
 from slmserver.solver.frame import Frame
 from slmserver.solver.matching import Match
 from slmserver.solver.traps import TrapError, Traps, one_each, refuse
@@ -15,29 +17,59 @@ MOST_PATTERNS = 16
 _LARGEST_STEP, _LARGEST_GAIN = 1.25, 2.0
 
 
-def corrected_gains(frame: Frame, intensities: Any, strength: float) -> tuple[Floats, float, int]:
-    """The new gains, the spread that was measured, and how many traps hit a limit.
+@dataclass(frozen=True, eq=False)
+class Round:
+    """A round of feedback: its result, and what the next one on the same traps compares with."""
 
-    The spread is (max - min) / (max + min) of the intensities, each over the one asked for.
-    """
-    measured = one_each("intensities", intensities, len(frame.ids)).astype(float)
-    known = ~np.isnan(measured) & (frame.handover.spots.amplitudes[: len(measured)] > 0)
-    refuse("intensities", measured, known & ~(measured > 0), "is not positive; send NaN to skip it")
-    refuse("intensities", measured, np.isinf(measured), "is not a finite number")
-    if np.count_nonzero(known) < 2:
-        raise TrapError("intensities", "must have a value for at least two lit traps")
-    errors = np.log(measured[known]) / 2 - np.log(frame.amplitudes[known])
-    steps = -strength * (errors - errors.mean())
-    logs = (
-        np.log(frame.handover.gains)
-        if frame.handover.gains is not None
-        else np.zeros(len(measured))
-    )
+    gains: Floats
+    warnings: list[str]
+    last: Measurement
+    best: Measurement
+    traps: tuple[bytes, ...]
+
+
+def next_round(previous: Round | None, frame: Frame, intensities: Any, strength: float) -> Round:
+    """New gains, from an intensity or a light shift for each trap."""
+    now = _measurement(frame, intensities)
+    known, logs = ~np.isnan(now.errors), np.log(now.gains)
+    steps = -strength * (now.errors[known] - now.errors[known].mean())
     wanted = logs[known] + steps
     logs[known] += steps.clip(-np.log(_LARGEST_STEP), np.log(_LARGEST_STEP))
     logs = logs.clip(-np.log(_LARGEST_GAIN), np.log(_LARGEST_GAIN))
     limited = np.count_nonzero(~np.isclose(logs[known], wanted))
-    return np.exp(logs), float(np.tanh(np.ptp(errors))), int(limited)
+    warnings, best = [f"the correction of {limited} traps was limited"] * bool(limited), now
+    if previous and previous.traps == _identity(frame):
+        warnings += divergence_warnings(frame.positions_um, previous.best, previous.last, now)
+        best = min(now, previous.best, key=lambda measurement: measurement.spread)
+    return Round(np.exp(logs), warnings, now, best, _identity(frame))
+
+
+def best_round(previous: Round | None, frame: Frame) -> Round:
+    """Back to the gains that gave the least spread."""
+    if previous is None or previous.traps != _identity(frame):
+        raise TrapError("best", "these are not the traps of the latest feedback; use clear instead")
+    return Round(previous.best.gains, [], previous.best, previous.best, previous.traps)
+
+
+def _measurement(frame: Frame, intensities: Any) -> Measurement:
+    measured = one_each("intensities", intensities, len(frame.ids)).astype(float)
+    known = ~np.isnan(measured) & (frame.handover.spots.amplitudes[: len(measured)] > 0)
+    refuse("intensities", measured, np.isinf(measured), "is not a finite number")
+    # A light shift is in proportion to the depth, with the sign of the detuning.
+    sign = -1 if 2 * np.count_nonzero(measured[known] < 0) > np.count_nonzero(known) else 1
+    problem = f"is not {'positive' if sign > 0 else 'negative like the others'}"
+    refuse(
+        "intensities", measured, known & ~(sign * measured > 0), f"{problem}; send NaN to skip it"
+    )
+    if np.count_nonzero(known) < 2:
+        raise TrapError("intensities", "must have a value for at least two lit traps")
+    errors, gains = np.full(len(measured), np.nan), frame.handover.gains
+    errors[known] = np.log(sign * measured[known]) / 2 - np.log(frame.amplitudes[known])
+    return Measurement(np.ones(len(measured)) if gains is None else gains, errors)
+
+
+def _identity(frame: Frame) -> tuple[bytes, ...]:
+    return tuple(array.tobytes() for array in (frame.ids, frame.positions_um, frame.amplitudes))
 
 
 def carried_gains(last: Frame | None, traps: Traps, match: Match) -> Floats | None:

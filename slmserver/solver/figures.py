@@ -13,8 +13,8 @@ def uniformity(field: Complexes, amplitudes: Floats) -> float:
 
 
 def efficiency(field: Complexes) -> float:
-    """The share of the light that is in the traps."""
-    return float(np.sum(field.real**2 + field.imag**2))
+    """The share of the light in the traps; cut off, as overlapping ones count light twice."""
+    return min(float(np.sum(field.real**2 + field.imag**2)), 1.0)
 
 
 def phase_steps_rad(before: Complexes, after: Complexes) -> Floats:

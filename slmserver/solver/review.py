@@ -24,10 +24,23 @@ def check_spacing(optics: Optics, spots_um: Floats, traps: int) -> list[str]:
     trap, other = second, f"trap {first}"
     if second >= traps:
         trap, other = first, f"parking spot {second - traps}"
+    hint = _unit_hint(optics, spots_um[:traps])
     if distance < spacing.COINCIDENT:
         place = ", ".join(f"{value:g}" for value in spots_um[trap])
-        raise TrapError("positions_um", f"coincides with {other}, at ({place}) um", trap)
-    return [f"trap {trap} overlaps {other}: they are {distance:.2f} spot widths apart"]
+        raise TrapError("positions_um", f"coincides with {other}, at ({place}) um{hint}", trap)
+    return [f"trap {trap} overlaps {other}: they are {distance:.2f} spot widths apart{hint}"]
+
+
+def _unit_hint(optics: Optics, positions_um: Floats) -> str:
+    """A pattern that would still fit if it were a thousand times as large was meant to be."""
+    reach_um = np.abs(positions_um[:, :2]).max()
+    for scale, unit, name in ((1e6, "m", "metres"), (1e3, "mm", "millimetres")):
+        if np.ptp(positions_um[:, :2], axis=0).any() and scale * reach_um < optics.field_of_view_um:
+            return (
+                f"; all traps are within {reach_um:.2g} um of the origin, so are they in {name}? "
+                f"For a file, pass --columns x_{unit},y_{unit}"
+            )
+    return ""
 
 
 def step_warnings(last: Frame | None, traps: Traps, carried: Match) -> list[str]:
@@ -75,7 +88,7 @@ def light_figures(field: Complexes, amplitudes: Floats) -> tuple[float, float, i
         if amplitudes[trap] > 0:
             depth = share / amplitudes[trap] ** 2
             least, most = min(least, depth), max(most, depth)
-    return 2 * least / max(most + least, 1e-300), total, dominant
+    return 2 * least / max(most + least, 1e-300), min(total, 1.0), dominant
 
 
 @taking(COMPLEXES, WHOLES, COMPLEXES, WHOLES)

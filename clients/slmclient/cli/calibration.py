@@ -143,6 +143,7 @@ def feedback(
     ] = None,
     strength: Annotated[float | None, typer.Option(help="1 corrects the whole error.")] = None,
     clear: Annotated[bool, typer.Option("--clear", help="Forget all feedback.")] = False,
+    best: Annotated[bool, typer.Option("--best", help="Go back to the best gains.")] = False,
     as_json: Json = False,
 ) -> None:
     """Correct the depths by a measurement."""
@@ -150,7 +151,8 @@ def feedback(
 
     with open_session(context, as_json) as session, session.client() as client:
         measured = read_intensities(file, showing_ids(client)) if file else None
-        report(session, asdict(client.feedback(measured, strength=strength, clear=clear)))
+        reply = client.feedback(measured, strength=strength, clear=clear, best=best)
+        report(session, asdict(reply))
 
 
 def write_new(path: Path, content: bytes, force: bool) -> None:

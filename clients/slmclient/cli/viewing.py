@@ -33,8 +33,8 @@ def snapshot(
     force: Force = False,
     as_json: Json = False,
 ) -> None:
-    """Save a picture of the mask and of the light that it should make, with the traps marked."""
-    from slmclient.cli.picture import Plane, draw
+    """Save a picture of the mask and of the light that it should make, close in on the traps."""
+    from slmclient.cli.picture import Plane, draw, window_um
 
     if file.suffix.lower() != ".png":
         raise typer.BadParameter("the picture is a .png", param_hint="FILE")
@@ -46,6 +46,10 @@ def snapshot(
             usual_um = 0.0 if positions_um is None else statistics.mode(positions_um[:, 2])
             plane_um: float = usual_um if z_um is None else z_um
             whole = near = Plane(*client.get_focal_plane(plane_um))
+            if positions_um is not None:
+                edges_um = window_um(positions_um, whole.extent_um)
+                with suppress(RequestError):  # an older daemon has no close-up
+                    near = Plane(*client.get_focal_plane(plane_um, window_um=edges_um))
             if steady := client.status().frame == frame:
                 break
         write_new(file, draw(frame, mask, whole, near, plane_um, positions_um), force)

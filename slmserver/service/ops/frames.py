@@ -83,29 +83,32 @@ class FrameOps:
         )
 
     def feedback(self, request: Feedback, job: Job) -> None:
-        if request.clear == (request.intensities is not None):
-            raise Refusal("bad_value", "feedback needs either intensities or clear")
+        if request.clear + request.best + (request.intensities is not None) != 1:
+            raise Refusal("bad_value", "feedback needs either intensities or clear or best")
         setup = self._setup
 
         def correct() -> None:
             before = self._work.traps_showing()
-            spread, limited, measured = None, 0, feedback.MeasuredPatterns()
+            latest, measured = None, feedback.MeasuredPatterns()
             if request.clear:
                 solve = partial(solve_again, self._solver, before.handing_over(gains=None))
             else:
-                gains, spread, limited = feedback.corrected_gains(
-                    before, request.intensities, request.strength
+                earlier = setup.feedback_round
+                latest = (
+                    feedback.best_round(earlier, before)
+                    if request.best
+                    else feedback.next_round(earlier, before, request.intensities, request.strength)
                 )
-                measured = setup.measured.adding(before.positions_um, gains)
-                solve = partial(solve_again, self._solver, before, gains)
+                measured = setup.measured.adding(before.positions_um, latest.gains)
+                solve = partial(solve_again, self._solver, before, latest.gains)
 
             def keep(frame: Frame, figures: dict[str, Any]) -> dict[str, Any]:
-                setup.measured = measured
+                setup.measured, setup.feedback_round = measured, latest
                 if setup.loading is before:
                     setup.loading = frame
                 elif setup.loading and request.clear:  # to be solved again when it is needed
                     setup.loading = setup.loading.handing_over(gains=None, calibration="")
-                warnings = [f"the correction of {limited} traps was limited"] * bool(limited)
+                spread, warnings = (latest.last.spread, latest.warnings) if latest else (None, [])
                 return figures | {"spread": spread, "warnings": [*frame.warnings, *warnings]}
 
             self._work.show(job, solve, keep)

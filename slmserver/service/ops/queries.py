@@ -95,12 +95,17 @@ class Queries:
         (number, frame), optics = self._frame(request), self._work.solver.optics
         if abs(request.z_um) > optics.z_limit_um:
             raise Refusal("bad_value", f"z_um is beyond +-{optics.z_limit_um:.6g} um")
+        if window := request.window_um:
+            sides_um = window[1] - window[0], window[3] - window[2]
+            if not all(1e-6 < side_um / optics.field_of_view_um < 1.001 for side_um in sides_um):
+                problem = "left, right, top and bottom, at most a field of view apart"
+                raise Refusal("bad_value", f"window_um must be {problem}")
         if not self._picturing.acquire(blocking=False):
             raise Refusal("busy", "another focal plane is being computed")
 
         def picture() -> None:
             try:
-                image, extent_um = focal_plane(optics, frame.mask, request.z_um)
+                image, extent_um = focal_plane(optics, frame.mask, request.z_um, window)
                 data = image.astype("<f4").tobytes()
                 outcome: Any = {"shape": image.shape, "data": data, "extent_um": extent_um}
                 outcome["frame"] = number

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from slmserver.arrays import Floats
 from slmserver.config.layers import Layers
 from slmserver.solver import Frame, Solver
-from slmserver.solver.feedback import MeasuredPatterns
+from slmserver.solver.feedback import MeasuredPatterns, Round
 from slmserver.solver.traps import check_traps
 
 
@@ -16,6 +16,7 @@ class Setup:
     layers: Layers
     loading: Frame | None = None  # what `reset` goes back to
     measured: MeasuredPatterns = field(default_factory=MeasuredPatterns)
+    feedback_round: Round | None = None  # the latest; it is not saved
 
 
 def solve_again(solver: Solver, frame: Frame, gains: Floats | None = None) -> Frame:

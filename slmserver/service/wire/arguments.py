@@ -70,6 +70,7 @@ class Feedback(Arguments):
     intensities: Array = None
     strength: float = Field(default=1.0, gt=0, le=2)
     clear: Flag = False
+    best: Flag = False
 
 
 def _layer_names(names: Any) -> Any:
@@ -105,6 +106,7 @@ class FromCamera(Arguments):
 
 class FocalPlane(OfFrame):
     z_um: float = 0.0
+    window_um: list[float] | None = Field(default=None, min_length=4, max_length=4)
 
 
 class Named(Arguments):
