@@ -2,14 +2,14 @@
 
 import hashlib
 import os
+import re
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache, wraps
+from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-import numpy as np
 import platformdirs
 from numba import types
 from numba.core import caching
@@ -23,7 +23,7 @@ def _any_array(kind: Any, dimensions: int = 1) -> Any:
 
 REAL, WHOLE = types.float64, types.int64
 REALS, COMPLEXES, WHOLES = map(_any_array, (REAL, types.complex128, WHOLE))
-POINTS = _any_array(REAL, 2)
+POINTS, ANY_MASK = _any_array(REAL, 2), _any_array(types.uint8, 2)
 
 _SHARED = ("footprints.py", "row_transform.py")  # whose constants the CPU kernels take in
 
@@ -35,12 +35,15 @@ def cache_folder() -> Path:
 
 @cache
 def _digest(source: Path) -> str:
-    """Of a file, or of a folder if its files call one another's compiled code."""
-    files = [source]
-    if source.parent.name == "cpu":
-        files = sorted([*source.parent.glob("*.py"), *(source.parent.parent / n for n in _SHARED)])
-    text = "".join(file.read_text("utf-8") for file in files)
-    return hashlib.sha256(text.encode()).hexdigest()[:16]
+    """Of a file, and of those in its folder that it imports, whose code it may take in."""
+    text, folder = source.read_text("utf-8"), source.parent.name
+    imports = re.findall(rf"^from [\w.]*\.{folder}(?:\.(\w+) import| import (.*))", text, re.M)
+    names = re.findall(r"\w+", " ".join(map(" ".join, imports)))
+    near = {source.with_name(f"{name}.py") for name in names}
+    if folder == "cpu":
+        near |= {source.parent.with_name(name) for name in _SHARED}
+    digests = [_digest(path) for path in sorted(near) if path.exists()]
+    return hashlib.sha256("".join([text, *digests]).encode()).hexdigest()[:16]
 
 
 class _ByContent(caching._CacheLocator):  # type: ignore[misc]
@@ -86,21 +89,6 @@ def cached(function: Function, *kinds: Any, counts_references: bool = True) -> F
     return cast(Function, compiled)
 
 
-def taking(*kinds: Any) -> Callable[[Function], Function]:
+def taking(*kinds: Any, counts_references: bool = True) -> Callable[[Function], Function]:
     """`cached`, on import and for these contiguous arguments, so that no frame waits for Numba."""
-    return lambda function: cached(function, *kinds)
-
-
-def fused(*kinds: Any) -> Callable[[Function], Function]:
-    """For NumPy code that a GPU back end may trace: compiled for arrays, and as it is otherwise."""
-
-    def decorate(function: Function) -> Function:
-        compiled = cached(function, *kinds)
-
-        @wraps(function)
-        def call(*arguments: Any) -> Any:
-            return (compiled if type(arguments[0]) is np.ndarray else function)(*arguments)
-
-        return cast(Function, call)
-
-    return decorate
+    return lambda function: cached(function, *kinds, counts_references=counts_references)

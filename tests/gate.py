@@ -1,6 +1,8 @@
 import threading
 import time
 
+from slmserver.backends.cpu.backend import CpuPropagator
+
 
 class Gate:
     """Holds up calls of a method until it is opened, and can make the first of them fail."""
@@ -29,3 +31,14 @@ def until(condition):
             return result
         time.sleep(0.005)
     raise AssertionError("it never happened")
+
+
+def spoil_the_drive(monkeypatch):
+    """Every frame on the CPU starts from a drive of NaN, and goes through the real sweeps."""
+    advance = CpuPropagator.advance
+
+    def spoilt(self, rule, last, *more):
+        spots = last.spots._replace(drive=last.spots.drive * float("nan"))
+        return advance(self, rule, last._replace(spots=spots), *more)
+
+    monkeypatch.setattr(CpuPropagator, "advance", spoilt)

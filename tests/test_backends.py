@@ -8,6 +8,7 @@ import pytest
 
 import oracle
 from slmserver.backends import HOST_BACKENDS, create_backend
+from slmserver.backends.cpu.simd import LANES
 from slmserver.motion.tasks import TASKS, make_task
 from slmserver.optics import Calibration, Optics
 
@@ -26,6 +27,10 @@ OPTICS = {
 
 def random_drive(count):
     return np.exp(2j * np.pi * np.random.default_rng(5).random(count))
+
+
+def layout_for(optics, positions_um):
+    return create_backend("cpu", optics, Calibration()).plan(positions_um).tables.layout.tables
 
 
 def check_against_direct_sum(backend, optics, positions_um, threads=None):
@@ -136,12 +141,19 @@ def test_calibration_is_added_before_scaling_and_counted_in_the_field(backend, t
     np.testing.assert_allclose(light.measure(mask), field, rtol=1e-5)
 
 
-def test_a_processor_without_avx_gives_the_same_fields(tmp_path):
+@pytest.mark.slow
+@pytest.mark.parametrize("features", ["", "+avx,+avx2,+fma"], ids=["no AVX", "AVX2"])
+def test_a_processor_with_narrower_vectors_gives_the_same_fields(features):
+    if features and LANES == 8:
+        pytest.skip("every other test runs on these vectors")
     code = (
         "import oracle, test_backends as t\n"
-        "t.check_against_direct_sum('cpu', t.SMALL, oracle.scattered(9, 0, (80, 80, 9)))"
+        "t.check_against_direct_sum('cpu', t.SMALL, oracle.scattered(9, 0, (80, 80, 9)))\n"
+        "t.test_traps_in_a_narrow_band_along_x('odd', 2)\n"
+        "t.test_thousands_of_traps_in_one_plane(t.SMALL, 2)\n"
+        "assert t.LANES == 8"
     )
-    environment = os.environ | {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)}
+    environment = os.environ | {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": features}
     here = Path(__file__).parent
     result = subprocess.run([sys.executable, "-c", code], cwd=here, env=environment, timeout=300)
     assert result.returncode == 0
@@ -155,7 +167,7 @@ def test_thousands_of_traps_in_one_plane(optics, traps_a_column):
     shifts_um = np.random.default_rng(0).uniform(-0.4, 0.4, (4900 // traps_a_column, 2))
     positions_um[:, :2] += np.tile(shifts_um, (traps_a_column, 1))
     light = create_backend("cpu", optics, Calibration()).plan(positions_um)
-    assert len(light._team.board.strips.starts)
+    assert len(light.tables.strips.tables.starts)
     exact, drive = oracle.Light(optics, positions_um), random_drive(4900)
     mask, field = light.render(drive)
     for ours, true in [
@@ -171,13 +183,36 @@ def test_a_few_columns_at_many_depths(optics):
     """These go by segments of a row."""
     positions_um = oracle.grid(6, 6, 25.0)
     positions_um[:, 2] = np.arange(36) % 6 * 4e3 / optics.width
-    assert (
-        len(
-            create_backend("cpu", optics, Calibration()).plan(positions_um)._tables[0].panel.centres
-        )
-        > 1
-    )
+    assert len(layout_for(optics, positions_um).centres) > 1
     check_against_direct_sum("cpu", optics, positions_um)
+
+
+@pytest.mark.parametrize("name", ["odd", "off-centre", "tall", "wide"])
+@pytest.mark.parametrize("planes", [1, 2])
+def test_traps_in_a_narrow_band_along_x(name, planes):
+    """These have their pixels filled in. Each band reaches just as far as its layout may."""
+    optics = OPTICS[name]
+    side_um, deep_um = optics.field_of_view_um, 3e3 * optics.spot_width_um[2]
+    backend = create_backend("cpu", optics, Calibration())
+    for reach in backend._arranger._reaches or [0.1]:
+        positions_um = oracle.scattered(24, 0, (side_um * reach, 0.4 * side_um, 0))
+        positions_um[:2, 0] = np.array([-0.999, 0.999]) * reach * side_um
+        positions_um[:, 0] += (0.45 - reach) * side_um
+        positions_um[:, 2] = np.arange(24) % planes * deep_um
+        assert (layout_for(optics, positions_um).spacing > 1) == (optics.width > 100)
+        check_against_direct_sum("cpu", optics, positions_um, threads=2)
+
+
+@pytest.mark.parametrize("count", [1, 2, 3])
+def test_the_strong_ghosts_of_a_few_traps_do_not_alias_in_a_narrow_band(count):
+    """Two traps have a ghost at three times their distance from the band's centre."""
+    optics = Optics(width=600, height=48, beam_radius_mm=4.0)
+    for tilt in np.linspace(0.2, 0.26, 7):  # in turns for each of 128 samples
+        reach_um = tilt * optics.field_of_view_um * 125 / 600
+        positions_um = np.array([[31 - reach_um, 7, 0], [31 + reach_um, 7, 0], [31, 7, 0]])[:count]
+        light = create_backend("cpu", optics, Calibration()).plan(positions_um)
+        mask, field = light.render(random_drive(count) * np.linspace(1, 1.1, count))
+        np.testing.assert_allclose(field, oracle.mask_field(optics, mask, positions_um), rtol=1e-3)
 
 
 def test_traps_a_hair_apart_in_x_or_z_are_not_taken_for_one_column():

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import oracle
-from slmserver.backends.cpu.backend import CpuPropagator
 from slmserver.solver import Optics, Solver
+from slmserver.solver.budget import Budget
 
 OPTICS = Optics(width=256, height=192)
 START_UM = oracle.scattered(100)
@@ -22,13 +22,13 @@ def move(solver, frames=6):
 
 @pytest.fixture
 def millisecond_iterations(monkeypatch):
-    clock, project = SimpleNamespace(now_s=0.0), CpuPropagator.project
+    clock, note = SimpleNamespace(now_s=0.0), Budget.note
 
-    def timed(self, drive):
+    def timed(self, field):
         clock.now_s += 1e-3
-        return project(self, drive)
+        note(self, field)
 
-    monkeypatch.setattr(CpuPropagator, "project", timed)
+    monkeypatch.setattr(Budget, "note", timed)
     for module in ("budget", "solver"):
         fake = SimpleNamespace(perf_counter=lambda: clock.now_s)
         monkeypatch.setattr(f"slmserver.solver.{module}.time", fake)

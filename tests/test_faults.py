@@ -10,7 +10,7 @@ import zmq
 
 import oracle
 from daemons import SMALL, SMALL_TOML, rig_in
-from gate import Gate, until
+from gate import Gate, spoil_the_drive, until
 from slmclient import Client, NoReplyError, RequestError
 from slmdrivers import DriverError
 from slmserver.service.loop import panel
@@ -154,8 +154,7 @@ def test_one_command_restarts_a_daemon_that_hangs_in_a_library(tmp_path, monkeyp
 
 def test_a_solver_that_yields_nan(slm_rig, client, monkeypatch):
     with monkeypatch.context() as patch:
-        broken = np.full(6, np.nan + 0j)
-        patch.setattr("slmserver.backends.cpu.backend.CpuPropagator.project", lambda *_: broken)
+        spoil_the_drive(patch)
         assert client.wait(client.move(TRAPS_UM * 1.2)).outcome == "failed"
     assert "not finite" in until(lambda: client.status().faults)["solver"]
     assert len(slm_rig.slm.frames) == 1

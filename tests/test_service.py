@@ -3,7 +3,7 @@ import pytest
 import zmq
 
 import oracle
-from gate import Gate
+from gate import Gate, spoil_the_drive
 from slmclient import RequestError
 from slmserver.service.loop import pipeline
 from slmserver.solver import Optics, Solver
@@ -181,8 +181,7 @@ def test_after_a_failed_write_the_next_frame_follows_the_one_on_the_panel(
 def test_a_solve_that_is_not_finite_never_reaches_the_panel(slm_rig, monkeypatch):
     slm_rig.client.set_traps(TRAPS_UM)
     with monkeypatch.context() as patch:
-        broken = np.full(20, np.nan + 0j)
-        patch.setattr("slmserver.backends.cpu.backend.CpuPropagator.project", lambda *_: broken)
+        spoil_the_drive(patch)
         with pytest.raises(RequestError, match=r"not finite \(internal_error\)"):
             slm_rig.client.set_traps(TRAPS_UM + 0.1)
     assert len(slm_rig.slm.frames) == 1

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
+from numba.core import event
 
 import oracle
-from slmserver.backends.cpu.sweep import sweep
 from slmserver.solver import Calibration, Optics, Solver, TrapError
 from slmserver.solver.spacing import closest_pair
 
@@ -243,9 +243,10 @@ def test_no_request_compiles_anything():
     for method in ("default", "wpgs"):
         calibration = Calibration(two_pi_grey=200, correction_waves=np.zeros(OPTICS.shape))
         solver = Solver(OPTICS, backend="cpu", method=method, calibration=calibration)
-        for count, depth_um in [(1, 0), (1, 5), (2, 0.1), (300, 50), (300, 0)]:
-            solver.update(oracle.scattered(count, 0, (80, 80, depth_um)))
-    assert len(sweep.signatures) == 1
+        with event.install_recorder("numba:compiler_lock") as compiled:
+            for count, depth_um in [(1, 0), (1, 5), (2, 0.1), (300, 50), (300, 0), (900, 0)]:
+                solver.update(oracle.scattered(count, 0, (80, 80, depth_um)))
+        assert compiled.buffer == []
 
 
 @pytest.mark.parametrize(

@@ -109,6 +109,41 @@ class Propagator(ABC):
         return Hologram(light.mask, spots)
 
 
+class RulePropagator(Propagator):
+    """For a back end that runs whole rules. A single sweep is then a rule of one line."""
+
+    count: int  # of the spots
+
+    def project(self, drive: Complexes) -> Complexes:
+        return self._single(_project, drive, None).spots.field
+
+    def render(self, drive: Complexes) -> tuple[Mask, Complexes]:
+        mask, spots = self._single(_render, drive, None)
+        return mask, spots.field
+
+    def measure(self, mask: Mask) -> Complexes:
+        last = Hologram(np.ascontiguousarray(mask), NO_SPOTS)
+        return self._single(_measure, np.zeros(self.count), last).spots.field
+
+    def _single(self, rule: Rule, drive: Complexes | Floats, last: Hologram | None) -> Hologram:
+        zeros, seed = np.zeros(len(drive)), np.ascontiguousarray(drive, complex)
+        return self.advance(
+            rule, last, np.full(len(drive), -1), Request(zeros, zeros, seed, zeros, zeros)
+        )
+
+
+def _project(light: Light, last: Spots, request: Request) -> Spots:
+    return Spots(request.amplitudes, request.seed, light.project(request.seed))
+
+
+def _render(light: Light, last: Spots, request: Request) -> Spots:
+    return Spots(request.amplitudes, request.seed, light.render(request.seed))
+
+
+def _measure(light: Light, last: Spots, request: Request) -> Spots:
+    return Spots(request.amplitudes, request.seed, light.measure())
+
+
 NO_SPOTS = Spots(np.empty(0), np.empty(0, complex), np.empty(0, complex))
 
 

@@ -32,8 +32,7 @@ class Budget:
         self._iteration_s, self._last_s = now_s - self._last_s, now_s
         self.iterations += 1
         if self._goal is not None:
-            at_traps = field[: len(self._amplitudes)]
-            self._met = figures.uniformity(at_traps, self._amplitudes) >= self._goal
+            self._met = figures.uniformity(field, self._amplitudes) >= self._goal
 
     def allows(self, iterations: int) -> bool:
         """Whether that many more, before the last, are wanted and fit."""

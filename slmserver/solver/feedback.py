@@ -10,7 +10,7 @@ from slmserver.solver import spacing
 from slmserver.solver.divergence import Measurement, divergence_warnings
 from slmserver.solver.frame import Frame
 from slmserver.solver.matching import Match
-from slmserver.solver.traps import TrapError, Traps, one_each, refuse
+from slmserver.solver.traps import TrapError, Traps, one_each, refuse, rows_of
 
 MOST_PATTERNS = 16
 # In amplitude. A wrong measurement, such as that of an empty trap, must not cost the others theirs.
@@ -72,21 +72,19 @@ def _identity(frame: Frame) -> tuple[bytes, ...]:
     return tuple(array.tobytes() for array in (frame.ids, frame.positions_um, frame.amplitudes))
 
 
-def carried_gains(last: Frame | None, traps: Traps, match: Match) -> Floats | None:
+def carried_gains(last: Frame, traps: Traps, match: Match) -> Floats | None:
     """A trap takes its gain along, unless its id has only been reused in another pattern."""
-    if last is None or last.handover.gains is None:
+    if last.handover.gains is None:
         return None
-    same = (match.steps <= spacing.JUMP) | (len(match.now) == len(traps.ids) == len(last.ids))
-    gains = np.ones(len(traps.ids))
-    gains[match.now[same]] = last.handover.gains[match.before[same]]
-    return gains if same.any() else None
+    same = (match.steps <= spacing.JUMP) | (
+        len(traps.ids) == len(last.ids) and match.origin.min() >= 0
+    )
+    return np.where(same, last.handover.gains[match.origin], 1.0) if same.any() else None
 
 
 def gains_by_id(ids: Integers, known_ids: Integers, gains: Floats, otherwise: Floats) -> Floats:
-    _, here, there = np.intersect1d(ids, known_ids, assume_unique=True, return_indices=True)
-    result = otherwise.copy()
-    result[here] = gains[there]
-    return result
+    rows = rows_of(ids, known_ids)
+    return np.where(rows >= 0, gains[rows], otherwise)
 
 
 class MeasuredPatterns:

@@ -7,6 +7,7 @@ import numpy as np
 
 from slmserver.arrays import Complexes, Floats, Integers, Mask
 from slmserver.backends.base import NO_SPOTS, Spots
+from slmserver.solver.traps import Traps
 
 
 class Handover(NamedTuple):
@@ -40,6 +41,10 @@ class Frame:
     timing_ms: dict[str, float]
     warnings: tuple[str, ...]
     handover: Handover
+
+    @property
+    def traps(self) -> Traps:
+        return Traps(self.positions_um, self.amplitudes, self.ids)
 
     @property
     def aimed(self) -> Floats:

@@ -1,78 +1,48 @@
-"""Which trap of the last frame each new one is, and the request that follows from it."""
+"""Which trap of the last frame each new one is."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
 from slmserver.arrays import Floats, Integers
-from slmserver.backends.base import Request
+from slmserver.compiling import POINTS, REALS, WHOLES, taking
 from slmserver.optics import Optics
-from slmserver.solver import spacing
-from slmserver.solver.frame import Frame
-from slmserver.solver.goal import Goal
-from slmserver.solver.traps import Traps
+from slmserver.solver.traps import Traps, rows_of
 
-_SAME_UM = 1e-9
+_SAME_UM = _SAME_RATIO = 1e-9
 
 
 class Match(NamedTuple):
-    """Traps with the same id: their places in this frame and in the last, and how far they go."""
-
-    now: Integers
-    before: Integers
-    steps: Floats  # in spot widths
-    rigid: bool = False  # the same traps and depths, at most shifted as a whole
+    origin: Integers  # each trap's place in the last frame, or -1
+    steps: Floats  # how far it goes, in spot widths; infinite if it is new
+    rigid: bool  # the same traps and depths, at most shifted as a whole
 
 
-def match_traps(optics: Optics, last: Frame | None, traps: Traps) -> Match:
-    if last is None:
-        return Match(np.empty(0, int), np.empty(0, int), np.empty(0))
-    now: Integers
-    before: Integers
-    if np.array_equal(traps.ids, last.ids):
-        now = before = np.arange(len(traps.ids))
-        offsets_um = traps.positions_um - last.positions_um
-    else:
-        _, now, before = np.intersect1d(traps.ids, last.ids, True, return_indices=True)
-        offsets_um = traps.positions_um[now] - last.positions_um[before]
-    rigid = (
-        len(now) == len(traps.ids) == len(last.ids)
-        and math.dist(offsets_um[0], offsets_um[-1]) < _SAME_UM  # which mostly spares the rest
-        and np.abs(offsets_um - offsets_um[0]).max() < _SAME_UM
-    )
-    if rigid:
-        relative = [x / x.max() for x in (traps.amplitudes[now], last.amplitudes[before])]
-        rigid = np.allclose(relative[0], relative[1], rtol=1e-9, atol=0)
-    return Match(now, before, spacing.in_spot_widths(optics, offsets_um), rigid)
+def match_traps(optics: Optics, last: Traps, traps: Traps) -> Match:
+    return Match(*_match(*last, *traps, optics.spot_width_um))
 
 
-def lit_in_both(match: Match, last: Frame | None, goal: Goal) -> Match:
-    """The matched traps that could be carrying an atom."""
-    if last is None or (goal.trap_amplitudes.all() and last.handover.spots.amplitudes.all()):
-        return match
-    lit = (goal.trap_amplitudes[match.now] > 0) & (last.handover.spots.amplitudes[match.before] > 0)
-    return Match(match.now[lit], match.before[lit], match.steps[lit], match.rigid)
-
-
-def make_request(
-    last: Frame | None, goal: Goal, match: Match, seed: int
-) -> tuple[Integers, Request]:
-    """Each spot's place in the last frame, or -1, and the request for a rule."""
-    traps, parking = len(goal.trap_amplitudes), goal.parking_spots
-    count = traps + parking
-    origin, was, moving = np.full(count, -1), np.zeros(count), True
-    if last is not None:
-        origin[match.now], origin[traps:] = match.before, len(last.ids) + np.arange(parking)
-        was = np.append(last.handover.spots.amplitudes, 0)[origin]
-        moving = not match.rigid or goal.share != last.handover.share
-    phases, dark = np.ones(count, complex), was == 0
-    if dark.any():
-        # A generator of its own, so that a refused or failed request leaves no trace.
-        rng = np.random.default_rng([seed, len(match.now)])
-        phases[dark] = np.exp(2j * np.pi * rng.random(np.count_nonzero(dark)))
-    amplitudes, parked = np.zeros((2, count))
-    amplitudes[:traps], parked[traps:] = goal.trap_amplitudes, max(parking, 1) ** -0.5
-    return origin, Request(
-        amplitudes, parked, phases, np.full(count, float(moving)), np.full(count, goal.share)
-    )
+@taking(POINTS, REALS, WHOLES, POINTS, REALS, WHOLES, REALS)
+def _match(
+    old_um: Floats, old_amplitudes: Floats, old_ids: Integers,
+    new_um: Floats, amplitudes: Floats, ids: Integers, widths_um: Floats,
+) -> tuple[Integers, Floats, bool]:  # fmt: skip
+    origin, steps = rows_of(ids, old_ids), np.empty(len(ids))
+    rigid, old_most, most = len(ids) == len(old_ids) and origin[0] >= 0, 0.0, 0.0
+    for trap in range(len(ids) * rigid):
+        old_most, most = max(old_most, old_amplitudes[trap]), max(most, amplitudes[trap])
+    per_um = 1 / widths_um[0], 1 / widths_um[1], 1 / widths_um[2]
+    for trap in range(len(ids)):
+        before, squared = origin[trap], 0.0
+        if before < 0:
+            steps[trap], rigid = np.inf, False
+            continue
+        for axis in range(3):
+            step_um = new_um[trap, axis] - old_um[before, axis]
+            squared += (step_um * per_um[axis]) ** 2
+            rigid = rigid and abs(step_um - new_um[0, axis] + old_um[origin[0], axis]) < _SAME_UM
+        steps[trap] = np.sqrt(squared)
+        if rigid:
+            was = old_amplitudes[before] / old_most
+            rigid = abs(amplitudes[trap] / most - was) <= _SAME_RATIO * was
+    return origin, steps, rigid

@@ -1,15 +1,16 @@
 """What to tell the caller about a request and its result."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from slmserver.arrays import Complexes, Floats, Integers
-from slmserver.compiling import COMPLEXES, REALS, WHOLES, taking
+from slmserver.backends.base import Spots
+from slmserver.compiling import COMPLEXES, REALS, WHOLE, WHOLES, taking
 from slmserver.optics import Optics
 from slmserver.solver import spacing
-from slmserver.solver.frame import Frame
-from slmserver.solver.goal import Goal
-from slmserver.solver.matching import Match
-from slmserver.solver.traps import TrapError, Traps
+from slmserver.solver.aim import Aim
+from slmserver.solver.traps import TrapError
 
 POOR_UNIFORMITY = 0.9
 HELD = 0.99  # of hold_efficiency
@@ -43,72 +44,78 @@ def _unit_hint(optics: Optics, positions_um: Floats) -> str:
     return ""
 
 
-def step_warnings(last: Frame | None, traps: Traps, carried: Match) -> list[str]:
-    too_far = np.count_nonzero(carried.steps > spacing.LONGEST_STEP)
-    if last is None or not too_far:
-        return []
-    worst = carried.steps.argmax()
-    trap = carried.now[worst]
-    step_um = np.linalg.norm(traps.positions_um[trap] - last.positions_um[carried.before[worst]])
-    limit_um = step_um * spacing.LONGEST_STEP / carried.steps[worst]
-    return [
-        f"step too large to carry an atom for {too_far} of {len(traps.ids)} traps: trap {trap} "
-        f"(id {traps.ids[trap]}) moved {step_um:.3g} um, and the limit is {limit_um:.2g} um"
-    ]
+class Figures(NamedTuple):
+    uniformity: float
+    efficiency: float
+    q_min: float
+    max_phase_step_rad: float
+    dominant: int  # the trap that has nearly all the light, or -1
 
 
-def light_warnings(
-    optics: Optics, traps: Traps, goal: Goal, uniformity: float, efficiency: float, dominant: int
-) -> list[str]:
-    warnings = []
-    if uniformity < POOR_UNIFORMITY:
-        warnings.append(f"the traps are far from their depths: uniformity is {uniformity:.2f}")
-    if goal.parking_spots and efficiency < HELD * goal.share:
-        warnings.append(
-            f"the traps get {efficiency:.3f} of the light, "
-            f"less than the hold_efficiency of {goal.share:.4g}"
+def judge(aim: Aim, spots: Spots, last_field: Complexes) -> Figures:
+    """Raises FloatingPointError for a result that must not be shown."""
+    sound, *values = _judge(
+        spots.drive, spots.field, aim.request.amplitudes, len(aim.traps.ids),
+        last_field, aim.origin, aim.steps,
+    )  # fmt: skip
+    if not sound:
+        raise FloatingPointError("the solver produced a drive or a field that is not finite")
+    return Figures._make(values)
+
+
+def warnings(optics: Optics, aim: Aim, last_um: Floats, figures: Figures) -> list[str]:
+    found, traps = [], aim.traps
+    if aim.too_far:
+        trap = int(aim.steps.argmax())
+        step_um = np.linalg.norm(traps.positions_um[trap] - last_um[aim.origin[trap]])
+        limit_um = step_um * spacing.LONGEST_STEP / aim.steps[trap]
+        found.append(
+            f"step too large to carry an atom for {aim.too_far} of {len(traps.ids)} traps: trap "
+            f"{trap} (id {traps.ids[trap]}) moved {step_um:.3g} um, and the limit is "
+            f"{limit_um:.2g} um"
         )
-    if dominant >= 0:
-        place_um = traps.positions_um[[dominant]] + optics.offset_um
+    if figures.uniformity < POOR_UNIFORMITY:
+        found.append(f"the traps are far from their depths: uniformity is {figures.uniformity:.2f}")
+    if len(aim.origin) > len(traps.ids) and figures.efficiency < HELD * aim.share:
+        found.append(
+            f"the traps get {figures.efficiency:.3f} of the light, "
+            f"less than the hold_efficiency of {aim.share:.4g}"
+        )
+    if (trap := figures.dominant) >= 0:
+        place_um = traps.positions_um[[trap]] + optics.offset_um
         if spacing.in_spot_widths(optics, place_um)[0] < 1:
-            warnings.append(f"trap {dominant} takes nearly all the light into the zeroth order")
-    return warnings
+            found.append(f"trap {trap} takes nearly all the light into the zeroth order")
+    return found
 
 
-# These two are `figures` in one pass each, which is ten times as fast.
-
-
-@taking(COMPLEXES, REALS)
-def light_figures(field: Complexes, amplitudes: Floats) -> tuple[float, float, int]:
-    """Uniformity, efficiency, and the trap that has nearly all the light, or -1."""
-    least, most, total, dominant = np.inf, 0.0, 0.0, -1
-    for trap in range(len(field)):
-        share = field[trap].real ** 2 + field[trap].imag ** 2
-        total, dominant = total + share, trap if share > 0.9 else dominant
-        if amplitudes[trap] > 0:
-            depth = share / amplitudes[trap] ** 2
-            least, most = min(least, depth), max(most, depth)
-    return 2 * least / max(most + least, 1e-300), min(total, 1.0), dominant
-
-
-@taking(COMPLEXES, WHOLES, COMPLEXES, WHOLES)
-def _refresh(
-    old: Complexes, before: Integers, new: Complexes, now: Integers
-) -> tuple[float, float]:
+@taking(COMPLEXES, COMPLEXES, REALS, WHOLE, COMPLEXES, WHOLES, REALS)
+def _judge(
+    drive: Complexes, field: Complexes, amplitudes: Floats, traps: int,
+    old: Complexes, origin: Integers, steps: Floats,
+) -> tuple[bool, float, float, float, float, int]:  # fmt: skip
+    """The definitions of `figures`, in one pass."""
+    least, most, total, dominant, driven, parked = np.inf, 0.0, 0.0, -1, 0.0, 0.0
     q_min, widest, least_cosine = 1.0, 1 + 0j, 2.0
-    for k in range(len(now)):
-        start, end = old[before[k]], new[now[k]]
-        step, first = end * start.conjugate(), start.real**2 + start.imag**2
+    for spot in range(len(field)):
+        end, driven = field[spot], driven + drive[spot].real ** 2 + drive[spot].imag ** 2
         last = end.real**2 + end.imag**2
-        along = min(max((first - step.real) / max(first + last - 2 * step.real, 1e-300), 0.0), 1.0)
-        lowest = start + along * (end - start)
-        q_min = min(q_min, (lowest.real**2 + lowest.imag**2) / max(first, 1e-300))
-        cosine = step.real / np.sqrt(max(first * last, 1e-300))
-        if cosine < least_cosine:
-            widest, least_cosine = step, cosine
-    return q_min, abs(np.arctan2(widest.imag, widest.real))
-
-
-def refresh_figures(last: Frame | None, field: Complexes, carried: Match) -> tuple[float, float]:
-    """q_min and the largest phase step in radians."""
-    return _refresh(last.field, carried.before, field, carried.now) if last else (1.0, 0.0)
+        if spot >= traps:
+            parked += last
+            continue
+        total, dominant = total + last, spot if last > 0.9 else dominant
+        if amplitudes[spot] > 0:
+            depth = last / amplitudes[spot] ** 2
+            least, most = min(least, depth), max(most, depth)
+        if steps[spot] >= 0:
+            start = old[origin[spot]]
+            step, first = end * start.conjugate(), start.real**2 + start.imag**2
+            along = (first - step.real) / max(first + last - 2 * step.real, 1e-300)
+            lowest = start + min(max(along, 0.0), 1.0) * (end - start)
+            q_min = min(q_min, (lowest.real**2 + lowest.imag**2) / max(first, 1e-300))
+            cosine = step.real / np.sqrt(max(first * last, 1e-300))
+            if cosine < least_cosine:
+                widest, least_cosine = step, cosine
+    # A drive of NaN or of zeros renders as a blank mask, whose own field is finite.
+    sound = total + parked < np.inf and 0.5 < driven < 2
+    step_rad = abs(np.arctan2(widest.imag, widest.real))
+    return sound, 2 * least / max(most + least, 1e-300), min(total, 1.0), q_min, step_rad, dominant

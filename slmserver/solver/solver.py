@@ -1,23 +1,21 @@
 """From one frame to the next: match the traps by id, run a method, and judge the result."""
 
-import math
 import time
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from slmserver.arrays import Floats, Integers
+from slmserver.arrays import Floats
 from slmserver.backends import HOST_BACKENDS, create_backend
-from slmserver.backends.base import NO_SPOTS, Hologram, Propagator, Request
+from slmserver.backends.base import NO_SPOTS, Hologram, Propagator
 from slmserver.optics import CalibratedOptics, Calibration, Optics, calibrated
 from slmserver.solver import feedback, methods, review, spacing
+from slmserver.solver.aim import Aim, take_aim
 from slmserver.solver.budget import Budget
 from slmserver.solver.cold_start import converge
-from slmserver.solver.frame import Frame, Handover
-from slmserver.solver.goal import Goal
-from slmserver.solver.matching import Match, lit_in_both, make_request, match_traps
+from slmserver.solver.frame import Frame, Handover, bare_frame
+from slmserver.solver.matching import match_traps
 from slmserver.solver.selection import choose_backend
-from slmserver.solver.steps import inner
 from slmserver.solver.traps import Traps, check_positions, check_traps
 
 # The rule and its usual number of iterations.
@@ -25,6 +23,7 @@ METHODS = {"default": (methods.Default, 5), "wpgs": (methods.Wpgs, 5), "wgs": (m
 
 # An unchanged request keeps its mask, and so its phases, unless the new one is this much better.
 _WORTH_A_NEW_MASK = 1e-3
+_NOTHING = bare_frame(np.empty((0, 0), np.uint8))
 
 
 class Solver:
@@ -132,100 +131,88 @@ class Solver:
 
         The time budget holds only if `budgeted`.
         """
-        began_s, optics = time.perf_counter(), self._optics
-        last = self.frame if self.frame and len(self.frame.ids) else None
-        spots_um = np.concatenate([traps.positions_um, self.parking_um])
-        warnings = review.check_spacing(optics, spots_um, len(traps.ids))
-        share = efficiency or self.hold_efficiency or 1.0
-        match = match_traps(optics, last, traps)
-        gains = feedback.carried_gains(last, traps, match) if gains is None else gains
-        goal = Goal(traps.relative_amplitudes(gains), len(self.parking_um), share)
-        carried = lit_in_both(match, last, goal)
-        origin, request = make_request(last, goal, match, self._seed)
+        began_s = time.perf_counter()
+        last = self.frame if self.frame and len(self.frame.ids) else _NOTHING
+        spots_um = self._with_parking(traps.positions_um)
+        warnings = review.check_spacing(self._optics, spots_um, len(traps.ids))
+        aim = self._aim(last, traps, efficiency or self.hold_efficiency or 1.0, gains)
         light = self._backend.plan(spots_um)
 
-        planned_s, budget = time.perf_counter(), self._budget if budgeted else None
-        if budget and self.backend in HOST_BACKENDS:
-            budget.begin(began_s, goal.trap_amplitudes)
-        else:
-            budget = None
-        (mask, spots), iterations = self._solve(
-            light, self._start(last), goal, carried, origin, request, budget
-        )
-        # A drive of NaN or of zeros renders as a blank mask, whose own field is finite.
-        if not (
-            inner(spots.field, spots.field) < math.inf and 0.5 < inner(spots.drive, spots.drive) < 2
-        ):
-            raise FloatingPointError("the solver produced a drive or a field that is not finite")
+        planned_s = time.perf_counter()
+        budget = self._budget if budgeted and self.backend in HOST_BACKENDS else None
+        if budget:
+            budget.begin(began_s, aim.request.amplitudes)
+        hologram, iterations = self._solve(light, self._start(last), aim, budget)
 
         solved_s = time.perf_counter()
-        field = spots.field[: len(traps.ids)]
+        timing_ms = {"plan": 1e3 * (planned_s - began_s), "solve": 1e3 * (solved_s - planned_s)}
+        self.frame = self._review(last, aim, hologram, iterations, timing_ms, warnings)
+        timing_ms["figures"] = 1e3 * (time.perf_counter() - solved_s)
+        return self.frame
+
+    def _with_parking(self, positions_um: Floats) -> Floats:
+        parking_um = self.parking_um
+        return np.concatenate([positions_um, parking_um]) if len(parking_um) else positions_um
+
+    def _aim(self, last: Frame, traps: Traps, share: float, gains: Floats | None) -> Aim:
+        match = match_traps(self._optics, last.traps, traps)
+        gains = feedback.carried_gains(last, traps, match) if gains is None else gains
+        was, moving = (
+            last.handover.spots.amplitudes,
+            not match.rigid or share != last.handover.share,
+        )
+        return take_aim(traps, gains, share, len(self.parking_um), match, was, moving, self._seed)
+
+    def _start(self, last: Frame) -> Hologram | None:
+        """The last frame's hologram, as the present calibration renders it."""
+        if last is _NOTHING:
+            return None
+        spots = last.handover.spots
+        if last.handover.calibration == self._digest:
+            return Hologram(last.mask, spots)
+        mask, field = self._backend.plan(self._with_parking(last.positions_um)).render(spots.drive)
+        return Hologram(mask, spots._replace(field=field))
+
+    def _solve(
+        self, light: Propagator, last: Hologram | None, aim: Aim, budget: Budget | None
+    ) -> tuple[Hologram, int]:
+        ours, request = isinstance(self._method, methods.Default), aim.request
+        if last is None or not aim.carried or (ours and aim.new_pattern):
+            carried = (last.spots if last else NO_SPOTS).carried(aim.origin)
+            return converge(light, request, methods.last_phases(carried, request), aim.steps < 0)
+
+        hologram = light.advance(self._method, last, aim.origin, request, budget)
+        if ours and not request.moving[0] and aim.steps.max() == 0:
+            last = Hologram(last.mask, last.spots.carried(aim.origin))
+            gain = aim.shortfall(last.spots.field) - aim.shortfall(hologram.spots.field)
+            if gain < _WORTH_A_NEW_MASK:
+                hologram = last
+        return hologram, budget.iterations + 1 if budget else self._method.iterations
+
+    def _review(
+        self, last: Frame, aim: Aim, hologram: Hologram,
+        iterations: int, timing_ms: dict[str, float], warnings: list[str],
+    ) -> Frame:  # fmt: skip
+        (mask, spots), traps = hologram, aim.traps
+        figures = review.judge(aim, spots, last.field)
         if mask.flags.writeable:  # or else it is the last frame's
-            optics.stop_down(mask)
-        field.flags.writeable = mask.flags.writeable = False
-        light_figures = review.light_figures(field, goal.trap_amplitudes)
-        q_min, max_phase_step_rad = review.refresh_figures(last, field, carried)
-        warnings += review.step_warnings(last, traps, carried)
-        warnings += review.light_warnings(optics, traps, goal, *light_figures)
-        self.frame = Frame(
+            self._optics.stop_down(mask).setflags(write=False)
+        (field := spots.field[: len(traps.ids)]).setflags(write=False)
+        return Frame(
             mask=mask,
             positions_um=traps.positions_um,
             amplitudes=traps.amplitudes,
             ids=traps.ids,
             field=field,
             iterations=iterations,
-            uniformity=light_figures[0],
-            efficiency=light_figures[1],
-            q_min=q_min,
-            max_phase_step_rad=max_phase_step_rad,
-            timing_ms={
-                "plan": 1e3 * (planned_s - began_s),
-                "solve": 1e3 * (solved_s - planned_s),
-                "figures": 1e3 * (time.perf_counter() - solved_s),
-            },
-            warnings=tuple(warnings),
-            handover=Handover(spots, share, gains, self._digest),
+            uniformity=figures.uniformity,
+            efficiency=figures.efficiency,
+            q_min=figures.q_min,
+            max_phase_step_rad=figures.max_phase_step_rad,
+            timing_ms=timing_ms,
+            warnings=(*warnings, *review.warnings(self._optics, aim, last.positions_um, figures)),
+            handover=Handover(spots, aim.share, aim.gains, self._digest),
         )
-        return self.frame
-
-    def _start(self, last: Frame | None) -> Hologram | None:
-        """The last frame's hologram, as the present calibration renders it."""
-        if last is None:
-            return None
-        if last.handover.calibration == self._digest:
-            return Hologram(last.mask, last.handover.spots)
-        light = self._backend.plan(np.concatenate([last.positions_um, self.parking_um]))
-        mask, field = light.render(last.handover.spots.drive)
-        return Hologram(mask, last.handover.spots._replace(field=field))
-
-    def _solve(
-        self,
-        light: Propagator,
-        last: Hologram | None,
-        goal: Goal,
-        carried: Match,
-        origin: Integers,
-        request: Request,
-        budget: Budget | None,
-    ) -> tuple[Hologram, int]:
-        ours = isinstance(self._method, methods.Default)
-        staying = np.count_nonzero(carried.steps <= spacing.JUMP)
-        new_pattern = 2 * staying < np.count_nonzero(goal.trap_amplitudes)
-        if last is None or not len(carried.now) or (ours and new_pattern):
-            phases = methods.last_phases(
-                (last.spots if last else NO_SPOTS).carried(origin), request
-            )
-            free = np.ones(len(origin), bool)
-            free[carried.now] = False
-            return converge(light, request, phases, free)
-
-        hologram = light.advance(self._method, last, origin, request, budget)
-        if ours and not request.moving[0] and not carried.steps.any():
-            last = Hologram(last.mask, last.spots.carried(origin))
-            gain = goal.shortfall(last.spots.field) - goal.shortfall(hologram.spots.field)
-            if gain < _WORTH_A_NEW_MASK:
-                hologram = last
-        return hologram, budget.iterations + 1 if budget else self._method.iterations
 
     def _check_parking(self, parking_um: object) -> Floats:
         share = self.hold_efficiency

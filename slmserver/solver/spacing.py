@@ -1,9 +1,8 @@
 """Distances between traps and between frames, measured in spot widths."""
 
 import numpy as np
-from numba.extending import register_jitable
 
-from slmserver.arrays import Floats, Integers
+from slmserver.arrays import Floats
 from slmserver.compiling import POINTS, REAL, REALS, taking
 from slmserver.optics import Optics
 
@@ -15,7 +14,7 @@ _CELL = 8.0
 
 
 def in_spot_widths(optics: Optics, offsets_um: Floats) -> Floats:
-    return _lengths(np.ascontiguousarray(offsets_um, float), optics.spot_width_um)
+    return np.linalg.norm(offsets_um / optics.spot_width_um, axis=1)
 
 
 def closest_pair(optics: Optics, positions_um: Floats) -> tuple[int, int, float] | None:
@@ -28,47 +27,37 @@ def closest_pair(optics: Optics, positions_um: Floats) -> tuple[int, int, float]
     return (first, second, distance) if distance < OVERLAPPING else None
 
 
-@taking(POINTS, REALS)
-def _lengths(offsets: Floats, widths: Floats) -> Floats:
-    lengths, x, y, z = np.empty(len(offsets)), 1 / widths[0], 1 / widths[1], 1 / widths[2]
-    for k in range(len(offsets)):
-        lengths[k] = np.sqrt(
-            (offsets[k, 0] * x) ** 2 + (offsets[k, 1] * y) ** 2 + (offsets[k, 2] * z) ** 2
-        )
-    return lengths
-
-
-@register_jitable  # type: ignore[untyped-decorator]
-def _slot(i: int, j: int, cells: Integers) -> int:
-    i = i + cells[0] if i < 0 else i - cells[0] if i >= cells[0] else i
-    j = j + cells[1] if j < 0 else j - cells[1] if j >= cells[1] else j
-    return (i + j * cells[0]) * 2654435761 >> 7
-
-
 @taking(POINTS, REALS, REAL)
 def _closest(positions: Floats, widths: Floats, period: float) -> tuple[int, int, float]:
     """Each point meets the earlier ones in the cells that its reach touches, mostly its own."""
-    cells = np.maximum(np.floor(period / (_CELL * widths[:2])), 1).astype(np.int64)
-    mask = 2 ** int(np.log2(8 * len(positions))) - 1
-    heads, earlier = np.full(mask + 1, -1, np.int32), np.empty(len(positions), np.int32)
-    reach_x, reach_y = OVERLAPPING * widths[:2] * cells / period
-    least, first, second = OVERLAPPING**2, 0, 0
+    bits = 3
+    while 1 << bits < 4 * len(positions):
+        bits += 1
+    heads, earlier = np.zeros(1 << bits, np.int32), np.empty(len(positions), np.int32)
+    wide, tall, per_period = period / widths[0], period / widths[1], 1 / period  # in spot widths
+    across, down = max(int(wide / _CELL), 1), max(int(tall / _CELL), 1)
+    reach_x, reach_y = OVERLAPPING * across / wide, OVERLAPPING * down / tall
+    least, first, second, per_depth = OVERLAPPING**2, 0, 0, 1 / widths[2]
     for point in range(len(positions)):
-        turns_x, turns_y = positions[point, 0] / period, positions[point, 1] / period
-        x, y = (turns_x - np.floor(turns_x)) * cells[0], (turns_y - np.floor(turns_y)) * cells[1]
+        u, v = positions[point, 0] * per_period, positions[point, 1] * per_period
+        x, y, own = (u - np.floor(u)) * across, (v - np.floor(v)) * down, 0
         for i in range(int(np.floor(x - reach_x)), int(x + reach_x) + 1):
             for j in range(int(np.floor(y - reach_y)), int(y + reach_y) + 1):
-                other = heads[_slot(i, j, cells) & mask]
+                column = i + across if i < 0 else i - across if i >= across else i
+                row = j + down if j < 0 else j - down if j >= down else j
+                slot = (column + row * across) * 2654435761 >> 7 & len(heads) - 1
+                own, other = slot if i == int(x) and j == int(y) else own, heads[slot] - 1
                 while other >= 0:
-                    squared = ((positions[point, 2] - positions[other, 2]) / widths[2]) ** 2
-                    for axis in range(2):
-                        apart = positions[point, axis] - positions[other, axis]
-                        squared += ((apart - period * np.rint(apart / period)) / widths[axis]) ** 2
+                    du, dv = (
+                        u - positions[other, 0] * per_period,
+                        v - positions[other, 1] * per_period,
+                    )
+                    squared = ((du - np.rint(du)) * wide) ** 2 + ((dv - np.rint(dv)) * tall) ** 2
+                    squared += ((positions[point, 2] - positions[other, 2]) * per_depth) ** 2
                     if squared < least:
                         least, first, second = squared, other, point
-                    other = earlier[other]
+                    other = earlier[other] - 1
         if least < COINCIDENT**2:
             break
-        own = _slot(int(x), int(y), cells) & mask
-        earlier[point], heads[own] = heads[own], point
+        earlier[point], heads[own] = heads[own], point + 1
     return first, second, np.sqrt(least)

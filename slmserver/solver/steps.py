@@ -1,17 +1,14 @@
 """The arithmetic of the update rules, between two sweeps.
 
-Like the rules, it never branches on a value or changes an array in place. It is in one file
-because Numba's cache of a function does not watch the files of those that it calls.
+Like the rules, it never branches on a value or changes an array in place.
 """
 
 import math
 from typing import Any
 
 import numpy as np
-from numba.extending import register_jitable
 
 from slmserver.arrays import Complexes, Floats
-from slmserver.compiling import COMPLEXES, REAL, REALS, fused
 
 # A mask's trap phases differ from its drive's. Turning the drive all the way to them, as the
 # published update does, gains efficiency but makes that difference the next phase step.
@@ -30,23 +27,19 @@ _PHASE_SLACK_RAD = 0.2
 _TINY = 1e-15  # its square is still a single-precision number
 
 
-@register_jitable  # type: ignore[untyped-decorator]
 def ratio(wanted: Floats | float, got: Floats) -> Floats:
     return wanted / np.maximum(got, _TINY)
 
 
-@register_jitable  # type: ignore[untyped-decorator]
 def size(z: Complexes) -> Floats:
     """np.abs guards against overflow, at five times the cost."""
     return np.sqrt(z.real * z.real + z.imag * z.imag)
 
 
-@register_jitable  # type: ignore[untyped-decorator]
 def unit(z: Complexes) -> Complexes:
     return z * ratio(1.0, size(z))
 
 
-@register_jitable  # type: ignore[untyped-decorator]
 def _turned(drive: Complexes, amplitudes: Floats, angle_rad: Floats) -> Complexes:
     """Turn the part that makes the trap; the rest of a weak trap's drive cancels stray light."""
     angle_rad = np.minimum(np.maximum(angle_rad, -_LARGEST_TURN_RAD), _LARGEST_TURN_RAD)
@@ -54,7 +47,6 @@ def _turned(drive: Complexes, amplitudes: Floats, angle_rad: Floats) -> Complexe
     return drive * (1 - 0.5 * angle_rad * angle_rad + 1j * angle_rad)
 
 
-@fused(COMPLEXES, COMPLEXES)
 def inner(a: Complexes, b: Complexes) -> Any:
     """The real inner product: the problem is linear over the reals only.
 
@@ -63,18 +55,15 @@ def inner(a: Complexes, b: Complexes) -> Any:
     return (a.real * b.real + a.imag * b.imag).sum()
 
 
-@fused(COMPLEXES, REAL, COMPLEXES)
 def plus(point: Complexes, weight: Any, step: Complexes) -> Complexes:
     return point + weight * step
 
 
-@fused(REALS, COMPLEXES, COMPLEXES)
 def kept_phases(amplitudes: Floats, field: Complexes, seed: Complexes) -> Complexes:
     """The realized phases, or the seed's for a spot that was dark or not there."""
     return np.where(amplitudes > 0, unit(field), seed)
 
 
-@fused(COMPLEXES, REALS, REALS, COMPLEXES, REALS)
 def first_drive(
     drive: Complexes, before: Floats, amplitudes: Floats, phases: Complexes, moving: Floats
 ) -> Complexes:
@@ -84,7 +73,6 @@ def first_drive(
     return _turned(scaled, amplitudes, _PHASE_FOLLOWING * moving * np.angle(phases * scaled.conj()))
 
 
-@fused(COMPLEXES, REALS, COMPLEXES)
 def residual(field: Complexes, amplitudes: Floats, phases: Complexes) -> Complexes:
     """From the field to the nearest one with the right amplitudes and phases near `phases`."""
     sizes = size(field)
@@ -96,7 +84,6 @@ def residual(field: Complexes, amplitudes: Floats, phases: Complexes) -> Complex
     return wanted - field * ratio(1.0, (sizes * amplitudes).sum())
 
 
-@fused(COMPLEXES, REALS, COMPLEXES, COMPLEXES, REALS)
 def fed_back(
     drive: Complexes, amplitudes: Floats, phases: Complexes, field: Complexes, moving: Floats
 ) -> Complexes:

@@ -1,19 +1,18 @@
 """A checked set of traps, from whatever a caller sent."""
 
 import reprlib
-from dataclasses import dataclass
+from functools import lru_cache
 from itertools import chain
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from slmserver.arrays import Bools, Floats, Integers
-from slmserver.compiling import POINTS, REALS, taking
+from slmserver.compiling import POINTS, REALS, WHOLES, taking
 from slmserver.optics import Optics
 
 MAX_TRAPS = 25_000
 _MAX_ID = 2**53  # what MATLAB's doubles and JSON readers hold exactly
-_DARK = 1e-6  # an amplitude this far under the largest is lost in single-precision rounding
 _NUMBERS = (int, float, np.integer, np.floating)
 _ROWS = (list, tuple, np.ndarray)
 
@@ -30,33 +29,50 @@ class TrapError(ValueError):
         return f"{self.field}:{where} {self.problem}"
 
 
-@dataclass(frozen=True, eq=False)
-class Traps:
+class Traps(NamedTuple):
     positions_um: Floats  # N x 3
     amplitudes: Floats
     ids: Integers
 
-    def relative_amplitudes(self, gains: Floats | None = None) -> Floats:
-        """The amplitudes, scaled to a sum of squares of one."""
-        relative = self.amplitudes / self.amplitudes.max()
-        relative[relative < _DARK] = 0
-        if gains is not None:
-            relative *= gains
-        return relative / np.sqrt(np.sum(relative**2))
-
 
 def check_traps(optics: Optics, positions_um: Any, amplitudes: Any, ids: Any) -> Traps:
     """Copy the input into read-only arrays, or raise TrapError."""
-    positions = check_positions(optics, positions_um)
-    count = len(positions)
-    traps = Traps(
+    positions = _read_only(check_positions(optics, positions_um))
+    ones, numbers = _defaults(count := len(positions))
+    return Traps(
         positions,
-        np.ones(count) if amplitudes is None else _check_amplitudes(amplitudes, count),
-        np.arange(count) if ids is None else _check_ids(ids, count),
+        ones if amplitudes is None else _read_only(_check_amplitudes(amplitudes, count)),
+        numbers if ids is None else _read_only(_check_ids(ids, count)),
     )
-    for array in (traps.positions_um, traps.amplitudes, traps.ids):
-        array.flags.writeable = False
-    return traps
+
+
+@taking(WHOLES, WHOLES)
+def rows_of(ids: Integers, known: Integers) -> Integers:
+    """Where each id first comes in `known`, or -1."""
+    bits = 2
+    while 1 << bits < 2 * len(known):
+        bits += 1
+    slots, rows = np.zeros(1 << bits, np.int32), np.empty(len(ids), np.int64)
+    for k in range(len(known) + len(ids)):
+        key = known[k] if k < len(known) else ids[k - len(known)]
+        slot = (key * -7046029254386353131 >> 64 - bits) & len(slots) - 1  # Fibonacci hashing
+        while slots[slot] and known[slots[slot] - 1] != key:
+            slot = (slot + 1) & len(slots) - 1
+        if k >= len(known):
+            rows[k - len(known)] = slots[slot] - 1
+        elif not slots[slot]:
+            slots[slot] = k + 1
+    return rows
+
+
+def _read_only(array: Any) -> Any:
+    array.setflags(write=False)
+    return array
+
+
+@lru_cache(maxsize=4)
+def _defaults(count: int) -> tuple[Floats, Integers]:
+    return _read_only(np.ones(count)), _read_only(np.arange(count))
 
 
 def check_positions(optics: Optics, value: Any, field: str = "positions_um") -> Floats:
@@ -68,10 +84,8 @@ def check_positions(optics: Optics, value: Any, field: str = "positions_um") -> 
         array = array[None]
     if array.ndim != 2 or array.shape[1] not in (2, 3):
         raise TrapError(field, f"must be N x 2 or N x 3, one row a trap, not {_shape(array)}")
-    positions = np.zeros((len(array), 3))
-    positions[:, : array.shape[1]] = array
-    limits_um = optics.limits_um
-    trap, axis = _first_outside(positions, optics.offset_um, limits_um)
+    array, limits_um = np.ascontiguousarray(array, float), optics.limits_um
+    positions, trap, axis = _inside(array, optics.offset_um, limits_um)
     if trap >= 0:
         value_um = positions[trap, axis]
         problem = f"is outside the field of view of +-{limits_um[axis]:.6g} um"
@@ -84,17 +98,38 @@ def check_positions(optics: Optics, value: Any, field: str = "positions_um") -> 
 
 
 @taking(POINTS, REALS, REALS)
-def _first_outside(positions: Floats, offset: Floats, limits: Floats) -> tuple[int, int]:
-    for trap in range(len(positions)):
+def _inside(given: Floats, offset: Floats, limits: Floats) -> tuple[Floats, int, int]:
+    """An N x 3 copy; and the trap and the axis at which it stops, outside the limits, or -1."""
+    positions = np.empty((len(given), 3))
+    for trap in range(len(given)):
         for axis in range(3):
-            if not abs(positions[trap, axis] + offset[axis]) <= limits[axis]:
-                return trap, axis
+            positions[trap, axis] = value = given[trap, axis] if axis < given.shape[1] else 0.0
+            if not abs(value + offset[axis]) <= limits[axis]:
+                return positions, trap, axis
+    return positions, -1, -1
+
+
+@taking(REALS)
+def _all_positive(values: Floats) -> bool:
+    count = 0
+    for value in values:
+        count += 0 < value < np.inf
+    return count == len(values)
+
+
+@taking(WHOLES)
+def _first_bad_id(ids: Integers) -> tuple[int, int]:
+    """A trap whose id is too large or is taken, and the first with that id; or -1."""
+    rows = rows_of(ids, ids)
+    for trap in range(len(ids)):
+        if rows[trap] != trap or not -_MAX_ID <= ids[trap] <= _MAX_ID:
+            return trap, rows[trap]
     return -1, -1
 
 
 def _check_amplitudes(value: Any, count: int) -> Floats:
     amplitudes = one_each("amplitudes", value, count).astype(float)
-    if amplitudes.min() > 0 and amplitudes.max() < np.inf:
+    if _all_positive(amplitudes):
         return amplitudes
     refuse("amplitudes", amplitudes, ~np.isfinite(amplitudes), "is not a finite number")
     refuse("amplitudes", amplitudes, amplitudes < 0, "is negative")
@@ -105,15 +140,15 @@ def _check_amplitudes(value: Any, count: int) -> Floats:
 
 def _check_ids(value: Any, count: int) -> Integers:
     given = one_each("ids", value, count)
-    given = given.astype(float) if given.dtype.kind == "f" else given
-    refuse("ids", given, ~(np.rint(given) == given), "is not a whole number")
-    refuse("ids", given, (given > _MAX_ID) | (given < -_MAX_ID), "is beyond +-2**53")
-    ids = given.astype(np.int64)
-    order = np.argsort(ids, kind="stable")
-    repeats = np.flatnonzero(np.diff(ids[order]) == 0)
-    if len(repeats):
-        first, second = order[repeats[0] : repeats[0] + 2].tolist()
+    if given.dtype.kind != "i":
+        given = given.astype(float) if given.dtype.kind == "f" else given
+        refuse("ids", given, ~(np.rint(given) == given), "is not a whole number")
+        refuse("ids", given, abs(given) > _MAX_ID, "is beyond +-2**53")
+    second, first = _first_bad_id(ids := given.astype(np.int64))
+    if second != first:
         raise TrapError("ids", f"has id {ids[first]}, a duplicate of trap {first}'s", second)
+    if second >= 0:
+        raise TrapError("ids", f"has {ids[second]:g}, which is beyond +-2**53", second)
     return ids
 
 
@@ -138,6 +173,8 @@ def _shape(array: Any) -> str:
 
 def _numbers(field: str, value: Any) -> Any:
     """A real array. NumPy alone would take True for 1 and would not say which row is ragged."""
+    if type(value) is np.ndarray and value.dtype.kind in "iuf" and value.size <= MAX_TRAPS:
+        return value
     is_list = isinstance(value, list | tuple)
     if (is_list or np.ndim(value) > 0) and len(value) > MAX_TRAPS:
         raise TrapError(field, f"there are {len(value)} traps, more than the limit of {MAX_TRAPS}")

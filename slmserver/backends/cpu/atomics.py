@@ -7,6 +7,8 @@ from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic
 
+from slmserver.backends.cpu.simd import FEATURES
+
 
 def _generator(emit: Callable[..., Any]) -> Callable[..., Any]:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -37,7 +39,7 @@ def _replace(typing_context: Any, array: Any, at: Any, old: Any, new: Any) -> An
 
 def _relax(typing_context: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        if "+sse2" in context.codegen().magic_tuple()[2].split(","):
+        if "+sse2" in FEATURES:
             kind = ir.FunctionType(ir.VoidType(), [])
             builder.call(
                 cgutils.get_or_insert_function(builder.module, kind, "llvm.x86.sse2.pause"), []

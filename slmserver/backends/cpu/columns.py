@@ -1,153 +1,241 @@
-"""A frame's traps, sorted into columns that share an x and a z."""
+"""A frame's traps as tables: sorted into columns that share an x and a z, and lines at one y."""
 
-from functools import cache
 from typing import Any, NamedTuple
 
+import numba
 import numpy as np
-from numba.extending import register_jitable
 
 from slmserver.arrays import Floats, Integers
 from slmserver.backends import footprints
+from slmserver.backends.cpu import trig
+from slmserver.backends.cpu.kernels import allocating, compiled
+from slmserver.backends.cpu.layouts import EMPHASIS
+from slmserver.backends.cpu.records import Bytes, Float64s, Int32s, Int64s, kind_of, write
 from slmserver.backends.cpu.simd import LANES
-from slmserver.backends.cpu.tables import BAND_BLOCKS, SEGMENT_PIXELS, Layout, StripTables
-from slmserver.compiling import cached
+from slmserver.backends.cpu.spreading import set_phasor
+from slmserver.backends.cpu.tables import TrapTables
+from slmserver.compiling import POINTS, REAL, REALS, WHOLE, WHOLES, cached, taking
 from slmserver.optics import Optics
 
 # Gratings that differ by less than this across the panel are the same in single precision.
 _SAME_TURNS = 1e-7
-_TERMS, _TAPS = footprints.narrow_polynomials().shape
-_NO_STRIPS = (
-    np.empty(0, np.complex64), np.empty(0, np.int64), np.empty(0, np.int32),
-    np.empty((0, 0), np.float32), np.empty(0, np.int32), np.empty((0, 0), np.float32),
-)  # fmt: skip
+_POLYNOMIALS = footprints.narrow_polynomials()
+_TERMS, _TAPS = _POLYNOMIALS.shape
+_COSINE, _SINE = (np.array(terms[::-1], np.float32) for terms in trig.coefficients()[:2])
 
 
 class Columns(NamedTuple):
-    order: Integers  # the traps' rows in the request
-    tilt_y: Floats  # these six are as in TrapTables
-    pistons: Integers
-    slopes: Integers
-    starts: Integers
-    first_cells: Integers
-    narrow_taps: Floats
-    tilt_x: Floats  # for each column
-    depths: Floats  # the distinct curvatures, rising
-    depth_starts: Integers  # each one's first column, and the end of them
+    """In the order in which they first come up."""
+
+    gratings: Floats  # the rows of `Gratings`, for each trap
+    of_traps: Int32s  # each trap's column
+    heads: Int32s  # each column's first trap
+    levels: Int32s  # and its place in `depths`
+    depths: Float64s  # the distinct curvatures
+    counts: Int64s  # of the columns at each
+    lowest_tilt: float
+    highest_tilt: float
 
 
-def find_columns(optics: Optics, whole: Layout, positions_um: Floats) -> Columns:
-    """`whole` is the layout of uncut rows, the only one that has narrow columns."""
-    tilt_x, tilt_y, curvature, piston = optics.gratings(positions_um)
-    length = whole.fft.length
-    places = _place(tilt_x, length)
-    levels = np.rint(curvature * ((optics.width**2 + optics.height**2) / 4 / _SAME_TURNS))
-    one_depth = levels.min() == levels.max()
-    ranks = 0 if one_depth else np.searchsorted(np.unique(levels), levels)
-    order = np.argsort(places + 2 * length * ranks)
-    piston += tilt_x * whole.panel.centres[0]  # the taps count from the row's sample 0
-    found = _merge(
-        order, places, levels, tilt_x, tilt_y, curvature, piston,
-        length, footprints.narrow_polynomials(),
-    )  # fmt: skip
-    return Columns(order, *found)
+def grating_matrix(optics: Optics) -> Floats:
+    """From (x, y, z, 1) to a trap's grating, which is linear in them."""
+    gratings = np.array(optics.gratings(np.eye(4, 3)))
+    gratings[:, :3] -= gratings[:, 3:]
+    return gratings
 
 
-def strip_tables(columns: Columns, whole: Layout, cut: Layout, used: bool) -> StripTables:
-    """For traps at one depth."""
-    rows = cut.panel.columns[:SEGMENT_PIXELS]
-    if not used:
-        return StripTables(cut.fft, rows, *_NO_STRIPS)
-    row = np.arange(-(-len(whole.panel.beam) // BAND_BLOCKS) * SEGMENT_PIXELS)
-    factors = footprints.phasors(columns.depths[0] * (row + whole.panel.first_row) ** 2)
-    factors.reshape(-1, SEGMENT_PIXELS)[:] /= _band_window(cut.fft.length)
-    entries = _entries(
-        columns.starts, columns.first_cells, columns.narrow_taps, columns.tilt_y,
-        whole.fft.length, cut.fft.length, footprints.narrow_polynomials(),
-    )  # fmt: skip
-    return StripTables(cut.fft, rows, factors, *entries)
+@allocating
+def _group(keys: Int64s) -> tuple[Int32s, Int32s]:
+    """A number for each key, the same for equal ones; and where each number first comes up."""
+    bits = 2
+    while 1 << bits < 2 * len(keys):
+        bits += 1
+    slots, groups = np.zeros(1 << bits, np.int32), np.empty(len(keys), np.int32)
+    heads, count = np.empty(len(keys), np.int32), 0
+    for k in range(len(keys)):
+        slot = (keys[k] * -7046029254386353131 >> 64 - bits) & len(slots) - 1
+        while slots[slot] and keys[heads[slots[slot] - 1]] != keys[k]:
+            slot = (slot + 1) & len(slots) - 1
+        if not slots[slot]:
+            heads[count] = k
+            slots[slot] = count = count + 1
+        groups[k] = slots[slot] - 1
+    return groups, heads[:count]
 
 
-@cache
-def _band_window(length: int) -> Floats:
-    return footprints.window((np.arange(SEGMENT_PIXELS) - SEGMENT_PIXELS // 2) / length)
+@allocating
+def _sorted_by(keys: Int32s, items: Int32s, kinds: int) -> tuple[Int32s, Int32s]:
+    """The items in the order of keys[item], keeping that of equals; and where each key starts."""
+    starts, result = np.zeros(kinds + 2, np.int32), np.empty(len(items), np.int32)
+    for item in items:
+        starts[keys[item] + 2] += 1
+    for key in range(kinds):
+        starts[key + 2] += starts[key + 1]
+    for item in items:
+        result[starts[keys[item] + 1]] = item
+        starts[keys[item] + 1] += 1
+    return result, starts[: kinds + 1]
 
 
-@register_jitable  # type: ignore[untyped-decorator]
-def _place(tilt: Any, length: int) -> Any:
-    """Where on the grid a footprint begins."""
-    place = tilt * length - (_TAPS // 2 - 1)
-    return place - length * np.floor(place / length)
+@allocating
+def _numbers(count: int) -> Int32s:
+    numbers = np.empty(count, np.int32)
+    for k in range(count):
+        numbers[k] = k
+    return numbers
 
 
-@register_jitable  # type: ignore[untyped-decorator]
-def _footprint(tilt: float, length: int, polynomials: Floats, taps: Floats, at: int) -> int:
+@taking(POINTS, POINTS, WHOLE, WHOLE)
+def find_columns(positions_um: Floats, matrix: Floats, width: int, height: int) -> tuple[Any, ...]:
+    """The fields of `Columns`."""
+    count, finest = len(positions_um), (width**2 + height**2) / 4 / _SAME_TURNS
+    gratings, keys = np.empty((4, count)), np.empty(count, np.int64)
+    for row in range(4):
+        x, y, z, start = matrix[row, 0], matrix[row, 1], matrix[row, 2], matrix[row, 3]
+        for trap in range(count):
+            place = positions_um[trap]
+            gratings[row, trap] = start + x * place[0] + y * place[1] + z * place[2]
+    for trap in range(count):
+        keys[trap] = np.rint(gratings[2, trap] * finest)
+    level_of, level_heads = _group(keys)
+    for trap in range(count):
+        keys[trap] = np.int64(np.rint(gratings[0, trap] * (width / _SAME_TURNS))) * count
+        keys[trap] += level_of[trap]
+    of_traps, heads = _group(keys)
+    levels, depths = np.empty(len(heads), np.int32), np.empty(len(level_heads))
+    counts, lowest, highest = np.zeros(len(level_heads), np.int64), np.inf, -np.inf
+    for column in range(len(heads)):
+        head = heads[column]
+        levels[column] = level = level_of[head]
+        depths[level], counts[level] = gratings[2, level_heads[level]], counts[level] + 1
+        lowest, highest = min(lowest, gratings[0, head]), max(highest, gratings[0, head])
+    return gratings, of_traps, heads, levels, depths, counts, lowest, highest
+
+
+@compiled
+def _footprint(tilt: float, length: int, gain: float, taps: Floats, at: int) -> int:
     """Write the taps and return the first cell."""
-    place = _place(tilt, length)
+    place = tilt * length - (_TAPS // 2 - 1)
+    place -= length * np.floor(place / length)
     cell = min(int(place), length - 1)
     offset = np.float32(place - cell - 0.5)
     for k in range(_TAPS):
         total = np.float32(0)
         for power in range(_TERMS):
-            total = total * offset + polynomials[power, k]
-        taps[at, k] = total
+            total = total * offset + _POLYNOMIALS[power, k]
+        taps[at, k] = total * gain
     return cell
 
 
-@cached
-def _entries(
-    column_starts: Integers, cells_x: Integers, taps_x: Floats, tilt_y: Floats,
-    width: int, height: int, polynomials: Floats,
-) -> tuple[Any, ...]:  # fmt: skip
-    count, strips = len(tilt_y), width // LANES
-    cells_y, taps_y = np.empty(count, np.int32), np.empty((count, _TAPS), np.float32)
+@compiled
+def _set_chirp(chirp: Floats, coordinates: Floats, carrier: float, curvature: float) -> None:
+    for pixel in range(len(coordinates)):
+        turns = (curvature * coordinates[pixel] + carrier) * coordinates[pixel]
+        x, cosine, sine = np.float32(turns - np.rint(turns)), np.float32(0), np.float32(0)
+        for k in range(len(_SINE)):
+            cosine, sine = cosine * (x * x) + _COSINE[k], sine * (x * x) + _SINE[k]
+        chirp[2 * pixel], chirp[2 * pixel + 1] = cosine, sine * x
+
+
+@taking(
+    kind_of(Bytes), POINTS, kind_of(Int32s), kind_of(Int32s), kind_of(Int32s), REALS,
+    WHOLES, WHOLES, REALS, WHOLE, REAL, REAL, REAL, REALS,
+)  # fmt: skip
+def tabulate(
+    record: Bytes, gratings: Floats, of_traps: Int32s, heads: Int32s, levels: Int32s,
+    depths: Floats, homes: Integers, narrow_levels: Integers, planes: Floats,
+    length: int, spacing: float, centre: float, carrier: float, coordinates: Floats,
+) -> tuple[TrapTables, Int32s]:  # fmt: skip
+    """Write the tables to `record`, and give them with each sorted column's first trap.
+
+    Each depth has its home on one of the `planes`, and is narrow if it is that plane's entry in
+    `narrow_levels`. The taps count from the coordinate `centre`.
+    """
+    count, width = len(of_traps), len(heads)
+    taps, cells = np.empty((width, _TAPS), np.float32), np.empty(width, np.int32)
+    kinds = np.empty(width, np.int32)  # the planes' narrow columns, and then their wide ones
+    for column in range(width):
+        tilt, home = (gratings[0, heads[column]] - carrier) * spacing, homes[levels[column]]
+        gain = 0.0 if spacing > 1 else 1.0
+        for power in range(len(EMPHASIS) if spacing > 1 else 0):
+            gain = gain * tilt * tilt + EMPHASIS[power]
+        cells[column] = _footprint(tilt, length, gain, taps, column)
+        kinds[column] = home + len(planes) * (narrow_levels[home] != levels[column])
+    along = _sorted_by(cells, _numbers(width), length)[0]
+    columns, bounds = _sorted_by(kinds, along, 2 * len(planes))
+
+    ranks, first_cells = np.empty(width, np.int32), np.empty(width, np.int32)
+    narrow_taps, sorted_heads = np.empty((width, _TAPS), np.float32), np.empty(width, np.int32)
+    for rank in range(width):
+        column = columns[rank]
+        ranks[column], first_cells[rank], sorted_heads[rank] = rank, cells[column], heads[column]
+        for k in range(_TAPS):
+            narrow_taps[rank, k] = taps[column, k]
+    rank_of, keys = np.empty(count, np.int32), np.empty(count, np.int64)
     for trap in range(count):
-        cells_y[trap] = _footprint(tilt_y[trap], height, polynomials, taps_y, trap)
-    starts = np.zeros(strips + 1, np.int64)
-    for column, cell in enumerate(cells_x):
-        for strip in range(cell // LANES, (cell + _TAPS - 1) // LANES + 1):
-            starts[strip % strips + 1] += column_starts[column + 1] - column_starts[column]
-    starts = np.cumsum(starts)
-    traps, across = np.empty(starts[-1], np.int32), np.zeros((starts[-1], LANES), np.float32)
-    free = starts.copy()
-    for column, cell in enumerate(cells_x):
-        for strip in range(cell // LANES, (cell + _TAPS - 1) // LANES + 1):
-            own, shift = strip % strips, cell - strip * LANES
-            for trap in range(column_starts[column], column_starts[column + 1]):
-                traps[free[own]] = trap
-                for k in range(max(0, -shift), min(_TAPS, LANES - shift)):
-                    across[free[own], shift + k] = taps_x[column, k]
-                free[own] += 1
-    return starts, traps, across, cells_y, taps_y
+        rank_of[trap] = ranks[of_traps[trap]]
+        keys[trap] = np.rint(gratings[1, trap] * 2.0**31)
+    order, starts = _sorted_by(rank_of, _numbers(count), width)
+    line_of, line_heads = _group(keys)
 
-
-@cached
-def _merge(
-    order: Integers, places: Floats, levels: Floats,
-    tilt_x: Floats, tilt_y: Floats, curvature: Floats, piston: Floats,
-    length: int, polynomials: Floats,
-) -> tuple[Any, ...]:  # fmt: skip
-    count, padded = len(order), -(-len(order) // LANES) * LANES
-    sorted_y, column_x, depths = np.empty(count), np.empty(count), np.empty(count)
+    padded = (count + LANES - 1) // LANES * LANES
     pistons, slopes = np.zeros(padded, np.int32), np.zeros(padded, np.int32)
-    starts, first_cells = np.empty(count + 1, np.int32), np.empty(count, np.int32)
-    taps = np.empty((count, _TAPS), np.float32)
-    depth_starts = np.empty(count + 1, np.int64)
-    columns = distinct = head = 0
+    lines, trap_columns = np.zeros(padded, np.int32), np.zeros(padded, np.int32)
     for trap in range(count):
         row = order[trap]
-        sorted_y[trap] = tilt_y[row]
-        pistons[trap] = np.int64(np.rint((piston[row] - np.rint(piston[row])) * 2.0**32))
-        slopes[trap] = np.int64(np.rint(tilt_y[row] * 2.0**31))
-        if not trap or levels[row] != levels[head]:
-            depths[distinct], depth_starts[distinct] = curvature[row], columns
-            distinct += 1
-        elif abs(places[row] - places[head]) < _SAME_TURNS:
-            continue
-        head, starts[columns], column_x[columns] = row, trap, tilt_x[row]
-        first_cells[columns] = _footprint(tilt_x[row], length, polynomials, taps, columns)
-        columns += 1
-    starts[columns], depth_starts[distinct] = count, columns
-    return (
-        sorted_y, pistons, slopes, starts[: columns + 1], first_cells[:columns], taps[:columns],
-        column_x[:columns], depths[:distinct], depth_starts[: distinct + 1],
+        piston = gratings[3, row] + (gratings[0, row] - carrier) * centre
+        pistons[trap] = np.int64(np.rint((piston - np.rint(piston)) * 2.0**32))
+        slopes[trap], lines[trap], trap_columns[trap] = keys[row], line_of[row], rank_of[row]
+    spare = np.empty(2 * LANES * len(line_heads) + 16, np.float32)
+    rows = spare[-np.int64(spare.ctypes.data) % 64 // 4 :]
+    for line in range(len(line_heads)):
+        set_phasor(rows, line, 0.0, gratings[1, line_heads[line]], 0.0)
+
+    first_wide = bounds[len(planes)]
+    narrow, wide_bounds = np.empty((len(planes), 2), np.int64), np.zeros(len(planes) + 1, np.int64)
+    chirps = np.empty((len(planes), 2 * len(coordinates)), np.float32)
+    curvatures = np.empty(len(planes) + width - first_wide)
+    for plane in range(len(planes)):
+        narrow[plane, 0], narrow[plane, 1] = bounds[plane], bounds[plane + 1]
+        wide_bounds[plane + 1] = bounds[len(planes) + plane + 1] - first_wide
+        curvatures[plane] = planes[plane]
+        _set_chirp(chirps[plane], coordinates, carrier, planes[plane])
+    wide_columns = np.empty(width - first_wide, np.int64)
+    for wide in range(width - first_wide):
+        wide_columns[wide] = first_wide + wide
+        curvatures[len(planes) + wide] = depths[levels[columns[first_wide + wide]]]
+
+    tables = TrapTables(
+        order, pistons, slopes, lines, trap_columns, rows, starts, first_cells, narrow_taps,
+        narrow, chirps, curvatures, wide_columns, wide_bounds,
     )  # fmt: skip
+    write(record, tables)
+    return tables, sorted_heads
+
+
+@cached
+def strip_entries(
+    column_starts: Integers, cells_x: Integers, taps_x: Floats, slopes: Integers,
+    width: int, height: int,
+) -> tuple[Any, ...]:  # fmt: skip
+    """The last five fields of `StripTables`, for grids of this width and height."""
+    count, strips = column_starts[-1], width // LANES
+    cells_y, taps_y = np.empty(count, np.int32), np.empty((count, _TAPS), np.float32)
+    for trap in range(count):
+        cells_y[trap] = _footprint(slopes[trap] / 2.0**31, height, 1.0, taps_y, numba.int64(trap))
+    starts = np.zeros(strips + 2, np.int64)
+    for column in range(len(cells_x)):
+        for strip in range(cells_x[column] // LANES, (cells_x[column] + _TAPS - 1) // LANES + 1):
+            starts[strip % strips + 2] += column_starts[column + 1] - column_starts[column]
+    for strip in range(strips):
+        starts[strip + 2] += starts[strip + 1]
+    traps, across = np.empty(starts[-1], np.int32), np.zeros((starts[-1], LANES), np.float32)
+    for column in range(len(cells_x)):
+        for strip in range(cells_x[column] // LANES, (cells_x[column] + _TAPS - 1) // LANES + 1):
+            own, shift = strip % strips + 1, cells_x[column] - strip * LANES
+            for trap in range(column_starts[column], column_starts[column + 1]):
+                traps[starts[own]] = trap
+                for k in range(max(0, -shift), min(_TAPS, LANES - shift)):
+                    across[starts[own], shift + k] = taps_x[column, k]
+                starts[own] += 1
+    return starts[:-1], traps, across, cells_y, taps_y

@@ -6,22 +6,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from slmserver.arrays import Complexes, Integers
 from slmserver.backends.cpu.kernels import Memory, compiled, vector_op
-from slmserver.backends.cpu.simd import Complex, Index, Real
+from slmserver.backends.cpu.records import Complex64s, Int64Table
+from slmserver.backends.cpu.simd import LANES, Complex, Index, Real
 from slmserver.backends.row_transform import LEAF, outer_radices
 
 TO_PANEL, TO_TRAPS = 1, -1  # the sign of the exponent
 
 # Passes run over the whole grid until its parts have at most this many cells, then part by part
 # while each is in the first-level cache.
-_PART_CELLS = 320
+_PART_CELLS = 320 if LANES == 8 else 160
 
 
 class FftPlan(NamedTuple):
     length: int
-    passes: Integers  # rows of (radix, stride, first twiddle), outermost first
-    twiddles: Complexes
+    passes: Int64Table  # rows of (radix, stride, first twiddle), outermost first
+    twiddles: Complex64s
     outer_passes: int  # how many run over the whole grid
     part_cells: int
 

@@ -30,15 +30,27 @@ from slmserver.backends.cpu.simd import (
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
+# Nothing but other compiled code calls these, and the wrappers would double the time to compile.
+_OPTIONS = {
+    "_nrt": False,
+    "error_model": "numpy",
+    "no_cpython_wrapper": True,
+    "no_cfunc_wrapper": True,
+}
+
+
 def compiled(function: Function) -> Function:
     """Compile a function that allocates nothing, so it can do without reference counts."""
-    return cast(Function, numba.njit(nogil=True, _nrt=False, error_model="numpy")(function))
+    return cast(Function, numba.njit(**_OPTIONS)(function))
+
+
+def allocating(function: Function) -> Function:
+    return cast(Function, numba.njit(**_OPTIONS | {"_nrt": True})(function))
 
 
 def inlined(function: Function) -> Function:
     """`compiled`, for a function of the tables, which take hundreds of instructions to pass."""
-    options = {"nogil": True, "_nrt": False, "error_model": "numpy", "forceinline": True}
-    return cast(Function, numba.njit(**options)(function))
+    return cast(Function, numba.njit(**_OPTIONS, forceinline=True)(function))
 
 
 @dataclass(frozen=True)
@@ -98,10 +110,9 @@ class Memory:
         """One complex64, in every lane."""
         return Complex(self.real(at * 2), self.real(at * 2 + 1))
 
-    def set_complex(self, at: Index, value: Complex) -> None:
-        """Write the first lane as one complex64."""
-        for offset, part in enumerate((value.re, value.im)):
-            self._store(self.emit.builder.extract_element(part.value, INT(0)), at * 2 + offset)
+    def set_real(self, at: Index, value: Real) -> None:
+        """Write the first lane as one float32."""
+        self._store(self.emit.builder.extract_element(value.value, INT(0)), at)
 
     def index(self, at: Index | int) -> Index:
         """One int32."""
@@ -118,6 +129,10 @@ class Memory:
         builder = self.emit.builder
         self._store(builder.trunc(builder.fptosi(whole_numbers.value, INTS), BYTES), at)
 
+    def copy_bytes(self, at: Index, source: "Memory", of: Index, count: Index) -> None:
+        to, start = self._address(BYTE, at), source._address(BYTE, of)
+        cgutils.raw_memcpy(self.emit.builder, to, start, count.value, 1)
+
     def translate(self, at: Index, table: "Memory") -> Real:
         """The float32 entries that LANES bytes point to. Each entry's low byte replaces its own."""
         builder, entries = self.emit.builder, ir.Constant(INTS, None)
@@ -131,15 +146,9 @@ class Memory:
 
     def transpose_from(self, source: "Memory", to: Sequence[Index], of: Sequence[Index]) -> None:
         """Transpose a square of bytes whose lines, LANES bytes each, lie at `of` and go to `to`."""
-        builder, line = self.emit.builder, ir.IntType(8 * LANES)
-        lines = ir.Constant(ir.VectorType(line, LANES), None)
-        for number, at in enumerate(of):
-            lines = builder.insert_element(lines, source._load(line, at), INT(number))
-        square = builder.bitcast(lines, ir.VectorType(BYTE, LANES**2))
-        order = [LANES * (i % LANES) + i // LANES for i in range(LANES**2)]
-        lines = builder.bitcast(self.emit.shuffle(square, order), lines.type)
-        for number, at in enumerate(to):
-            self._store(builder.extract_element(lines, INT(number)), at)
+        lines = self.emit.transposed([source._load(BYTES, at) for at in of])
+        for line, at in zip(lines, to, strict=True):
+            self._store(line, at)
 
 
 def vector_op(body: Callable[..., None]) -> Callable[..., None]:
@@ -150,8 +159,7 @@ def vector_op(body: Callable[..., None]) -> Callable[..., None]:
 
     def typer(typing_context: Any, *kinds: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            features = context.codegen().magic_tuple()[2].split(",")
-            emit = Emitter(builder, has_avx="+avx" in features)
+            emit = Emitter(builder)
             arguments: list[Memory | Index | Real] = []
             for kind, value in zip(kinds, values, strict=True):
                 if isinstance(kind, types.Array):

@@ -1,21 +1,17 @@
-"""What happens on the panel: the FFT's innermost pass, the planes' defocus, and the grey levels.
+"""What happens on the panel: the FFT's innermost pass, the planes' defocus, and the beam.
 
-Each function covers one cache-sized part of a row: `leaves` leaves, whose cells start at `cell`
-in the grids and whose pixels start at `pixel` in the pixel tables.
+Each function covers one cache-sized part of a row, whose cells start at `cell` in the grids and
+whose pixels start at `pixel` in the pixel tables.
 """
 
 from collections.abc import Callable
 
-from slmserver.arrays import Complexes, Floats, Mask
 from slmserver.backends.cpu.fft import TO_PANEL, TO_TRAPS, small_dft
-from slmserver.backends.cpu.kernels import Memory, inlined, vector_op
-from slmserver.backends.cpu.simd import LANES, Complex, Index, Real
-from slmserver.backends.cpu.tables import PanelTables, Scratch
-from slmserver.backends.cpu.trig import angle_turns, phasor
+from slmserver.backends.cpu.kernels import Memory, vector_op
+from slmserver.backends.cpu.simd import Complex, Index, Real
 from slmserver.backends.row_transform import LEAF, LEAF_OUTPUTS
 
 KEPT = len(LEAF_OUTPUTS)
-_AHEAD = 256  # pixels. The maps are too large for the cache, so the next part's are fetched early.
 
 
 def read_leaf(grids: Memory, at: Index) -> list[Complex]:
@@ -31,213 +27,70 @@ def write_leaf(grids: Memory, at: Index, pixels: list[Complex]) -> None:
         grids[at + k] = value
 
 
-def _with_magnitude(z: Complex, magnitude: Real) -> Complex:
+def with_magnitude(z: Complex, magnitude: Real) -> Complex:
     return z * ((z.im * z.im + (z.re * z.re + 1e-30)).inverse_root() * magnitude)
+
+
+def map_at(table: Memory, stride: Index, pixel: Index, column: Index, ahead: Index | int) -> Real:
+    """The maps are too large for the cache, so what lies `ahead` is fetched early, in order."""
+    table.prefetch((pixel + ahead) * stride)
+    return table.vector(column * stride)
+
+
+def beam_at(
+    gain: Memory, beam: Memory, stride: Index, pixel: Index, column: Index, ahead: Index | int
+) -> Real:
+    return gain.real(pixel) * map_at(beam, stride, pixel, column, ahead)
 
 
 def _plane_to_pixels(add: bool) -> Callable[..., None]:
     @vector_op
-    def leaf(
-        grids: Memory,
-        at: Index,
-        pixels: Memory,
-        to: Index,
-        chirps: Memory,
-        chirp: Index,
+    def part(
+        grids: Memory, cell: Index, leaves: Index, pixels: Memory, chirps: Memory, pixel: Index
     ) -> None:
-        for k, value in enumerate(read_leaf(grids, at)):
-            factor = chirps.complex(chirp + k)
-            pixels[to + k] = pixels[to + k].plus_product(factor, value) if add else factor * value
+        for leaf in (cell * 0).up_to(leaves):
+            for k, value in enumerate(read_leaf(grids, cell + leaf * LEAF)):
+                at = leaf * KEPT + k
+                factor = chirps.complex(pixel + at)
+                pixels[at] = pixels[at].plus_product(factor, value) if add else factor * value
 
-    return leaf
+    return part
 
 
-_set_from_plane, _add_from_plane = _plane_to_pixels(add=False), _plane_to_pixels(add=True)
+set_from_plane, add_from_plane = _plane_to_pixels(add=False), _plane_to_pixels(add=True)
 
 
 @vector_op
-def _pixels_to_plane(
-    grids: Memory,
-    at: Index,
-    pixels: Memory,
-    of: Index,
-    chirps: Memory,
-    chirp: Index,
+def pixels_to_plane(
+    grids: Memory, cell: Index, leaves: Index, pixels: Memory, chirps: Memory, pixel: Index
 ) -> None:
-    write_leaf(grids, at, [pixels[of + k] * chirps.complex(chirp + k).conj() for k in range(KEPT)])
-
-
-def _fetch_ahead(table: Memory, pixel: Index, stride: Index | int = 1) -> None:
-    for k in range(0, KEPT, 2):
-        table.prefetch((pixel + (_AHEAD + k)) * stride)
-
-
-def _beam(gain: Memory, beam: Memory, stride: Index, pixel: Index) -> Real:
-    return gain.real(pixel) * beam.vector(pixel * stride)
+    for leaf in (cell * 0).up_to(leaves):
+        places = [leaf * KEPT + k for k in range(KEPT)]
+        light = [pixels[at] * chirps.complex(pixel + at).conj() for at in places]
+        write_leaf(grids, cell + leaf * LEAF, light)
 
 
 @vector_op
-def _normalise(
-    pixels: Memory, at: Index, pixel: Index, gain: Memory, beam: Memory, stride: Index
-) -> None:
-    beam.prefetch((pixel + _AHEAD) * stride)
-    pixels[at] = _with_magnitude(pixels[at], _beam(gain, beam, stride, pixel))
-
-
-@vector_op
-def _normalise_leaf(
-    grids: Memory, at: Index, pixel: Index, gain: Memory, beam: Memory, stride: Index
-) -> None:
-    _fetch_ahead(beam, pixel, stride)
-    values = read_leaf(grids, at)
-    lit = [_with_magnitude(values[k], _beam(gain, beam, stride, pixel + k)) for k in range(KEPT)]
-    write_leaf(grids, at, lit)
-
-
-@vector_op
-def _quantise(
-    pixels: Memory, at: Index, greys: Memory, columns: Memory, pixel: Index,
-    correction: Memory, levels: Real,
+def normalise(
+    pixels: Memory, pixel: Index, count: Index,
+    columns: Memory, gain: Memory, beam: Memory, stride: Index, width: Index,
 ) -> None:  # fmt: skip
-    values, levels = [pixels[at + k] for k in range(KEPT)], Real.join([levels] * KEPT)
-    turns = angle_turns(
-        Complex(Real.join([z.re for z in values]), Real.join([z.im for z in values]))
-    )
-    turns += Real.join([correction.vector(pixel + k) for k in range(KEPT)])
-    grey = ((turns - turns.floor()) * levels).rounded()
-    for k, part in enumerate(grey.if_below(levels, grey, grey.constant(0)).split()):
-        greys.set_bytes(columns.index(pixel + k), part)
-
-
-def _greys_to_light(tabulated: bool) -> Callable[..., None]:
-    @vector_op
-    def leaf(
-        pixels: Memory, at: Index, greys: Memory, columns: Memory, pixel: Index,
-        correction: Memory, waves: Memory, gain: Memory, beam: Memory, stride: Index,
-    ) -> None:  # fmt: skip
-        _fetch_ahead(beam, pixel, stride)
-        _fetch_ahead(correction, pixel)
-        places = [columns.index(pixel + k) for k in range(KEPT)]
-        shown = [
-            greys.translate(place, waves) if tabulated else greys.bytes(place) * waves.real(1)
-            for place in places
-        ]
-        light = phasor(Real.join([shown[k] - correction.vector(pixel + k) for k in range(KEPT)]))
-        for k, parts in enumerate(zip(light.re.split(), light.im.split(), strict=True)):
-            pixels[at + k] = Complex(*parts) * _beam(gain, beam, stride, pixel + k)
-
-    return leaf
-
-
-_realise_linear, _realise_tabulated = _greys_to_light(False), _greys_to_light(True)
-
-
-@vector_op
-def _columns_to_rows(rows: Memory, columns: Memory, square: Index, squares: Index) -> None:
-    lines = [squares * k + square for k in range(LANES)]
-    rows.transpose_from(columns, to=lines, of=[square * LANES + k for k in range(LANES)])
-
-
-@vector_op
-def _rows_to_columns(rows: Memory, columns: Memory, square: Index, squares: Index) -> None:
-    lines = [squares * k + square for k in range(LANES)]
-    columns.transpose_from(rows, to=[square * LANES + k for k in range(LANES)], of=lines)
-
-
-@inlined
-def add_plane(
-    work: Scratch, chirps: Complexes, plane: int, cell: int, pixel: int, leaves: int
-) -> None:
-    """Add one plane's light to the part's pixels, which plane 0 overwrites."""
-    grids, pixels = work.grids, work.pixels
-    chirp = plane * chirps.shape[1] + pixel
-    for leaf in range(leaves):
-        at, to = cell + LEAF * leaf, KEPT * leaf
-        if plane == 0:
-            _set_from_plane(grids, at, pixels, to, chirps, chirp + to)
-        else:
-            _add_from_plane(grids, at, pixels, to, chirps, chirp + to)
-
-
-@inlined
-def fill_plane(
-    work: Scratch, chirps: Complexes, plane: int, cell: int, pixel: int, leaves: int
-) -> None:
-    """Start the part's pixels on their way to one plane."""
-    grids, pixels = work.grids, work.pixels
-    chirp = plane * chirps.shape[1] + pixel
-    for leaf in range(leaves):
-        at, of = cell + LEAF * leaf, KEPT * leaf
-        _pixels_to_plane(grids, at, pixels, of, chirps, chirp + of)
-
-
-@inlined
-def normalise(panel: PanelTables, work: Scratch, block: int, pixel: int, leaves: int) -> None:
     """Give the pixels the beam's amplitude."""
-    beam, stride = panel.beam[block], panel.beam_stride
-    for at in range(KEPT * leaves):
-        _normalise(work.pixels, at, pixel + at, panel.gain, beam, stride)
+    for at in (pixel * 0).up_to(count):
+        amplitude = beam_at(gain, beam, stride, pixel + at, columns.index(pixel + at), width)
+        pixels[at] = with_magnitude(pixels[at], amplitude)
 
 
-@inlined
+@vector_op
 def normalise_only_plane(
-    panel: PanelTables, work: Scratch, block: int, cell: int, pixel: int, leaves: int
-) -> None:
-    """`add_plane`, `normalise` and `fill_plane` in registers: a single plane's defocus cancels."""
-    beam, stride = panel.beam[block], panel.beam_stride
-    for leaf in range(leaves):
-        at = cell + LEAF * leaf
-        _normalise_leaf(work.grids, at, pixel + KEPT * leaf, panel.gain, beam, stride)
-
-
-@inlined
-def quantise(panel: PanelTables, work: Scratch, block: int, pixel: int, leaves: int) -> None:
-    """Turn the pixels' phases into levels, which are the greys unless those are tabulated."""
-    correction = panel.correction_waves[block % len(panel.correction_waves)]
-    greys, columns = work.grey_columns, panel.columns
-    for at in range(0, KEPT * leaves, KEPT):
-        _quantise(work.pixels, at, greys, columns, pixel + at, correction, panel.levels)
-
-
-@inlined
-def realise(
-    panel: PanelTables, work: Scratch, waves: Floats, block: int, pixel: int, leaves: int
-) -> None:
-    """Set the pixels to the light of their bytes, which index `waves` and become greys."""
-    correction = panel.correction_waves[block % len(panel.correction_waves)]
-    pixels, greys, columns = work.pixels, work.grey_columns, panel.columns
-    gain, beam, stride = panel.gain, panel.beam[block], panel.beam_stride
-    for at in range(0, KEPT * leaves, KEPT):
-        of = pixel + at
-        if panel.tabulated:
-            _realise_tabulated(
-                pixels, at, greys, columns, of, correction, waves, gain, beam, stride
-            )
-        else:
-            _realise_linear(pixels, at, greys, columns, of, correction, waves, gain, beam, stride)
-
-
-@inlined
-def _copy_bytes(to: Mask, of: Mask, count: int) -> None:
-    for k in range(count):
-        to[k] = of[k]
-
-
-@inlined
-def write_greys(panel: PanelTables, work: Scratch, block: int, mask: Mask) -> None:
-    squares = len(panel.columns) // LANES
-    for square in range(squares):
-        _columns_to_rows(work.grey_rows, work.grey_columns, square, squares)
-    for lane in range(min(LANES, len(mask) - block * LANES)):
-        row = work.grey_rows[lane * len(panel.columns) + panel.margin :]
-        _copy_bytes(mask[block * LANES + lane], row, mask.shape[1])
-
-
-@inlined
-def read_greys(panel: PanelTables, work: Scratch, block: int, mask: Mask) -> None:
-    for lane in range(min(LANES, len(mask) - block * LANES)):
-        row = work.grey_rows[lane * len(panel.columns) + panel.margin :]
-        _copy_bytes(row, mask[block * LANES + lane], mask.shape[1])
-    squares = len(panel.columns) // LANES
-    for square in range(squares):
-        _rows_to_columns(work.grey_rows, work.grey_columns, square, squares)
+    grids: Memory, cell: Index, leaves: Index, pixel: Index,
+    columns: Memory, gain: Memory, beam: Memory, stride: Index, width: Index,
+) -> None:  # fmt: skip
+    """To the pixels, `normalise` and back in registers: a single plane's defocus cancels."""
+    for leaf in (cell * 0).up_to(leaves):
+        at, places = cell + leaf * LEAF, [pixel + leaf * KEPT + k for k in range(KEPT)]
+        lit = [
+            with_magnitude(value, beam_at(gain, beam, stride, of, columns.index(of), width))
+            for of, value in zip(places, read_leaf(grids, at), strict=True)
+        ]
+        write_leaf(grids, at, lit)

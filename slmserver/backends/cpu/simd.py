@@ -3,7 +3,7 @@
 Numba does not vectorise an FFT by itself. A function decorated with `kernels.vector_op` is run
 once, at compile time, on the objects below, each of which emits the LLVM instructions for its
 arithmetic. Python loops in it are unrolled and the result is inlined into the Numba caller.
-LLVM maps the vectors onto what the processor has: AVX, SSE or NEON.
+LLVM maps the vectors onto what the processor has: AVX-512, AVX, SSE or NEON.
 """
 
 from collections.abc import Iterator, Sequence
@@ -12,8 +12,16 @@ from typing import Any
 
 from llvmlite import ir
 from numba.core import cgutils
+from numba.core.registry import cpu_target
 
-LANES = 8
+
+def _features() -> list[str]:
+    """Of the processor that Numba compiles for."""
+    return cpu_target.target_context.codegen().magic_tuple()[2].split(",")
+
+
+FEATURES = _features()
+LANES = 16 if "+avx512dq" in FEATURES else 8
 
 FLOAT, INT, BYTE = ir.FloatType(), ir.IntType(32), ir.IntType(8)
 FLOATS, INTS, BYTES = (ir.VectorType(kind, LANES) for kind in (FLOAT, INT, BYTE))
@@ -23,13 +31,29 @@ _FLAGS = ("contract", "nsz")  # fused multiply-adds, but no reordering
 @dataclass(frozen=True)
 class Emitter:
     builder: Any
-    has_avx: bool
 
-    def call(self, name: str, vector: Any) -> "Real":
-        signature = ir.FunctionType(vector.type, [vector.type])
+    def call(self, name: str, vector: Any, *more: Any) -> "Real":
+        signature = ir.FunctionType(vector.type, [value.type for value in (vector, *more)])
         name = name.format(f"v{vector.type.count}f32")
         function = cgutils.get_or_insert_function(self.builder.module, signature, name)
-        return Real(self, self.builder.call(function, [vector]))
+        return Real(self, self.builder.call(function, [vector, *more]))
+
+    def transposed(self, lines: Sequence[Any]) -> list[Any]:
+        """A square of LANES vectors, in rounds of shuffles that the processor has."""
+        values = list(lines)
+        rounds: list[tuple[int, tuple[int, ...], int]]
+        if LANES == 8 and lines[0].type == FLOATS:  # AVX shuffles each half by itself
+            pairs, halves = (0, 8, 1, 9, 4, 12, 5, 13), (0, 1, 2, 3, 8, 9, 10, 11)
+            rounds = [(2, pairs, 2), (1, pairs, 2), (4, halves, 4)]
+        else:
+            zipped = tuple(lane // 2 + lane % 2 * LANES for lane in range(LANES))
+            rounds = [(LANES >> k, zipped, LANES // 2) for k in range(1, LANES.bit_length())]
+        for distance, pattern, shift in rounds:
+            for k in (k for k in range(LANES) if not k & distance):
+                a, b = values[k], values[k + distance]
+                values[k] = self.shuffle(a, pattern, b)
+                values[k + distance] = self.shuffle(a, [lane + shift for lane in pattern], b)
+        return values
 
     def shuffle(self, vector: Any, order: Sequence[int], second: Any = None) -> Any:
         indices = ir.Constant(ir.VectorType(INT, len(order)), list(order))
@@ -52,6 +76,9 @@ class Index:
 
     def __add__(self, other: "Index | int") -> "Index":
         return Index(self.emit, self.emit.builder.add(self.value, self._raw(other)))
+
+    def __sub__(self, other: "Index | int") -> "Index":
+        return Index(self.emit, self.emit.builder.sub(self.value, self._raw(other)))
 
     def __mul__(self, other: "Index | int") -> "Index":
         return Index(self.emit, self.emit.builder.mul(self.value, self._raw(other)))
@@ -85,19 +112,20 @@ class Real:
         )
 
     @staticmethod
-    def transposed(lines: Sequence["Real"]) -> list["Real"]:
-        """A square of LANES, in the three rounds of shuffles that AVX has instructions for."""
-        emit, values = lines[0].emit, [line.value for line in lines]
-        for distance, pattern, shift in (
-            (2, (0, 8, 1, 9, 4, 12, 5, 13), 2),
-            (1, (0, 8, 1, 9, 4, 12, 5, 13), 2),
-            (4, (0, 1, 2, 3, 8, 9, 10, 11), 4),
-        ):
-            for k in (k for k in range(LANES) if not k & distance):
-                a, b = values[k], values[k + distance]
-                values[k] = emit.shuffle(a, pattern, b)
-                values[k + distance] = emit.shuffle(a, [lane + shift for lane in pattern], b)
-        return [Real(emit, value) for value in values]
+    def totals(lines: Sequence["Real"]) -> "Real":
+        """The sum over the lanes of line k, in lane k."""
+        emit, distance = lines[0].emit, 1
+        while len(lines) > 1:
+            # Within each pair of neighbouring groups, the first gets a's sum and the second b's.
+            own = [k + LANES * bool(k & distance) for k in range(LANES)]
+            other = [(k ^ distance) + LANES * bool(k & distance) for k in range(LANES)]
+            lines = [
+                Real(emit, emit.shuffle(a.value, own, b.value))
+                + Real(emit, emit.shuffle(a.value, other, b.value))
+                for a, b in zip(lines[::2], lines[1::2], strict=True)
+            ]
+            distance *= 2
+        return lines[0]
 
     def split(self) -> list["Real"]:
         starts = range(0, self.value.type.count, LANES)
@@ -134,11 +162,26 @@ class Real:
     def floor(self) -> "Real":
         return self.emit.call("llvm.floor.{}", self.value)
 
+    def root(self) -> "Real":
+        return self.emit.call("llvm.sqrt.{}", self.value)
+
     def inverse_root(self) -> "Real":
         """1 / sqrt(x), to 4e-4 or better."""
-        if self.emit.has_avx:
+        if LANES == 16:
+            return self._estimate("rsqrt14")
+        if "+avx" in FEATURES:
             return self.emit.call("llvm.x86.avx.rsqrt.ps.256", self.value)
-        return self.constant(1) / self.emit.call("llvm.sqrt.{}", self.value)
+        return self.constant(1) / self.root()
+
+    def over(self, other: "Real") -> "Real":
+        """The quotient, to 7e-5 or better."""
+        if LANES == 16:
+            return self * Real.join([part._estimate("rcp14") for part in other.split()])
+        return self / other
+
+    def _estimate(self, name: str) -> "Real":
+        every_lane = ir.IntType(16)(-1)
+        return self.emit.call(f"llvm.x86.avx512.{name}.ps.512", self.value, self.value, every_lane)
 
     def if_below(self, limit: "Real | float", then: "Real", otherwise: "Real") -> "Real":
         builder = self.emit.builder
@@ -195,6 +238,9 @@ class Complex:
         """self + a * b, in the order that makes four fused multiply-adds."""
         return Complex(self.re + a.re * b.re - a.im * b.im, self.im + a.re * b.im + a.im * b.re)
 
+    def plus_scaled(self, a: "Complex", b: Real) -> "Complex":
+        return Complex(self.re + a.re * b, self.im + a.im * b)
+
     def conj(self) -> "Complex":
         return Complex(self.re, -self.im)
 
@@ -205,10 +251,13 @@ class Complex:
 class Register:
     """A `Complex` that a run-time loop can change."""
 
-    def __init__(self, emit: Emitter) -> None:
+    def __init__(self, emit: Emitter, value: Complex | None = None) -> None:
         self._emit = emit
         self._slots = [cgutils.alloca_once(emit.builder, FLOATS) for _ in range(2)]
-        self.clear()
+        if value is None:
+            self.clear()
+        else:
+            self.value = value
 
     def clear(self) -> None:
         for slot in self._slots:

@@ -1,33 +1,34 @@
 """Between the traps and the frequency grids, for one block of rows.
 
 Traps at one x and z form a column. Their light along y is summed first, so a column needs one
-footprint however many traps it has. Along y a trap's grating is the product of a vector over the
-block's rows, a number for the block, and its column's defocus.
+footprint however many traps it has. Along y a trap's grating is the product of its line's vector
+over a block's rows, a number for the block, and its column's defocus. A drive or a field has a cell
+for each LANES traps.
 """
 
 from itertools import pairwise
 
 import numpy as np
 
-from slmserver.arrays import Complexes, Floats
 from slmserver.backends.cpu.kernels import Memory, inlined, vector_op
+from slmserver.backends.cpu.records import Float32s
 from slmserver.backends.cpu.simd import LANES, Complex, Index, Real, Register
-from slmserver.backends.cpu.tables import GRID_PADDING, Scratch, TrapTables
+from slmserver.backends.cpu.tables import GRID_PADDING, Scratch, TrapTables, WideTaps
 from slmserver.backends.cpu.trig import phasor
 from slmserver.backends.footprints import NARROW_TAPS, TAP_GROUP
 
 
 @vector_op
-def _set_phasor(cells: Memory, at: Index, start: Real, slope: Real, curvature: Real) -> None:
+def set_phasor(cells: Memory, at: Index, start: Real, slope: Real, curvature: Real) -> None:
     lane = start.constant(range(LANES))
     cells[at] = phasor((curvature * lane + slope) * lane + start)
 
 
 @inlined
-def set_chirp(cells: Floats, at: int, curvature: float, row: float) -> None:
+def set_chirp(cells: Float32s, at: int, curvature: float, row: float) -> None:
     """exp(2 pi i curvature * v**2) for the block that starts at v = row."""
     start, slope = curvature * row * row, 2 * curvature * row
-    _set_phasor(cells, at, start - np.rint(start), slope - np.rint(slope), curvature)
+    set_phasor(cells, at, start - np.rint(start), slope - np.rint(slope), curvature)
 
 
 @vector_op
@@ -37,17 +38,15 @@ def clear(cells: Memory, start: Index, stop: Index, zero: Real) -> None:
 
 
 @vector_op
-def _drive_rows(driven: Memory, trap: Index, rows: Memory, drive: Memory) -> None:
-    driven[trap] = rows[trap] * drive.complex(trap)
-
-
-@vector_op
-def _set_block_factors(
-    re: Memory, im: Memory, at: Index, pistons: Memory, slopes: Memory, half_rows: Index
-) -> None:
-    factor = phasor(pistons.turns(at, slopes, half_rows))
-    re.set_vector(at, factor.re)
-    im.set_vector(at, factor.im)
+def _set_factors(
+    factors: Memory, re: Memory, im: Memory, vectors: Index,
+    pistons: Memory, slopes: Memory, half_rows: Index, drive: Memory,
+) -> None:  # fmt: skip
+    for at in (vectors * 0).up_to(vectors):
+        factors[at] = factor = phasor(pistons.turns(at, slopes, half_rows))
+        driven = factor * drive[at]
+        re.set_vector(at, driven.re)
+        im.set_vector(at, driven.im)
 
 
 @vector_op
@@ -60,24 +59,21 @@ def copy_cell(cells: Memory, to: Index, of: Index) -> None:
     cells[to] = cells[of]
 
 
-def _column_sum(column: Index, starts: Memory, driven: Memory, re: Memory, im: Memory) -> Complex:
-    total = Register(column.emit)
+def _column_sum(
+    column: Index, starts: Memory, lines: Memory, rows: Memory, re: Memory, im: Memory
+) -> Complex:
+    in_phase, across = Register(column.emit), Register(column.emit)
     for trap in starts.index(column).up_to(starts.index(column + 1)):
-        total.value += driven[trap] * Complex(re.real(trap), im.real(trap))
-    return total.value
-
-
-def _share_out(
-    light: Complex, column: Index, starts: Memory, sums: Memory, re: Memory, im: Memory
-) -> None:
-    for trap in starts.index(column).up_to(starts.index(column + 1)):
-        sums[trap] = sums[trap].plus_product(light, Complex(re.real(trap), -im.real(trap)))
+        line = rows[lines.index(trap)]
+        in_phase.value = in_phase.value.plus_scaled(line, re.real(trap))
+        across.value = across.value.plus_scaled(line, im.real(trap))
+    return in_phase.value + across.value.times_i(1)
 
 
 @vector_op
 def _spread_narrow(
     grids: Memory, grid: Index, cells: Index, first: Index, end: Index, first_cells: Memory,
-    taps: Memory, starts: Memory, driven: Memory, re: Memory, im: Memory,
+    taps: Memory, starts: Memory, lines: Memory, rows: Memory, re: Memory, im: Memory,
     chirps: Memory, chirp: Index, cursor: Memory,
 ) -> None:  # fmt: skip
     """The cells under a footprint stay in registers and slide along, so each is written once."""
@@ -94,7 +90,7 @@ def _spread_narrow(
     cursor.set_index(0, grid * 0)
     for column in first.up_to(end):
         slide_to(first_cells.index(column))
-        light = _column_sum(column, starts, driven, re, im) * chirps[chirp]
+        light = _column_sum(column, starts, lines, rows, re, im) * chirps[chirp]
         for k, cell in enumerate(window):
             cell.value += light * taps.real(column * NARROW_TAPS + k)
     slide_to(cells)
@@ -103,30 +99,26 @@ def _spread_narrow(
 @vector_op
 def _gather_narrow(
     grids: Memory, grid: Index, first: Index, end: Index, first_cells: Memory,
-    taps: Memory, starts: Memory, sums: Memory, re: Memory, im: Memory,
-    chirps: Memory, chirp: Index,
+    taps: Memory, lights: Memory, chirps: Memory, chirp: Index,
 ) -> None:  # fmt: skip
     for column in first.up_to(end):
         at = grid + first_cells.index(column)
         parts = [grids[at + k] * taps.real(column * NARROW_TAPS + k) for k in range(NARROW_TAPS)]
         light = sum(parts[2::2], parts[0]) + sum(parts[3::2], parts[1])
-        _share_out(light * chirps[chirp].conj(), column, starts, sums, re, im)
+        lights[column] = light * chirps[chirp].conj()
 
 
 @vector_op
 def _start_wide(
-    lights: Memory, wide: Index, column: Index, starts: Memory, driven: Memory,
+    lights: Memory, wide: Index, column: Index, starts: Memory, lines: Memory, rows: Memory,
     re: Memory, im: Memory, chirps: Memory, chirp: Index,
 ) -> None:  # fmt: skip
-    lights[wide] = _column_sum(column, starts, driven, re, im) * chirps[chirp]
+    lights[wide] = _column_sum(column, starts, lines, rows, re, im) * chirps[chirp]
 
 
 @vector_op
-def _finish_wide(
-    lights: Memory, wide: Index, column: Index, starts: Memory, sums: Memory,
-    re: Memory, im: Memory, chirps: Memory, chirp: Index,
-) -> None:  # fmt: skip
-    _share_out(lights[wide] * chirps[chirp].conj(), column, starts, sums, re, im)
+def _finish_wide(lights: Memory, column: Index, chirps: Memory, chirp: Index) -> None:
+    lights[column] *= chirps[chirp].conj()
 
 
 @vector_op
@@ -149,89 +141,86 @@ def _gather_wide(
 
 
 @vector_op
-def _sum_rows(field: Memory, trap: Index, sums: Memory, rows: Memory) -> None:
-    light = sums[trap] * rows[trap].conj()
-    field.set_complex(trap, Complex(light.re.total(), light.im.total()))
+def _share_out(
+    field: Memory, vectors: Index, lights: Memory, columns: Memory,
+    rows: Memory, lines: Memory, factors: Memory,
+) -> None:  # fmt: skip
+    for at in (vectors * 0).up_to(vectors):
+        traps = [at * LANES + k for k in range(LANES)]
+        each = [lights[columns.index(trap)] * rows[lines.index(trap)].conj() for trap in traps]
+        total = Complex(Real.totals([z.re for z in each]), Real.totals([z.im for z in each]))
+        field[at] = field[at].plus_product(total, factors[at].conj())
 
 
 @inlined
-def start_sweep(traps: TrapTables, work: Scratch, drive: Complexes) -> None:
-    for trap in range(len(drive)):
-        _set_phasor(work.rows, trap, 0.0, traps.tilt_y[trap], 0.0)
-        _drive_rows(work.driven, trap, work.rows, drive)
+def set_factors(traps: TrapTables, work: Scratch, drive: Float32s, row: float) -> None:
+    """Each trap's phase at v = row, and that times its drive."""
+    _set_factors(
+        work.factors, work.re, work.im, len(traps.pistons) // LANES,
+        traps.pistons, traps.slopes, int(2 * row), drive,
+    )  # fmt: skip
 
 
 @inlined
-def set_factors(traps: TrapTables, work: Scratch, row: float) -> None:
-    """Each trap's phase at v = row."""
-    for at in range(len(traps.pistons) // LANES):
-        _set_block_factors(work.re, work.im, at, traps.pistons, traps.slopes, int(2 * row))
-
-
-@inlined
-def start_block(traps: TrapTables, work: Scratch, row: float) -> None:
-    set_factors(traps, work, row)
+def start_block(traps: TrapTables, work: Scratch, drive: Float32s, row: float) -> None:
+    set_factors(traps, work, drive, row)
     for k in range(len(traps.curvatures)):
         set_chirp(work.chirps, k, traps.curvatures[k], row)
-    wides, planes = len(traps.wide_columns), len(traps.plane_chirps)
-    clear(work.returning, 0, wides, 0.0)
-    for wide in range(wides):
-        _start_wide(
-            work.leaving, wide, traps.wide_columns[wide], traps.starts, work.driven,
-            work.re, work.im, work.chirps, planes + wide,
-        )  # fmt: skip
-
-
-@inlined
-def finish_block(traps: TrapTables, work: Scratch) -> None:
     for wide in range(len(traps.wide_columns)):
-        _finish_wide(
-            work.returning, wide, traps.wide_columns[wide], traps.starts, work.sums,
+        column = traps.wide_columns[wide]
+        clear(work.lights, column, column + 1, 0.0)
+        _start_wide(
+            work.leaving, wide, column, traps.starts, traps.lines, traps.rows,
             work.re, work.im, work.chirps, len(traps.plane_chirps) + wide,
         )  # fmt: skip
 
 
 @inlined
-def spread(traps: TrapTables, work: Scratch, plane: int, segment: int, length: int) -> None:
+def finish_block(traps: TrapTables, work: Scratch, field: Float32s) -> None:
+    """Add what the block contributes to each trap."""
+    for wide in range(len(traps.wide_columns)):
+        chirp = len(traps.plane_chirps) + wide
+        _finish_wide(work.lights, traps.wide_columns[wide], work.chirps, chirp)
+    vectors = len(traps.pistons) // LANES
+    _share_out(field, vectors, work.lights, traps.columns, traps.rows, traps.lines, work.factors)
+
+
+@inlined
+def spread(
+    traps: TrapTables, wides: WideTaps, work: Scratch, plane: int, segment: int, length: int
+) -> None:
     grids, grid = work.grids, plane * (length + GRID_PADDING)
-    if traps.narrow[plane, 0] == traps.narrow[plane, 1]:
-        clear(grids, grid, grid + length + GRID_PADDING, 0.0)
-    else:
-        _spread_narrow(
-            grids, grid, length + GRID_PADDING, traps.narrow[plane, 0], traps.narrow[plane, 1],
-            traps.first_cells, traps.narrow_taps, traps.starts, work.driven, work.re, work.im,
-            work.chirps, plane, work.cursor,
-        )  # fmt: skip
+    _spread_narrow(
+        grids, grid, length + GRID_PADDING, traps.narrow[plane, 0], traps.narrow[plane, 1],
+        traps.first_cells, traps.narrow_taps, traps.starts, traps.lines, traps.rows,
+        work.re, work.im, work.chirps, plane, work.cursor,
+    )  # fmt: skip
     skipped = segment * len(traps.wide_columns)
     for wide in range(traps.wide_bounds[plane], traps.wide_bounds[plane + 1]):
         footprint = np.uint64(skipped + wide)
-        cell, first = traps.wide_cells[footprint], traps.wide_offsets[footprint]
-        for tap in range(first, traps.wide_offsets[footprint + np.uint64(1)], TAP_GROUP):
-            _spread_wide(grids, grid + cell, traps.wide_taps, tap, work.leaving, wide)
+        cell, first = wides.cells[footprint], wides.offsets[footprint]
+        for tap in range(first, wides.offsets[footprint + np.uint64(1)], TAP_GROUP):
+            _spread_wide(grids, grid + cell, wides.taps, tap, work.leaving, wide)
             cell += TAP_GROUP if cell + TAP_GROUP < length else TAP_GROUP - length
     for cell in range(GRID_PADDING):
         add_cell(grids, grid + cell, grid + length + cell)
 
 
 @inlined
-def gather(traps: TrapTables, work: Scratch, plane: int, segment: int, length: int) -> None:
+def gather(
+    traps: TrapTables, wides: WideTaps, work: Scratch, plane: int, segment: int, length: int
+) -> None:
     grids, grid = work.grids, plane * (length + GRID_PADDING)
     for cell in range(GRID_PADDING):
         copy_cell(grids, grid + length + cell, grid + cell)
     _gather_narrow(
         grids, grid, traps.narrow[plane, 0], traps.narrow[plane, 1], traps.first_cells,
-        traps.narrow_taps, traps.starts, work.sums, work.re, work.im, work.chirps, plane,
+        traps.narrow_taps, work.lights, work.chirps, plane,
     )  # fmt: skip
     skipped = segment * len(traps.wide_columns)
     for wide in range(traps.wide_bounds[plane], traps.wide_bounds[plane + 1]):
-        footprint = np.uint64(skipped + wide)
-        cell, first = traps.wide_cells[footprint], traps.wide_offsets[footprint]
-        for tap in range(first, traps.wide_offsets[footprint + np.uint64(1)], TAP_GROUP):
-            _gather_wide(grids, grid + cell, traps.wide_taps, tap, work.returning, wide)
+        footprint, column = np.uint64(skipped + wide), traps.wide_columns[wide]
+        cell, first = wides.cells[footprint], wides.offsets[footprint]
+        for tap in range(first, wides.offsets[footprint + np.uint64(1)], TAP_GROUP):
+            _gather_wide(grids, grid + cell, wides.taps, tap, work.lights, column)
             cell += TAP_GROUP if cell + TAP_GROUP < length else TAP_GROUP - length
-
-
-@inlined
-def finish_run(work: Scratch, field: Complexes) -> None:
-    for trap in range(len(field)):
-        _sum_rows(field, trap, work.sums, work.rows)

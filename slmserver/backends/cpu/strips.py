@@ -7,11 +7,11 @@ turned over into the grids of the band's blocks.
 
 import numba
 
-from slmserver.arrays import Complexes
 from slmserver.backends.cpu import spreading
 from slmserver.backends.cpu.fft import passes_to_panel, passes_to_traps
 from slmserver.backends.cpu.kernels import Memory, compiled, vector_op
 from slmserver.backends.cpu.pixels import KEPT, read_leaf, write_leaf
+from slmserver.backends.cpu.records import Float32s
 from slmserver.backends.cpu.simd import LANES, Complex, Index, Real
 from slmserver.backends.cpu.tables import BAND_BLOCKS, GRID_PADDING, Scratch, StripTables
 from slmserver.backends.footprints import NARROW_TAPS
@@ -21,11 +21,12 @@ from slmserver.backends.row_transform import LEAF
 @vector_op
 def _spread(
     strip: Memory, first: Index, end: Index, traps: Memory, across: Memory,
-    first_cells: Memory, taps: Memory, values: Memory,
+    first_cells: Memory, taps: Memory, re: Memory, im: Memory,
 ) -> None:  # fmt: skip
     for entry in first.up_to(end):
         trap = traps.index(entry)
-        light, at = values.complex(trap) * across.vector(entry), first_cells.index(trap)
+        at = first_cells.index(trap)
+        light = Complex(re.real(trap), im.real(trap)) * across.vector(entry)
         for k in range(NARROW_TAPS):
             strip[at + k] += light * taps.real(trap * NARROW_TAPS + k)
 
@@ -33,14 +34,15 @@ def _spread(
 @vector_op
 def _gather(
     strip: Memory, first: Index, end: Index, traps: Memory, across: Memory,
-    first_cells: Memory, taps: Memory, values: Memory,
+    first_cells: Memory, taps: Memory, re: Memory, im: Memory,
 ) -> None:  # fmt: skip
     for entry in first.up_to(end):
         trap = traps.index(entry)
         at = first_cells.index(trap)
         parts = [strip[at + k] * taps.real(trap * NARROW_TAPS + k) for k in range(NARROW_TAPS)]
         light = (sum(parts[2::2], parts[0]) + sum(parts[3::2], parts[1])) * across.vector(entry)
-        values.set_complex(trap, values.complex(trap) + Complex(light.re.total(), light.im.total()))
+        re.set_real(trap, re.real(trap) + light.re.total())
+        im.set_real(trap, im.real(trap) + light.im.total())
 
 
 @vector_op
@@ -65,19 +67,21 @@ def _rows_to_leaf(
 @vector_op
 def _turn_over(to: Memory, at: Index, source: Memory, of: Index) -> None:
     for part in range(2):
-        lines = Real.transposed([source.vector((of + k) * 2 + part) for k in range(LANES)])
-        for k, line in enumerate(lines):
-            to.set_vector((at + k) * 2 + part, line)
+        lines = [source.vector((of + k) * 2 + part).value for k in range(LANES)]
+        for k, line in enumerate(to.emit.transposed(lines)):
+            to.set_vector((at + k) * 2 + part, Real(to.emit, line))
+
+
+@vector_op
+def _undo_factors(field: Memory, vectors: Index, re: Memory, im: Memory, factors: Memory) -> None:
+    for at in (vectors * 0).up_to(vectors):
+        field[at] = Complex(re.vector(at), im.vector(at)) * factors[at].conj()
 
 
 @compiled
-def fill_band(
-    tables: StripTables, work: Scratch, drive: Complexes, values: Complexes, band: int, length: int
-) -> None:
+def fill_band(tables: StripTables, work: Scratch, band: int, length: int) -> None:
     """The grids of the band's blocks, from the traps. Their phases at its middle are set."""
     fft, strip, rows, top = tables.fft, work.strip, work.pixels, numba.int64(0)
-    for trap in range(len(drive)):
-        values[trap] = drive[trap] * numba.complex64(complex(work.re[trap], work.im[trap]))
     for number in range(length // LANES):
         first, end = tables.starts[number], tables.starts[number + 1]
         if first == end:
@@ -87,7 +91,15 @@ def fill_band(
             continue
         spreading.clear(strip, 0, fft.length + GRID_PADDING, 0.0)
         _spread(
-            strip, first, end, tables.traps, tables.across, tables.first_cells, tables.taps, values
+            strip,
+            first,
+            end,
+            tables.traps,
+            tables.across,
+            tables.first_cells,
+            tables.taps,
+            work.re,
+            work.im,
         )
         for cell in range(GRID_PADDING):
             spreading.add_cell(strip, cell, fft.length + cell)
@@ -100,13 +112,12 @@ def fill_band(
 
 
 @compiled
-def drain_band(
-    tables: StripTables, work: Scratch, field: Complexes, band: int, length: int
-) -> None:
+def drain_band(tables: StripTables, work: Scratch, field: Float32s, band: int, length: int) -> None:
     """The reverse: what the band contributes to each trap."""
     fft, strip, rows, top = tables.fft, work.strip, work.pixels, numba.int64(0)
-    for trap in range(len(field)):
-        field[trap] = 0
+    vectors = len(field) // (2 * LANES)
+    spreading.clear(work.re, 0, vectors // 2 + 1, 0.0)
+    spreading.clear(work.im, 0, vectors // 2 + 1, 0.0)
     for number in range(length // LANES):
         first, end = tables.starts[number], tables.starts[number + 1]
         if first == end:
@@ -120,7 +131,14 @@ def drain_band(
         for cell in range(GRID_PADDING):
             spreading.copy_cell(strip, fft.length + cell, cell)
         _gather(
-            strip, first, end, tables.traps, tables.across, tables.first_cells, tables.taps, field
+            strip,
+            first,
+            end,
+            tables.traps,
+            tables.across,
+            tables.first_cells,
+            tables.taps,
+            work.re,
+            work.im,
         )
-    for trap in range(len(field)):
-        field[trap] *= numba.complex64(complex(work.re[trap], -work.im[trap]))
+    _undo_factors(field, vectors, work.re, work.im, work.factors)

@@ -1,79 +1,144 @@
 """One whole iteration for a run of row blocks: traps to panel and back, never leaving the cache."""
 
-from functools import partial
 from typing import NamedTuple
 
 import numba
 
-from slmserver.arrays import Complexes, Integers, Mask
-from slmserver.backends.cpu import atomics, pixels, spreading, strips
-from slmserver.backends.cpu.fft import FftPlan, passes_to_panel, passes_to_traps
-from slmserver.backends.cpu.kernels import compiled
+from slmserver.backends.cpu import filling, greys, pixels, spreading, strips
+from slmserver.backends.cpu.fft import passes_to_panel, passes_to_traps
+from slmserver.backends.cpu.kernels import compiled, inlined
+from slmserver.backends.cpu.records import Bytes, ByteTable, Float32s, Float32Table, reader
 from slmserver.backends.cpu.simd import LANES
 from slmserver.backends.cpu.tables import (
     BAND_BLOCKS,
+    FILL_TAPS,
     GRID_PADDING,
+    Layout,
     PanelTables,
     Scratch,
     StripTables,
     TrapTables,
+    WideTaps,
 )
 from slmserver.backends.row_transform import LEAF
-from slmserver.compiling import cached
 
 PROJECT, RENDER, MEASURE = range(3)  # the three methods of a Propagator
-HELP, WAIT = -1, -2
-# The entries of `Board.control`, a cache line apart. The first three count runs over all sweeps.
-POSTED, TAKEN, DONE, MODE, CLOSED = range(0, 40, 8)
-_SPINS = 100_000  # a few milliseconds at most, which bridges the gap between two iterations
 
 
-class Board(NamedTuple):
-    """What the threads share for the sweeps of one frame."""
+class Sources(NamedTuple):
+    """The records that a sweep works from."""
 
-    control: Integers
-    runs: Integers  # run k has the blocks from runs[k] up to runs[k + 1]
-    order: Integers  # the traps' rows in the request
-    drive: Complexes
-    mask: Mask
-    fields: Complexes  # for each run
-    strips: StripTables
+    panel: Bytes
+    layout: Bytes
+    traps: Bytes
+    strips: Bytes
+    scratch: Bytes
+    wides: WideTaps
+    old_mask: ByteTable  # only read
+    new_mask: ByteTable
+
+
+read_panel, read_layout, read_traps = reader(PanelTables), reader(Layout), reader(TrapTables)
+read_strips, read_scratch = reader(StripTables), reader(Scratch)
+
+
+@compiled
+def _light_pixels(
+    mode: int, of_panel: Bytes, of_layout: Bytes, of_work: Bytes, block: int, pixel: int, count: int
+) -> None:
+    """Replace a part's pixels by the light that leaves them."""
+    panel, layout, work = read_panel(of_panel), read_layout(of_layout), read_scratch(of_work)
+    if mode == PROJECT:
+        pixels.normalise(
+            work.pixels, pixel, count,
+            layout.columns, layout.gain, panel.beam[block], panel.beam_stride, panel.width,
+        )  # fmt: skip
+        return
+    if mode == RENDER:
+        greys.quantise(panel, layout, work, block, pixel, count)
+    waves = panel.level_waves if mode == RENDER else panel.grey_waves
+    greys.realise(panel, layout, work, waves, block, pixel, count)
+
+
+@inlined
+def _fill_row(
+    mode: int, of_panel: Bytes, of_layout: Bytes, of_work: Bytes, chirps: Float32Table, block: int
+) -> None:
+    """From the planes' samples to every pixel, and back."""
+    panel, layout, work = read_panel(of_panel), read_layout(of_layout), read_scratch(of_work)
+    grids, pitch, lit = work.grids, layout.fft.length + GRID_PADDING, work.pixels
+    cells, starts, taps = layout.filling.cells, layout.filling.starts, layout.filling.taps
+    gaps, part = len(starts) - 1, layout.filling.part_gaps
+    if mode == PROJECT and len(chirps) == 1:
+        beam, stride = panel.beam[block], panel.beam_stride
+        filling.normalise_row(grids, cells, starts, taps, gaps, layout.gain, beam, stride)
+        return
+    for first in range(0, gaps, part):
+        end = min(first + part, gaps)
+        for plane in range(len(chirps) if mode != MEASURE else 0):
+            grid, chirp = plane * pitch, chirps[plane]
+            if plane == 0:
+                filling.set_from_plane(grids, grid, cells, starts, taps, first, end, lit, chirp)
+            else:
+                filling.add_from_plane(grids, grid, cells, starts, taps, first, end, lit, chirp)
+        pixel = numba.int64(starts[first])
+        _light_pixels(mode, of_panel, of_layout, of_work, block, pixel, starts[end] - pixel)
+        for plane in range(len(chirps)):
+            filling.pixels_to_plane(
+                grids, plane * pitch, cells, starts, taps, first, end, lit, chirps[plane],
+                work.carried, plane * FILL_TAPS,
+            )  # fmt: skip
+    for plane in range(len(chirps)):
+        filling.finish_row(grids, plane * pitch, cells, gaps, work.carried, plane * FILL_TAPS)
 
 
 @compiled
 def _visit_panel(
-    mode: int, fft: FftPlan, panel: PanelTables, chirps: Complexes, work: Scratch,
+    mode: int, of_panel: Bytes, of_layout: Bytes, of_work: Bytes, chirps: Float32Table,
     block: int, first_pixel: int, base: int,
 ) -> None:  # fmt: skip
     """From the planes' grids to the pixels of one segment, and back. The grids start at `base`."""
-    planes, grids = len(chirps), work.grids
+    panel, layout, work = read_panel(of_panel), read_layout(of_layout), read_scratch(of_work)
+    fft, planes, grids, gain = layout.fft, len(chirps), work.grids, layout.filling.gain
     length, part, leaves = fft.length, fft.part_cells, fft.part_cells // LEAF
-    pitch = length + GRID_PADDING
+    pitch, leaving = length + GRID_PADDING, planes if mode != MEASURE else 0
     top, outer, inner = numba.int64(0), fft.outer_passes, len(fft.passes)
-    for plane in range(planes if mode != MEASURE else 0):
+    for plane in range(leaving):
         cell = base + plane * pitch
         passes_to_panel(fft, top, outer, grids, cell, cell + length)
-    for start in range(base, base + length, part):
+    if len(gain):
+        for plane in range(leaving):
+            for start in range(0, length, part):
+                cell, sample = plane * pitch + start, start // LEAF * pixels.KEPT
+                passes_to_panel(fft, outer, inner, grids, cell, cell + part)
+                filling.leaves_to_samples(grids, cell, leaves, gain, sample)
+        _fill_row(mode, of_panel, of_layout, of_work, chirps, block)
+        for plane in range(planes):
+            for start in range(0, length, part):
+                cell, sample = plane * pitch + start, start // LEAF * pixels.KEPT
+                filling.samples_to_leaves(grids, cell, leaves, gain, sample)
+                passes_to_traps(fft, outer, inner, grids, cell, cell + part)
+    for start in range(base, base if len(gain) else base + length, part):
         pixel = first_pixel + (start - base) // LEAF * pixels.KEPT
         if mode == PROJECT and planes == 1:
             passes_to_panel(fft, outer, inner, grids, start, start + part)
-            pixels.normalise_only_plane(panel, work, block, start, pixel, leaves)
+            pixels.normalise_only_plane(
+                grids, start, leaves, pixel,
+                layout.columns, layout.gain, panel.beam[block], panel.beam_stride, panel.width,
+            )  # fmt: skip
             passes_to_traps(fft, outer, inner, grids, start, start + part)
             continue
-        for plane in range(planes if mode != MEASURE else 0):
+        for plane in range(leaving):
             cell = plane * pitch + start
             passes_to_panel(fft, outer, inner, grids, cell, cell + part)
-            pixels.add_plane(work, chirps, plane, cell, pixel, leaves)
-        if mode == PROJECT:
-            pixels.normalise(panel, work, block, pixel, leaves)
-        else:
-            if mode == RENDER:
-                pixels.quantise(panel, work, block, pixel, leaves)
-            waves = panel.level_waves if mode == RENDER else panel.grey_waves
-            pixels.realise(panel, work, waves, block, pixel, leaves)
+            if plane == 0:
+                pixels.set_from_plane(grids, cell, leaves, work.pixels, chirps[plane], pixel)
+            else:
+                pixels.add_from_plane(grids, cell, leaves, work.pixels, chirps[plane], pixel)
+        _light_pixels(mode, of_panel, of_layout, of_work, block, pixel, pixels.KEPT * leaves)
         for plane in range(planes):
             cell = plane * pitch + start
-            pixels.fill_plane(work, chirps, plane, cell, pixel, leaves)
+            pixels.pixels_to_plane(grids, cell, leaves, work.pixels, chirps[plane], pixel)
             passes_to_traps(fft, outer, inner, grids, cell, cell + part)
     for plane in range(planes):
         cell = base + plane * pitch
@@ -81,102 +146,45 @@ def _visit_panel(
 
 
 @compiled
-def _sweep_run(
-    mode: int, fft: FftPlan, panel: PanelTables, traps: TrapTables, work: Scratch,
-    blocks: tuple[int, int], mask: Mask, field: Complexes,
-) -> None:  # fmt: skip
-    """Write to `field` what the blocks from blocks[0] up to blocks[1] contribute to each trap."""
-    planes, segments = len(traps.plane_chirps), len(panel.centres)
-    spreading.clear(work.sums, 0, len(field), 0.0)
-    for block in range(blocks[0], blocks[1]):
-        spreading.start_block(traps, work, panel.first_row + LANES * block)
-        if mode == MEASURE:
-            pixels.read_greys(panel, work, block, mask)
-        for segment in range(segments):
-            for plane in range(planes if mode != MEASURE else 0):
-                spreading.spread(traps, work, plane, segment, fft.length)
-            first_pixel = segment * (len(panel.columns) // segments)
-            _visit_panel(
-                mode, fft, panel, traps.plane_chirps, work, block, first_pixel, numba.int64(0)
-            )
-            for plane in range(planes):
-                spreading.gather(traps, work, plane, segment, fft.length)
-        spreading.finish_block(traps, work)
-        if mode == RENDER:
-            pixels.write_greys(panel, work, block, mask)
-    spreading.finish_run(work, field)
+def sweep_run(
+    mode: int, of: Sources, first: int, end: int, drive: Float32s, field: Float32s
+) -> None:
+    """Write to `field` what the blocks from `first` up to `end` contribute to each trap.
 
-
-@compiled
-def _sweep_band(
-    mode: int, fft: FftPlan, panel: PanelTables, traps: TrapTables, work: Scratch,
-    blocks: tuple[int, int], board: Board, field: Complexes,
-) -> None:  # fmt: skip
-    """The same for a run that is a band; see `strips`."""
-    first, pitch, band = blocks[0], fft.length + GRID_PADDING, LANES * blocks[0]
-    spreading.set_factors(traps, work, panel.first_row + band + LANES * BAND_BLOCKS // 2)
-    if mode != MEASURE:
-        strips.fill_band(board.strips, work, board.drive, field, band, fft.length)
-    for block in range(first, blocks[1]):
-        if mode == MEASURE:
-            pixels.read_greys(panel, work, block, board.mask)
-        base = (block - first) * pitch
-        _visit_panel(mode, fft, panel, traps.plane_chirps, work, block, numba.int64(0), base)
-        if mode == RENDER:
-            pixels.write_greys(panel, work, block, board.mask)
-    spreading.clear(work.grids, (blocks[1] - first) * pitch, BAND_BLOCKS * pitch, 0.0)
-    strips.drain_band(board.strips, work, field, band, fft.length)
-
-
-@compiled
-def _take_runs(
-    fft: FftPlan, panel: PanelTables, traps: TrapTables, work: Scratch, board: Board, begun: int
-) -> int:
-    """Work until no run is left. `begun`, which is returned, is the sweep `work` is set for."""
-    control, count = board.control, len(board.fields)
-    while True:
-        ticket = atomics.read(control, TAKEN)
-        if ticket >= atomics.read(control, POSTED):
-            return begun
-        if atomics.replace(control, TAKEN, ticket, ticket + 1):
-            run, mode = ticket % count, control[MODE]
-            blocks, field = (board.runs[run], board.runs[run + 1]), board.fields[run]
-            if len(board.strips.starts):
-                _sweep_band(mode, fft, panel, traps, work, blocks, board, field)
-            else:
-                if begun != ticket // count:
-                    begun = ticket // count
-                    spreading.start_sweep(traps, work, board.drive)
-                _sweep_run(mode, fft, panel, traps, work, blocks, board.mask, field)
-            atomics.add(control, DONE, 1)
-
-
-@partial(cached, counts_references=False)
-def sweep(
-    role: int, drive: Complexes, field: Complexes,
-    fft: FftPlan, panel: PanelTables, traps: TrapTables, work: Scratch, board: Board,
-) -> bool:  # fmt: skip
-    """HELP with sweeps until none comes; or post one in a mode, work on it and WAIT for it.
-
-    Returns whether `field` is complete. If not, another thread is slow, so WAIT again.
+    With strips the run is one band.
     """
-    control, order, begun = board.control, board.order, numba.int64(-1)
-    if role >= 0:
-        for trap in range(len(order)):
-            board.drive[trap] = drive[order[trap]]
-        control[MODE] = role
-        atomics.add(control, POSTED, len(board.fields))
-    spins = 0
-    while spins < _SPINS and not atomics.read(control, CLOSED):
-        spins += 1
-        atomics.relax()
-        if atomics.read(control, TAKEN) < atomics.read(control, POSTED):
-            begun, spins = _take_runs(fft, panel, traps, work, board, begun), 0
-        if role != HELP and atomics.read(control, DONE) == control[POSTED]:
-            for trap in range(len(order)):
-                total = 0j
-                for run in range(len(board.fields)):
-                    total += board.fields[run, trap]
-                field[order[trap]] = total
-            return True
-    return False
+    traps, layout, work = read_traps(of.traps), read_layout(of.layout), read_scratch(of.scratch)
+    planes, segments, length = len(traps.plane_chirps), len(layout.centres), layout.fft.length
+    top, pitch, tables = (
+        read_panel(of.panel).first_row,
+        length + GRID_PADDING,
+        read_strips(of.strips),
+    )
+    banded = len(tables.starts) > 0
+    if banded:
+        spreading.set_factors(traps, work, drive, top + LANES * (first + BAND_BLOCKS // 2))
+        if mode != MEASURE:
+            strips.fill_band(tables, work, LANES * first, length)
+    else:
+        spreading.clear(field, 0, len(traps.pistons) // LANES, 0.0)
+    for block in range(first, end):
+        if not banded:
+            spreading.start_block(traps, work, drive, top + LANES * block)
+        if mode == MEASURE:
+            greys.read_greys(work.grey_columns, work.grey_rows, block, of.old_mask)
+        for segment in range(segments):
+            for plane in range(0 if banded or mode == MEASURE else planes):
+                spreading.spread(traps, of.wides, work, plane, segment, length)
+            _visit_panel(
+                mode, of.panel, of.layout, of.scratch, traps.plane_chirps, block,
+                segment * (len(layout.columns) // segments), banded * (block - first) * pitch,
+            )  # fmt: skip
+            for plane in range(0 if banded else planes):
+                spreading.gather(traps, of.wides, work, plane, segment, length)
+        if not banded:
+            spreading.finish_block(traps, work, field)
+        if mode == RENDER:
+            greys.write_greys(work.grey_columns, work.grey_rows, block, of.new_mask)
+    if banded:
+        spreading.clear(work.grids, (end - first) * pitch, BAND_BLOCKS * pitch, 0.0)
+        strips.drain_band(tables, work, field, LANES * first, length)

@@ -1,158 +1,154 @@
 """The arrays that the compiled sweep works from.
 
-A block is LANES consecutive rows. A row is transformed whole, or in equal segments. A pixel table
-lists a row's pixels in the order in which the FFTs leave them, with padding on both sides.
+A block is LANES consecutive rows, and a cell is one complex number for each of them. A pixel table
+lists a row's pixels in the order in which a layout visits them, with padding.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
-from slmserver.arrays import Complexes, Floats, Integers, Mask
 from slmserver.backends import footprints
-from slmserver.backends.cpu.fft import FftPlan, plan_fft
+from slmserver.backends.cpu.fft import FftPlan
+from slmserver.backends.cpu.records import (
+    Bytes,
+    Complex64s,
+    Float32s,
+    Float32Table,
+    Float64s,
+    Int32s,
+    Int64s,
+    Int64Table,
+)
 from slmserver.backends.cpu.simd import LANES
-from slmserver.backends.row_transform import LEAF_OUTPUTS, sample_order
-from slmserver.optics import CalibratedOptics
 
 GRID_PADDING = footprints.TAP_GROUP  # footprints run past the end and are wrapped afterwards
 SEGMENT_PIXELS = 128  # of a cut row, and also the rows of a band
 BAND_BLOCKS = SEGMENT_PIXELS // LANES
+PART_PIXELS = 2048 // LANES  # that stay in the first-level cache between their steps
+FILL_TAPS = 4
 
 
 class PanelTables(NamedTuple):
+    """The maps have a row for each block, with a vector for each column and one for padding."""
+
+    width: int
     first_row: float  # the coordinate of row 0
-    margin: int  # padding columns on the left
-    centres: Floats  # the coordinate of each segment's sample 0
-    columns: Integers  # pixel table: the column, counted from the start of the padding
-    gain: Floats  # pixel table: the beam along x, unless `beam` has that, over the window
-    beam: Floats  # (blocks, pixels, LANES), or (blocks, 1, LANES) for the beam along y
+    beam: Float32Table  # or one vector a block, for the beam along y
     beam_stride: int  # 1 or 0, likewise
-    correction_waves: Floats  # (blocks, pixels, LANES), or a single block that serves for all
+    correction_waves: Float32Table  # or a single vector of zeros
+    correction_stride: int
     levels: float
     tabulated: bool
-    grey_waves: Floats  # if tabulated, the low byte of each is its grey, so one look-up gives both
-    level_waves: Floats  # the same for each level
+    grey_waves: Float32s  # if tabulated, the low byte of each is its grey: one look-up gives both
+    level_waves: Float32s  # the same for each level
+
+
+class Filling(NamedTuple):
+    """See `filling`. All are empty if the transform gives every pixel."""
+
+    cells: Int32s  # where the transform leaves each sample, from left to right
+    gain: Float32s  # one over the window, in the transform's order
+    starts: Int32s  # the first pixel of each gap between samples, and the end of them
+    taps: Float32s  # FILL_TAPS for each pixel
+    part_gaps: int  # that have at most PART_PIXELS
 
 
 class Layout(NamedTuple):
-    """One way to cut the rows."""
+    """One way to transform the rows: whole, cut into segments, or to fewer samples than pixels."""
 
     fft: FftPlan
-    panel: PanelTables
-    squares: Floats  # pixel table: the coordinate squared
+    spacing: float  # of its samples, in pixels
+    centres: Float64s  # the coordinate of each segment's sample 0
+    columns: Int32s  # pixel table: the panel's column, or its width for padding
+    coordinates: Float64s  # pixel table
+    gain: Float32s  # pixel table: the beam along x, unless the map has that, over any window
+    filling: Filling
 
 
 class TrapTables(NamedTuple):
-    """Traps are sorted by z and then from left to right. A column is narrow if it is on a plane."""
+    """Traps at one x and z form a column, and those at one y a line.
 
-    tilt_y: Floats  # for each trap
-    pistons: Integers  # its phase at the panel's centre, with 2**32 a turn; padded to whole vectors
-    slopes: Integers  # and what that gains in half a row
-    starts: Integers  # column c has the traps from starts[c] up to starts[c + 1]
-    first_cells: Integers  # for each column, if it is narrow
-    narrow_taps: Floats
-    narrow: Integers  # for each plane: its first narrow column, and the end of them
-    plane_chirps: Complexes  # a pixel table for each plane: its defocus along x
-    curvatures: Floats  # of the planes, and then of the wide columns
-    wide_columns: Integers
-    wide_bounds: Integers  # plane p has those from bounds[p] up to bounds[p + 1]
-    wide_cells: Integers  # for each segment and wide column: the footprint's first cell
-    wide_offsets: Integers  # and where its taps are
-    wide_taps: Complexes
+    Columns are sorted by z and then along the grid, and traps by column. A column is narrow if it
+    is on a plane. The traps' arrays are padded to whole vectors.
+    """
+
+    order: Int32s  # each trap's row in the request; not padded
+    pistons: Int32s  # its phase at the panel's centre, with 2**32 a turn
+    slopes: Int32s  # and what that gains in half a row
+    lines: Int32s
+    columns: Int32s
+    rows: Float32s  # a cell for each line: its tilt over a block's rows
+    starts: Int32s  # column c has the traps from starts[c] up to starts[c + 1]
+    first_cells: Int32s  # for each column, if it is narrow
+    narrow_taps: Float32Table
+    narrow: Int64Table  # for each plane: its first narrow column, and the end of them
+    plane_chirps: Float32Table  # a pixel table for each plane: its defocus and carrier along x
+    curvatures: Float64s  # of the planes, and then of the wide columns
+    wide_columns: Int64s
+    wide_bounds: Int64s  # plane p has those from bounds[p] up to bounds[p + 1]
+
+
+class WideTaps(NamedTuple):
+    cells: Int64s  # for each segment and wide column: the footprint's first cell
+    offsets: Int64s  # and where its taps are
+    taps: Complex64s
 
 
 class StripTables(NamedTuple):
     """See `strips`. There is an entry for each trap on each strip that its footprint reaches."""
 
     fft: FftPlan
-    rows: Integers  # of the band, in the order in which the FFT leaves them
-    factors: Complexes  # for each row of the panel: the plane's defocus over the window
-    starts: Integers  # each strip's first entry, and the end of them; empty if strips are not used
-    traps: Integers  # for each entry
-    across: Floats  # and its taps along x, one a lane
-    first_cells: Integers  # for each trap, along y
-    taps: Floats
+    rows: Int32s  # of the band, in the order in which the FFT leaves them
+    factors: Complex64s  # for each row of the panel: the plane's defocus over the window
+    starts: Int64s  # each strip's first entry, and the end of them; empty if strips are not used
+    traps: Int32s  # for each entry
+    across: Float32Table  # and its taps along x, one a lane
+    first_cells: Int32s  # for each trap, along y
+    taps: Float32Table
 
 
 class Scratch(NamedTuple):
-    """One thread's working memory. Those down to `sums` are cells."""
+    """One thread's working memory. Those down to `lights` are cells."""
 
-    grids: Floats
-    pixels: Floats
-    strip: Floats
-    chirps: Floats  # for each of `curvatures`: the defocus along y
-    leaving: Floats  # for each wide column
-    returning: Floats
-    rows: Floats  # for each trap: its tilt over a block's rows
-    driven: Floats  # that times its drive
-    sums: Floats
-    re: Floats  # for each trap: its phase at the block's first row
-    im: Floats
-    cursor: Integers
-    grey_columns: Mask  # (columns, LANES)
-    grey_rows: Mask  # (LANES, columns), flat
+    grids: Float32s
+    pixels: Float32s
+    strip: Float32s
+    carried: Float32s  # for each plane: what one part of a row leaves for the next's samples
+    chirps: Float32s  # for each of `curvatures`: the defocus along y
+    leaving: Float32s  # for each wide column
+    lights: Float32s  # for each column: what comes back to it
+    factors: Float32s  # a cell for each LANES traps: their phases at the block's first row
+    re: Float32s  # for each trap: that times its drive
+    im: Float32s
+    cursor: Int32s
+    grey_columns: Bytes  # LANES for each column
+    grey_rows: Bytes  # the same, row by row
 
 
-def cells(count: int) -> Floats:
+def cells(count: int) -> Float32s:
     """Zeroed cells that start on a cache line."""
     floats = 2 * LANES
     spare = np.zeros((count + 1) * floats, np.float32)
-    skip = -spare.ctypes.data % (4 * floats) // 4
+    skip = -spare.ctypes.data % 64 // 4
     return spare[skip : skip + count * floats]
 
 
-def make_scratch(layouts: list[Layout], planes: int, traps: int) -> Scratch:
-    columns = max(len(layout.panel.columns) for layout in layouts)
-    part = max(layout.fft.part_cells for layout in layouts) + GRID_PADDING
+def make_scratch(layouts: list[Layout], width: int, planes: int, traps: int) -> Scratch:
+    part = max(PART_PIXELS, *(layout.fft.part_cells for layout in layouts)) + GRID_PADDING
+    greys = LANES * LANES * (width // LANES + 1)
     return Scratch(
         grids=cells(planes * (max(layout.fft.length for layout in layouts) + GRID_PADDING)),
         pixels=cells(part),
         strip=cells(part),
+        carried=cells(planes * FILL_TAPS),
         chirps=cells(planes + traps),
-        **{name: cells(traps) for name in ("leaving", "returning", "rows", "driven", "sums")},
+        leaving=cells(traps),
+        lights=cells(traps),
+        factors=cells(traps // LANES + 1),
         re=cells(traps // LANES + 1),
         im=cells(traps // LANES + 1),
         cursor=np.zeros(1, np.int32),
-        grey_columns=np.zeros((columns, LANES), np.uint8),
-        grey_rows=np.zeros(LANES * columns, np.uint8),
+        grey_columns=np.zeros(greys, np.uint8),
+        grey_rows=np.zeros(greys, np.uint8),
     )
-
-
-def make_layout(optics: CalibratedOptics, segment_pixels: int) -> Layout:
-    fft, (x, y) = plan_fft(segment_pixels), optics.axes
-    samples = sample_order(fft.passes[:, 0].tolist(), LEAF_OUTPUTS)
-    centres = len(samples) * np.arange(math.ceil(optics.width / len(samples))) + len(samples) // 2
-    columns = (centres[:, None] + samples).ravel()
-    margin = len(columns) // 2 - optics.width // 2
-    pad_x, pad_y = (margin, len(columns) - margin - optics.width), (0, -optics.height % LANES)
-
-    def in_blocks(values: Floats) -> Floats:
-        blocks = np.pad(values, (pad_y, pad_x))[:, columns].reshape(-1, LANES, len(columns))
-        return np.ascontiguousarray(blocks.transpose(0, 2, 1), np.float32)
-
-    gain, beam = np.tile(1 / footprints.window(samples / fft.length), len(centres)), optics.beam_map
-    if beam is None:
-        gain *= np.pad(x.beam, pad_x)[columns]
-    along_y = np.pad(y.beam, pad_y).reshape(-1, 1, LANES).astype(np.float32)
-    added, flat = optics.added_waves, np.zeros((1, len(columns), LANES), np.float32)
-    waves = (optics.response.waves - np.rint(optics.response.waves)).astype(np.float32)
-    if optics.response.tabulated:
-        waves[waves == 0] = 1e-9  # or the grey would make it a denormal, which is slow
-        waves = (waves.view(np.uint32) & 0xFFFFFF00 | np.arange(256, dtype=np.uint32)).view("f4")
-    panel = PanelTables(
-        first_row=float(y.pixels[0]),
-        margin=int(margin),
-        centres=centres - margin + x.pixels[0],
-        columns=columns.astype(np.int32),
-        gain=gain.astype(np.float32),
-        beam=along_y if beam is None else in_blocks(beam),
-        beam_stride=int(beam is not None),
-        correction_waves=flat if added is None else in_blocks(added),
-        levels=float(optics.response.levels),
-        tabulated=bool(optics.response.tabulated),
-        grey_waves=waves,
-        level_waves=waves[optics.response.greys],
-    )
-    return Layout(fft, panel, (columns - margin + x.pixels[0]) ** 2)

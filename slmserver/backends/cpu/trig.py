@@ -13,11 +13,11 @@ from slmserver.backends.cpu.simd import Complex, Real
 def _in_squares(even: Callable[[Floats], Floats], limit: float, degree: int) -> list[float]:
     """Coefficients of p with p(x**2) close to even(x) for |x| <= limit."""
     fit = Chebyshev.interpolate(lambda square: even(np.sqrt(square)), degree, [0, limit**2])
-    return [float(coefficient) for coefficient in fit.convert(kind=Polynomial).coef]
+    return [float(term) for term in fit.convert(kind=Polynomial).coef]
 
 
 @cache
-def _coefficients() -> tuple[list[float], list[float], list[float]]:
+def coefficients() -> tuple[list[float], list[float], list[float]]:
     return (
         _in_squares(lambda x: np.cos(2 * np.pi * x), 0.5, 5),
         _in_squares(lambda x: np.sin(2 * np.pi * x) / x, 0.5, 5),
@@ -27,15 +27,15 @@ def _coefficients() -> tuple[list[float], list[float], list[float]]:
 
 def phasor(turns: Real) -> Complex:
     """exp(2 pi i turns), to 3e-6."""
-    cosine, sine, _ = _coefficients()
+    cosine, sine, _ = coefficients()
     x = turns - turns.rounded()
     square = x * x
     return Complex(square.polynomial(cosine), square.polynomial(sine) * x)
 
 
 def angle_turns(z: Complex) -> Real:
-    """The argument of z, from -1/2 to 1/2, to 3e-5 rad. It is measured from the diagonal."""
+    """The argument of z, from -1/2 to 1/2, to 6e-5 rad. It is measured from the diagonal."""
     x, y = abs(z.re), abs(z.im)
-    ratio = (y - x) / (y + x + 1e-30)
-    short_of_a_quarter = (ratio * ratio).polynomial(_coefficients()[2]) * ratio - 0.125
+    ratio = (y - x).over(y + x + 1e-30)
+    short_of_a_quarter = (ratio * ratio).polynomial(coefficients()[2]) * ratio - 0.125
     return (short_of_a_quarter.times_sign(z.re) + 0.25).times_sign(z.im)

@@ -1,0 +1,133 @@
+"""From light to grey levels and back, and a block's greys to and from the mask."""
+
+from collections.abc import Callable
+
+from slmserver.arrays import Mask
+from slmserver.backends.cpu.kernels import Memory, compiled, inlined, vector_op
+from slmserver.backends.cpu.pixels import KEPT, beam_at, map_at
+from slmserver.backends.cpu.records import Bytes, Float32s
+from slmserver.backends.cpu.simd import LANES, Complex, Index, Real
+from slmserver.backends.cpu.tables import Layout, PanelTables, Scratch
+from slmserver.backends.cpu.trig import angle_turns, phasor
+
+
+def _quantise(together: int) -> Callable[..., None]:
+    @vector_op
+    def some(
+        pixels: Memory, at: Index, pixel: Index, greys: Memory, columns: Memory,
+        correction: Memory, stride: Index, levels: Real,
+    ) -> None:  # fmt: skip
+        values = [pixels[at + k] for k in range(together)]
+        places = [columns.index(pixel + k) for k in range(together)]
+        light = Complex(Real.join([z.re for z in values]), Real.join([z.im for z in values]))
+        turns = angle_turns(light) + Real.join([correction.vector(x * stride) for x in places])
+        levels = Real.join([levels] * together)
+        level = ((turns - turns.floor()) * levels).rounded()
+        level = level.if_below(levels, level, level.constant(0))
+        for place, part in zip(places, level.split(), strict=True):
+            greys.set_bytes(place, part)
+
+    return some
+
+
+def _realise(together: int, tabulated: bool) -> Callable[..., None]:
+    @vector_op
+    def some(
+        pixels: Memory, at: Index, pixel: Index, greys: Memory, columns: Memory,
+        correction: Memory, correction_stride: Index, waves: Memory,
+        gain: Memory, beam: Memory, beam_stride: Index, width: Index,
+    ) -> None:  # fmt: skip
+        places = [columns.index(pixel + k) for k in range(together)]
+        turns = [
+            (greys.translate(place, waves) if tabulated else greys.bytes(place) * waves.real(1))
+            - map_at(correction, correction_stride, pixel + k, place, width)
+            for k, place in enumerate(places)
+        ]
+        light = phasor(Real.join(turns))
+        for k, parts in enumerate(zip(light.re.split(), light.im.split(), strict=True)):
+            amplitude = beam_at(gain, beam, beam_stride, pixel + k, places[k], width)
+            pixels[at + k] = Complex(*parts) * amplitude
+
+    return some
+
+
+# Several pixels at a time hide one another's latency. A filled row's parts leave a few over.
+_quantise_many, _quantise_one = _quantise(KEPT), _quantise(1)
+_linear_many, _linear_one = _realise(KEPT, False), _realise(1, False)
+_tabulated_many, _tabulated_one = _realise(KEPT, True), _realise(1, True)
+
+
+@inlined
+def quantise(
+    panel: PanelTables, layout: Layout, work: Scratch, block: int, pixel: int, count: int
+) -> None:
+    """Turn the pixels' phases into levels, which are the greys unless those are tabulated."""
+    pixels, greys, columns, levels = work.pixels, work.grey_columns, layout.columns, panel.levels
+    correction, stride = panel.correction_waves[block], panel.correction_stride
+    for at in range(0, count - KEPT + 1, KEPT):
+        _quantise_many(pixels, at, pixel + at, greys, columns, correction, stride, levels)
+    for at in range(count - count % KEPT, count):
+        _quantise_one(pixels, at, pixel + at, greys, columns, correction, stride, levels)
+
+
+@inlined
+def realise(
+    panel: PanelTables, layout: Layout, work: Scratch, waves: Float32s,
+    block: int, pixel: int, count: int,
+) -> None:  # fmt: skip
+    """Set the pixels to the light of their bytes, which index `waves` and become greys."""
+    pixels, greys, columns, gain = work.pixels, work.grey_columns, layout.columns, layout.gain
+    added, step = panel.correction_waves[block], panel.correction_stride
+    beam, stride, width = panel.beam[block], panel.beam_stride, panel.width
+    whole = count - count % KEPT
+    for at in range(0, whole if panel.tabulated else 0, KEPT):
+        _tabulated_many(
+            pixels, at, pixel + at, greys, columns, added, step, waves, gain, beam, stride, width
+        )
+    for at in range(0, 0 if panel.tabulated else whole, KEPT):
+        _linear_many(
+            pixels, at, pixel + at, greys, columns, added, step, waves, gain, beam, stride, width
+        )
+    for at in range(whole, count if panel.tabulated else 0):
+        _tabulated_one(
+            pixels, at, pixel + at, greys, columns, added, step, waves, gain, beam, stride, width
+        )
+    for at in range(whole, 0 if panel.tabulated else count):
+        _linear_one(
+            pixels, at, pixel + at, greys, columns, added, step, waves, gain, beam, stride, width
+        )
+
+
+@vector_op
+def _columns_to_rows(rows: Memory, columns: Memory, squares: Index) -> None:
+    for square in (squares * 0).up_to(squares):
+        lines = [squares * k + square for k in range(LANES)]
+        rows.transpose_from(columns, to=lines, of=[square * LANES + k for k in range(LANES)])
+
+
+@vector_op
+def _rows_to_columns(rows: Memory, columns: Memory, squares: Index) -> None:
+    for square in (squares * 0).up_to(squares):
+        lines = [squares * k + square for k in range(LANES)]
+        columns.transpose_from(rows, to=[square * LANES + k for k in range(LANES)], of=lines)
+
+
+@vector_op
+def _copy(to: Memory, at: Index, source: Memory, of: Index, count: Index) -> None:
+    to.copy_bytes(at, source, of, count)
+
+
+@compiled
+def write_greys(columns: Bytes, rows: Bytes, block: int, mask: Mask) -> None:
+    (height, width), pitch = mask.shape, len(rows) // LANES
+    _columns_to_rows(rows, columns, pitch // LANES)
+    for lane in range(min(LANES, height - block * LANES)):
+        _copy(mask, (block * LANES + lane) * width, rows, lane * pitch, width)
+
+
+@compiled
+def read_greys(columns: Bytes, rows: Bytes, block: int, mask: Mask) -> None:
+    (height, width), pitch = mask.shape, len(rows) // LANES
+    for lane in range(min(LANES, height - block * LANES)):
+        _copy(rows, lane * pitch, mask, (block * LANES + lane) * width, width)
+    _rows_to_columns(rows, columns, pitch // LANES)

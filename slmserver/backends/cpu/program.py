@@ -1,0 +1,177 @@
+"""A rule as a list of instructions on real vectors, which `machine` runs between the sweeps.
+
+So a new method, or another number of iterations, compiles nothing.
+"""
+
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from slmserver.backends import trace
+from slmserver.backends.base import Request, Rule, Spots
+from slmserver.backends.cpu.records import Int64Table
+from slmserver.backends.cpu.sweep import MEASURE, PROJECT, RENDER
+
+# An instruction is one of these or a sweep's mode, its result's register, and three operands.
+# Registers from 0 up have a number for each spot; those from -1 down have one for all.
+(
+    ADD, SUBTRACT, MULTIPLY, DIVIDE, ROOT, LARGER, SMALLER, SIGNED, ANGLE, IF_NEGATIVE,
+    SUM, CONSTANT, COUNT, ROOM, FIELD, END,
+) = range(MEASURE + 1, MEASURE + 17)  # fmt: skip
+
+#: The first registers, which keep their values.
+INPUTS = (
+    *((trace.LAST, name) for name in ("amplitudes", "drive", "drive", "field", "field")),
+    *(
+        (trace.REQUEST, name)
+        for name in ("amplitudes", "parked", "moving", "share", "seed", "seed")
+    ),
+)
+SEED = INPUTS.index((trace.REQUEST, "seed"))
+assert {name for _, name in INPUTS} == {*Spots._fields, *Request._fields}
+
+_MODES = {"project": PROJECT, "render": RENDER, "measure": MEASURE}
+_PLAIN = {np.divide: DIVIDE, np.sqrt: ROOT, np.maximum: LARGER, np.minimum: SMALLER}
+_PLAIN |= {np.copysign: SIGNED, np.add: ADD, np.subtract: SUBTRACT, np.multiply: MULTIPLY}
+
+
+class Program(NamedTuple):
+    """END, and the row after it, name the registers of the amplitudes, the drive and the field."""
+
+    code: Int64Table
+    ending: int  # where a frame that is cut short goes on
+    vectors: int  # registers of each kind
+    scalars: int
+
+
+class _Node:
+    """One real value. Equal ones are one object."""
+
+    def __init__(self, operation: int, operands: "tuple[_Node, ...]", detail: int, per_spot: bool):
+        self.operation, self.operands, self.detail = operation, operands, detail
+        self.per_spot, self.scheduled = per_spot, False
+        self.register: int | None = None
+
+
+@lru_cache(maxsize=64)
+def assemble(rule: Rule) -> Program:
+    parts = [_Assembler(rule), _Assembler(getattr(rule, "ending", rule))]
+    code = np.array([row for part in parts for row in part.code], np.int64)
+    vectors, scalars = (max(part.used[kind] for part in parts) for kind in (True, False))
+    return Program(code, len(parts[0].code), vectors, scalars)
+
+
+class _Assembler:
+    def __init__(self, rule: Rule) -> None:
+        self._nodes: dict[Any, _Node] = {}
+        self._parts: dict[int, tuple[_Node, ...]] = {}  # by the id of the traced value
+        self._schedule: list[_Node] = []
+        sweeps, result = trace.trace(rule)
+        for stage, (name, drive) in enumerate(sweeps, 1):
+            self._run(
+                _Node(_MODES[name], self._lower(drive) if drive is not None else (), 0, False)
+            )
+            for part in self._field(stage):
+                self._run(part)
+        outputs = [part for value in result.values() for part in self._lower(value)]
+        self._run(_Node(END, tuple(outputs), 0, False))
+        self.used = {True: len(INPUTS), False: 0}
+        self.code = self._with_registers()
+
+    def _run(self, node: _Node) -> None:
+        if not node.scheduled and node.register is None:
+            for operand in node.operands:
+                self._run(operand)
+            node.scheduled = True
+            self._schedule.append(node)
+
+    def _with_registers(self) -> list[list[int]]:
+        last_use = {id(x): k for k, node in enumerate(self._schedule) for x in node.operands}
+        free: dict[bool, list[Any]] = {True: [], False: []}
+        code: list[list[Any]] = []
+        for k, node in enumerate(self._schedule):
+            operands = [x.register for x in node.operands] or [node.detail]
+            for spent in {id(x): x for x in node.operands if last_use[id(x)] == k}.values():
+                if spent.scheduled:
+                    free[spent.per_spot].append(spent.register)
+            if node.operation == END:
+                code += [[END, 0, 0, 0, 0], operands]
+            elif id(node) in last_use or node.operation <= MEASURE:
+                if not free[kind := node.per_spot]:
+                    free[kind].append(self.used[kind] if kind else -1 - self.used[kind])
+                    self.used[kind] += 1
+                node.register = free[kind].pop()
+                code.append([node.operation, node.register, *(operands * 3)[:3]])
+        return code
+
+    def _node(self, operation: int, *operands: _Node, detail: int = 0) -> _Node:
+        key = operation, detail, *map(id, operands)
+        if key not in self._nodes:
+            per_spot = operation == FIELD or any(x.per_spot for x in operands)
+            self._nodes[key] = _Node(operation, operands, detail, per_spot and operation != SUM)
+        return self._nodes[key]
+
+    def _constant(self, number: float) -> _Node:
+        return self._node(CONSTANT, detail=int(np.float32(number).view(np.int32)))
+
+    def _field(self, stage: int) -> tuple[_Node, ...]:
+        return tuple(self._node(FIELD, detail=2 * stage + part) for part in range(2))
+
+    def _arithmetic(self, operation: int, a: _Node, b: _Node) -> _Node:
+        """Most of a product with i, or of a real's sum with a complex, is nothing."""
+        zero, one = self._constant(0), self._constant(1)
+        if operation == MULTIPLY and (zero in (a, b) or one in (a, b)):
+            return zero if zero in (a, b) else b if a is one else a
+        if (b is zero and operation in (ADD, SUBTRACT)) or (a is zero and operation == ADD):
+            return a if b is zero else b
+        return self._node(operation, a, b)
+
+    def _lower(self, value: trace.Value) -> tuple[_Node, ...]:
+        """A real, or a real and an imaginary part. A truth is a real that is negative."""
+        if id(value) not in self._parts:
+            operands = [self._lower(operand) for operand in value.operands]
+            self._parts[id(value)] = self._of(value, *operands) if operands else self._leaf(value)
+        return self._parts[id(value)]
+
+    def _leaf(self, value: trace.Value) -> tuple[_Node, ...]:
+        if value.function == trace.CONSTANT:
+            parts = self._constant(value.detail.real), self._constant(value.detail.imag)
+            return parts if value.kind == trace.COMPLEX else parts[:1]
+        if value.function == trace.FIELD:
+            return self._field(value.stage or 0)
+        if value.function in (trace.ROOM, trace.COUNT):
+            return (_Node(ROOM if value.detail else COUNT, (), value.detail or 0, False),)
+        registers = [k for k, name in enumerate(INPUTS) if name == (value.function, value.detail)]
+        nodes = tuple(_Node(END, (), 0, True) for _ in registers)
+        for node, register in zip(nodes, registers, strict=True):
+            node.register = register
+        return nodes
+
+    def _of(self, value: trace.Value, *operands: tuple[_Node, ...]) -> tuple[_Node, ...]:
+        function, do, zero = value.function, self._arithmetic, self._constant(0)
+        (a, b), (c, d) = ((*parts, zero)[:2] for parts in (operands[0], operands[-1]))
+        if function is np.where:
+            return tuple(self._node(IF_NEGATIVE, a, *x) for x in zip(*operands[1:], strict=True))
+        if value.kind == trace.COMPLEX:
+            if function is np.multiply:
+                re = do(SUBTRACT, do(MULTIPLY, a, c), do(MULTIPLY, b, d))
+                return re, do(ADD, do(MULTIPLY, a, d), do(MULTIPLY, b, c))
+            if function is np.conjugate:
+                return a, do(SUBTRACT, zero, b)
+            return do(_PLAIN[function], a, c), do(
+                _PLAIN[function], b, c if function is np.divide else d
+            )
+        if function in _PLAIN:
+            return (do(_PLAIN[function], a, c),)
+        results = {
+            np.real: lambda: a,
+            np.imag: lambda: b,
+            np.negative: lambda: do(SUBTRACT, zero, a),
+            np.less: lambda: do(SUBTRACT, a, c),
+            np.greater: lambda: do(SUBTRACT, c, a),
+            np.angle: lambda: self._node(ANGLE, a, b),
+            np.absolute: lambda: self._node(ROOT, do(ADD, do(MULTIPLY, a, a), do(MULTIPLY, b, b))),
+            trace.SUM: lambda: self._node(SUM, a),
+        }
+        return (results[function](),)
