@@ -230,6 +230,8 @@ def test_leading_zeros_are_empty_traps(path):
         "Site counts\n1040 1010\n980",
         "# counts, by id\n1040,1010\n980",
         "1040 1010 980".translate({ord(digit): ord(digit) + 0xFEE0 for digit in "01489"}),
+        "# rows and columns\n1040 1010 980",
+        "site, counts\n1040\n1010\n980",
         "Counts by site\n1040 1010 980",
     ],
 )

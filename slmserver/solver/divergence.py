@@ -11,6 +11,7 @@ import numpy as np
 from slmserver.arrays import Floats, Integers
 
 _WORSE = 1.3  # times the best round's spread
+_NOISE = 0.05  # a smaller spread rises and falls by chance
 _EXPLAINED = 0.3  # of the squared misfit, which another order must get under
 _NO_CHANCE_TRAPS = 8  # with fewer, noise alone often fits another order
 # The axis that changes fastest down the list, and the directions of x and y.
@@ -51,12 +52,14 @@ def divergence_warnings(
     }
     misfits["giving less for more light"] = float(np.sum((answer + own) ** 2))
     likeliest = min(misfits, key=misfits.__getitem__)
-    own_misfit, is_worse = np.sum((answer - own) ** 2), now.spread > _WORSE * best.spread
-    explained = misfits[likeliest] < _EXPLAINED * min(own_misfit, answer @ answer)
-    explained = explained and own_misfit > 0.05 * own @ own > 0
-    if explained and (is_worse or len(own) >= _NO_CHANCE_TRAPS):
+    own_misfit, step_size = float(np.sum((answer - own) ** 2)), float(own @ own)
+    explained = misfits[likeliest] < _EXPLAINED * min(own_misfit, float(answer @ answer))
+    explained = explained and own_misfit > 0.05 * step_size > 0
+    is_worse = now.spread > max(_WORSE * best.spread, _NOISE)
+    unanswered = is_worse and float(answer @ own) < step_size / 2  # noise only raises this slope
+    if explained and (unanswered or len(own) >= _NO_CHANCE_TRAPS):
         cause = f"the camera seems to be {likeliest}"
-    elif is_worse and answer @ own < 0.5 * own @ own:  # noise gives one or more
+    elif unanswered:
         cause = "they may be in another order, as from a mirrored or transposed camera"
     else:
         return []

@@ -47,11 +47,14 @@ def _from_table(lines: Lines, quantity: Quantity) -> Found | None:
             continue
         # A title such as "Counts by site" or "Site counts" is no header.
         is_prose = separator == " " or _COMMENT.match(line)
-        if is_prose and (roles.count(None) > 1 or re.search(r"(?i)site |trap |tweezer ", line)):
+        if is_prose and (
+            roles.count(None) > 1 or re.search(r"(?i)(site|trap|tweezer|rows?) ", line)
+        ):
             continue
         body = [(k, split_line(_COMMENT.sub("", text), separator)) for k, text in lines[number:]]
         rows = list(dropwhile(lambda row: all(map(_is_unit, row[1])), body))
-        if not (rows := [(k, cells) for k, cells in rows if cells]):
+        rows = [(k, cells) for k, cells in rows if cells]
+        if not any(separator in text.strip(" ") for _, text in lines[number:]) or not rows:
             continue
         for index in range(len(names)):
             cells = [word for _, row in rows for word in row[index : index + 1] if word]
