@@ -22,6 +22,19 @@ def field_at(
         raise ValueError(f"points_um must be N x 2 or N x 3, not {points.shape}")
     points = np.pad(points, [(0, 0), (0, 3 - points.shape[1])])
 
+    (u_um, v_um), beam = _coordinates_um(setup), beam_of(setup)
+    pixels = pixel_fields(setup, greys)
+
+    fields = []
+    for first in range(0, len(points), _POINTS_AT_ONCE):
+        x, y, z = points[first : first + _POINTS_AT_ONCE].T
+        across = _transfer(setup, u_um, beam.sum(axis=0), x, z)
+        down = _transfer(setup, v_um, beam.sum(axis=1), y, z)
+        fields.append(((down @ pixels) * across).sum(axis=1))
+    return np.concatenate(fields)
+
+
+def pixel_fields(setup: Setup, greys: NDArray[np.float64]) -> NDArray[np.complex128]:
     waves = greys / setup.two_pi_grey
     if setup.grey_waves is not None:
         # The short way round leaves the range of the levels.
@@ -29,6 +42,11 @@ def field_at(
         waves = np.interp(within, np.arange(256), setup.grey_waves)
     if setup.correction_waves is not None:
         waves = waves - setup.correction_waves  # the unevenness that the correction is there for
+    return beam_of(setup) * np.exp(2j * np.pi * waves)
+
+
+def beam_of(setup: Setup) -> Reals:
+    """The amplitude at each pixel, summing to one."""
     u_um, v_um = _coordinates_um(setup)
     if setup.beam_amplitude is None:
         (x_mm, y_mm), radius_mm = setup.beam_center_mm, setup.beam_radius_mm or np.inf
@@ -38,16 +56,7 @@ def field_at(
         )
     else:
         beam = setup.beam_amplitude.astype(float)
-    beam /= beam.sum()
-    pixels = beam * np.exp(2j * np.pi * waves)
-
-    fields = []
-    for first in range(0, len(points), _POINTS_AT_ONCE):
-        x, y, z = points[first : first + _POINTS_AT_ONCE].T
-        across = _transfer(setup, u_um, beam.sum(axis=0), x, z)
-        down = _transfer(setup, v_um, beam.sum(axis=1), y, z)
-        fields.append(((down @ pixels) * across).sum(axis=1))
-    return np.concatenate(fields)
+    return beam / beam.sum()
 
 
 def flawed(

@@ -9,7 +9,7 @@ import threading
 import time
 from collections import deque
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Annotated, Literal, Self
 
@@ -46,6 +46,7 @@ class SimulatedOptions(DriverOptions):
     on_board_frames: int = Field(default=752, ge=0)
     # Flaws that the solver is not told of.
     zernike_waves: list[_Term] = Field(default=[])
+    two_pi_grey: float | None = Field(default=None, ge=2)
     beam_radius_mm: float | None = Field(default=None, gt=0.01)
     beam_center_mm: Annotated[tuple[float, float], Field(strict=False)] | None = None
 
@@ -83,6 +84,8 @@ class SimulatedSLM(Driver):
         self._truth = flawed(
             self.setup, options.zernike_waves, options.beam_radius_mm, options.beam_center_mm
         )
+        if options.two_pi_grey:
+            self._truth = replace(self._truth, grey_waves=np.arange(256) / options.two_pi_grey)
 
     @property
     def frames(self) -> list[ShownFrame]:
