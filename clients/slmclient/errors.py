@@ -26,3 +26,11 @@ class TrapFileError(SlmError, ValueError):
 
 class FileWarning(UserWarning):
     """A file was read, but it could mean something else. The message says how to settle that."""
+
+
+class TuningError(SlmError):
+    """`tune` or `equalise` could not do better, and put back what it had changed."""
+
+
+class CameraError(TuningError):
+    """The camera is dark, saturated, frozen or late, or is not a camera."""

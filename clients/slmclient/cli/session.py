@@ -11,7 +11,15 @@ from typing import Annotated, Any
 import typer
 
 from slmclient.client import Client
-from slmclient.errors import FileWarning, NoReplyError, RequestError, SlmError, TrapFileError
+from slmclient.errors import (
+    CameraError,
+    FileWarning,
+    NoReplyError,
+    RequestError,
+    SlmError,
+    TrapFileError,
+    TuningError,
+)
 
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object, for scripts.")]
 
@@ -39,6 +47,7 @@ def open_session(context: typer.Context, as_json: bool) -> Iterator[Session]:
             yield session
     except SlmError as error:
         codes = {NoReplyError: "no_reply", TrapFileError: "bad_file"}
+        codes |= {TuningError: "not_tuned", CameraError: "bad_camera"}
         code, message = codes.get(type(error), "bad_endpoint"), str(error)
         if isinstance(error, RequestError):
             code, message = error.code, error.message

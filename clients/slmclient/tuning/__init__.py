@@ -1,0 +1,7 @@
+"""Closing the loop with a camera. docs/calibration.md describes it. This imports SciPy."""
+
+from slmclient.errors import CameraError, TuningError
+from slmclient.tuning.equalising import Equalised, equalise
+from slmclient.tuning.procedure import Tuned, tune
+
+__all__ = ["CameraError", "Equalised", "Tuned", "TuningError", "equalise", "tune"]

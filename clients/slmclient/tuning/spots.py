@@ -1,0 +1,47 @@
+"""Where spots are in an image, and how bright."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from slmclient.tuning.camera import Array, black_level
+
+
+class Spots:
+    """`pixels` are their columns and rows, and `width_px` is about their width."""
+
+    def __init__(self, pixels: Array, width_px: float) -> None:
+        self.pixels = pixels
+        # Narrow, since a trap's depth is its peak; but not so narrow that the pixel grid shows.
+        self._sigma_px = max(0.25 * width_px, 1.0)
+
+    def find(self, image: Array, reach_px: float) -> None:
+        """Move each to the brightest place within reach."""
+        for scale_px in (reach_px, reach_px / 8):
+            offsets = np.linspace(-scale_px, scale_px, 21)
+            best = self._smoothed(image, offsets).reshape(len(self.pixels), -1).argmax(axis=1)
+            self.pixels = self.pixels + offsets[np.transpose(np.divmod(best, len(offsets))[::-1])]
+
+    def peaks(self, image: Array) -> Array:
+        return self._smoothed(image, np.zeros(1))[:, 0, 0] - black_level(image)
+
+    def brightest(self, reach_px: float) -> Callable[[Array], float]:
+        """For the exposure: the highest count within reach of any."""
+        return lambda image: float(self._patches(image, math.ceil(reach_px))[0].max())
+
+    def _patches(self, image: Array, radius: int) -> tuple[Array, Array]:
+        near = np.rint(self.pixels).astype(int)[..., None] + np.arange(-radius, radius + 1)
+        columns, rows = (near[:, k].clip(0, image.shape[1 - k] - 1) for k in (0, 1))
+        return image[rows[:, :, None], columns[:, None, :]], near - self.pixels[..., None]
+
+    def _smoothed(self, image: Array, offsets_px: Array) -> Array:
+        """By (2 - q) exp(-q), for q = r^2 / 2 sigma^2. Having no variance, it hardly blunts."""
+        patches, gaps = self._patches(image, math.ceil(offsets_px.max() + 5 * self._sigma_px))
+        q = np.moveaxis((gaps[:, :, None] - offsets_px[:, None]) / self._sigma_px, 1, 0) ** 2 / 2
+        across, down = np.exp(-q) / (math.sqrt(2 * math.pi) * self._sigma_px)
+        return down * (1 - q[1]) @ patches @ across.mT + down @ patches @ (across * (1 - q[0])).mT
+
+
+def spread(values: Array) -> float:
+    return float(np.ptp(values) / (values.max() + values.min()))
