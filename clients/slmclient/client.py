@@ -230,15 +230,24 @@ class Client(Connection):
         return np.array(reply["positions_um"])
 
     def show_mask(
-        self, mask: ArrayLike, *, calibrate: bool = False, timeout_s: float | None = None
+        self,
+        mask: ArrayLike,
+        *,
+        calibrate: bool = False,
+        allow_flat: bool = False,
+        timeout_s: float | None = None,
     ) -> int:
-        """Show (height, width) uint8 levels as they are, or calibrated as 256ths of a wave."""
+        """Show (height, width) uint8 levels as they are, or calibrated as 256ths of a wave.
+
+        A mask of one level focuses the whole beam into one spot, and so needs `allow_flat`.
+        """
         import numpy as np
 
         greys = np.asarray(mask)
         if greys.dtype != np.uint8:
             raise TypeError(f"a mask must be uint8, not {greys.dtype}")
         keys: dict[str, Any] = {"shape": greys.shape, "data": greys.tobytes()}
+        keys |= {"allow_flat": True} if allow_flat else {}  # an older daemon does not know the key
         return int(self._call("show_mask", timeout_s, calibrate=calibrate, **keys)["frame"])
 
     def get_focal_plane(

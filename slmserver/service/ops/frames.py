@@ -73,8 +73,9 @@ class FrameOps:
             )
             raise Refusal("bad_value", problem)
         mask: Mask = np.frombuffer(request.data, np.uint8).reshape(shape)
-        if mask.min() == mask.max():
-            raise Refusal("bad_value", "a blank mask sends all the light into the zeroth order")
+        if mask.min() == mask.max() and not request.allow_flat:
+            problem = "a blank mask sends all the light into the zeroth order, which can do damage"
+            raise Refusal("bad_value", f"{problem}; at low laser power, set allow_flat")
         self.recall(
             job,
             lambda: bare_frame(

@@ -64,6 +64,7 @@ class ShowMask(Arguments):
     shape: list[Whole] = Field(min_length=2, max_length=2)
     data: bytes
     calibrate: Flag = False
+    allow_flat: Flag = False
 
 
 class Feedback(Arguments):
