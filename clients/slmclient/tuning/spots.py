@@ -13,8 +13,13 @@ class Spots:
 
     def __init__(self, pixels: Array, width_px: float) -> None:
         self.pixels = pixels
-        # Narrow, since a trap's depth is its peak; but not so narrow that the pixel grid shows.
-        self._sigma_px = max(0.25 * width_px, 1.0)
+        # A trap's depth is its peak, and spots differ in shape, so a sum over each will not do.
+        # This filter passes what detail the optics can make, and undoes the pixels' own blur.
+        cutoff = min(0.9 / width_px, 0.47, 0.25 * width_px)  # turns a pixel; less if they alias
+        turns, self._gaps_px = np.linspace(0, 1.6 * cutoff, 80), np.linspace(0, 3 / cutoff, 600)
+        passed = np.exp(-((turns / cutoff) ** 6)) / np.sinc(turns)
+        waves = np.cos(2 * np.pi * np.outer(self._gaps_px, turns))
+        self._kernel = 2 * np.trapezoid(waves * passed, turns)
 
     def find(self, image: Array, reach_px: float) -> None:
         """Move each to the brightest place within reach."""
@@ -36,11 +41,10 @@ class Spots:
         return image[rows[:, :, None], columns[:, None, :]], near - self.pixels[..., None]
 
     def _smoothed(self, image: Array, offsets_px: Array) -> Array:
-        """By (2 - q) exp(-q), for q = r^2 / 2 sigma^2. Having no variance, it hardly blunts."""
-        patches, gaps = self._patches(image, math.ceil(offsets_px.max() + 5 * self._sigma_px))
-        q = np.moveaxis((gaps[:, :, None] - offsets_px[:, None]) / self._sigma_px, 1, 0) ** 2 / 2
-        across, down = np.exp(-q) / (math.sqrt(2 * math.pi) * self._sigma_px)
-        return down * (1 - q[1]) @ patches @ across.mT + down @ patches @ (across * (1 - q[0])).mT
+        patches, gaps = self._patches(image, math.ceil(offsets_px.max() + self._gaps_px[-1]))
+        gaps = np.abs(gaps[:, :, None] - offsets_px[:, None])
+        weights = np.interp(gaps, self._gaps_px, self._kernel, right=0)
+        return weights[:, 1] @ patches @ weights[:, 0].mT
 
 
 def spread(values: Array) -> float:
