@@ -56,12 +56,10 @@ def need():
 
 
 @pytest.fixture(scope="session")
-def kernel_folder(tmp_path_factory):
-    """Shared by the workers, so that each source is compiled once."""
-    base = tmp_path_factory.getbasetemp()
-    folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "kernels"
-    folder.mkdir(exist_ok=True)
-    return folder
+def kernel_folder(pytestconfig, tmp_path_factory):
+    """Builds are filed by their source, and shared by the workers and by later runs."""
+    cache = getattr(pytestconfig, "cache", None)
+    return cache.mkdir("kernels") if cache else tmp_path_factory.mktemp("kernels")
 
 
 @pytest.fixture
@@ -74,13 +72,35 @@ def gpu(need, kernel_folder, monkeypatch):
     return gpu
 
 
+_PASSED = set()
+
+
+@pytest.fixture
+def checked_gpu(gpu, monkeypatch):
+    """The stand-in, where a start-up check that has passed for the same set-up is not repeated."""
+    from slmserver.solver import selection
+
+    check = selection._check
+
+    def check_once(trusted, backend, optics, method):
+        layers = optics.calibration.digest
+        setup = backend.name, backend.why_no_graph, *optics.settings().values(), layers, method
+        if setup not in _PASSED:
+            check(trusted, backend, optics, method)
+            assert backend.why_no_graph == setup[1]
+            _PASSED.add(setup)
+
+    monkeypatch.setattr(selection, "_check", check_once)
+    return gpu
+
+
 @pytest.fixture(
     params=[*HOST_BACKENDS, *(f"{name} on host" for name in GPU_BACKENDS), *GPU_BACKENDS * HAS_GPU]
 )
 def backend(request):
     """Every back end's name in turn: tests that take this are the contract."""
     if request.param.endswith(" on host"):
-        request.getfixturevalue("gpu")
+        request.getfixturevalue("checked_gpu")
     return request.param.removesuffix(" on host")
 
 

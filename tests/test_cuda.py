@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 from collections import Counter
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -34,9 +35,12 @@ def kinds(gpu):
     "settings", [{}, {"method": "wpgs"}, {"hold_efficiency": 0.7, "parking_um": [90, 91]}]
 )
 @pytest.mark.parametrize("count", [1, 50])
-def test_a_frame_is_one_upload_one_chain_one_download_and_one_wait(gpu, path, settings, count):
+@pytest.mark.usefixtures("checked_gpu")
+def test_a_chain_is_one_upload_its_launches_one_download_and_one_wait(gpu, path, settings, count):
+    gpu.properties["unifiedAddressing"] = 0
     solver, ids = Solver(OPTICS, backend=path, **settings), np.arange(count)
     solver.update(TRAPS_UM[ids])
+    solver.update(TRAPS_UM[ids] - 0.1)
     chains, buffers = [], []
     for step in range(1, 5):
         ids = np.roll(ids, 7)
@@ -60,6 +64,7 @@ def test_a_frame_is_one_upload_one_chain_one_download_and_one_wait(gpu, path, se
 
 
 @paths
+@pytest.mark.usefixtures("checked_gpu")
 def test_the_device_follows_the_same_move_as_the_cpu(gpu, path):
     on_gpu, on_cpu = (Solver(OPTICS, backend=name) for name in (path, "cpu"))
     on_gpu.frame = on_cpu.update(TRAPS_UM)
@@ -71,24 +76,36 @@ def test_the_device_follows_the_same_move_as_the_cpu(gpu, path):
 
 
 @paths
+@pytest.mark.usefixtures("checked_gpu")
 def test_going_back_uploads_a_frame_only_if_the_device_no_longer_has_it(gpu, path):
+    def sent():
+        return kinds(gpu)["upload"] + kinds(gpu)["graph"]  # which fetches its own packet
+
     solver = Solver(OPTICS, backend=path)
     frames = [solver.update(TRAPS_UM + 0.1 * step) for step in range(4)]
     for back, uploads in [(2, 1), (0, 2)]:
         gpu.events.clear()
         solver.frame = frames[back]
         again = solver.update(frames[back + 1].positions_um)
-        assert kinds(gpu)["upload"] == uploads
+        assert sent() == uploads
         np.testing.assert_array_equal(again.mask, frames[back + 1].mask)
     gpu.events.clear()
     masks = [solver.update(again.positions_um).mask for _ in range(4)]
-    assert kinds(gpu)["upload"] == 4
+    assert sent() == 4
     assert masks[-1] is masks[-2]
 
 
-@paths
-@pytest.mark.parametrize("failing", ["upload", "launch", "download", "wait"])
-def test_a_device_error_fails_the_request_and_keeps_the_mask(gpu, path, failing):
+@pytest.mark.parametrize(
+    ("path", "graphs", "failing"),
+    [
+        *product(GPU_BACKENDS, [False], ["upload", "launch", "download", "wait"]),
+        *product(["cuda-fused"], [True], ["graph", "wait"]),
+    ],
+)
+@pytest.mark.usefixtures("checked_gpu")
+def test_a_device_error_fails_the_request_and_keeps_the_mask(gpu, path, graphs, failing):
+    gpu.properties["unifiedAddressing"] = graphs
+
     def fault(kind, detail):
         if kind == failing and (kind != "launch" or detail == "stage_3"):
             raise RuntimeError("cudaErrorLaunchFailure: unspecified launch failure")
@@ -117,6 +134,7 @@ def test_a_device_error_fails_the_request_and_keeps_the_mask(gpu, path, failing)
         ((3, 2, 1), "cuda", "cuda-matrix"),
     ],
 )
+@pytest.mark.usefixtures("checked_gpu")
 def test_the_fastest_is_chosen(gpu, monkeypatch, frame_ms, name, chosen):
     times = dict(zip([*GPU_BACKENDS, "cpu"], frame_ms, strict=True))
     monkeypatch.setattr(selection, "_frame_ms", lambda backend, *_: times[backend.name])
@@ -137,6 +155,7 @@ def test_the_fastest_is_chosen(gpu, monkeypatch, frame_ms, name, chosen):
     ],
     ids=["constant", "mask", "loose traps", "missing barrier", "divergent barrier", "no compile"],
 )
+@pytest.mark.slow
 def test_a_broken_kernel_is_never_used(gpu, old, new, reason):
     gpu.edit = lambda code: code.replace(old, new)
     with pytest.raises(BackendError, match=f"cuda-fused cannot be used: .*{reason}"):
@@ -161,6 +180,7 @@ def test_a_wrong_update_on_the_device_rules_out_both_paths(gpu):
 @pytest.mark.parametrize(
     "optics", [Optics(width=8, height=8), Optics(width=640, height=48, beam_radius_mm=0.1)]
 )
+@pytest.mark.slow
 def test_the_check_suits_any_optics(gpu, optics):
     assert (
         Solver(optics, backend="cuda", hold_efficiency=0.5, parking_um=[9, 9])
@@ -183,7 +203,9 @@ def test_without_cupy(monkeypatch):
 
 
 @pytest.mark.parametrize("broken", [False, True])
-def test_selftest_reports_on_the_gpu_paths(gpu, tmp_path, capsys, broken):
+@pytest.mark.slow
+def test_selftest_reports_on_the_gpu_paths(gpu, tmp_path, capsys, monkeypatch, broken):
+    monkeypatch.setattr("slmserver.cli.selftest._ENOUGH_S", 0.0)
     if broken:
         gpu.edit = lambda code: code.replace("0.951056516f", "0.94f")
     (tmp_path / "lab.toml").write_text("[slm]\nwidth = 200\nheight = 144")
@@ -222,6 +244,7 @@ def sanitized_move(folder, *edit):
     )
 
 
+@pytest.mark.slow
 def test_a_move_under_address_sanitizer_agrees_with_the_direct_sum(gpu):
     result = sanitized_move(gpu.folder)
     assert result.returncode == 0, result.stderr
@@ -240,6 +263,7 @@ def test_a_move_under_address_sanitizer_agrees_with_the_direct_sum(gpu):
     ],
     ids=["shared", "global"],
 )
+@pytest.mark.slow
 def test_the_sanitizer_does_catch_a_step_out_of_bounds(gpu, old, new, report):
     result = sanitized_move(gpu.folder, old, new)
     assert result.returncode != 0

@@ -62,7 +62,7 @@ def _case(
             other_turn = stack.enter_context(
                 other_installation(against, config, path_um, amplitudes)
             )
-        echo = stack.enter_context(_echoing(path_um[0], amplitudes))
+        echo = stack.enter_context(echoing(path_um[0], amplitudes))
         endpoint, _ = stack.enter_context(daemon_process(config=config, quiet=True))
         client = stack.enter_context(Client(endpoint, measuring.TIMEOUT_S))
         client.set_traps(next(path), amplitudes)
@@ -88,7 +88,7 @@ def _case(
 
 
 @contextmanager
-def _echoing(positions_um: Floats, amplitudes: Floats) -> Iterator[Callable[[], float]]:
+def echoing(positions_um: Floats, amplitudes: Floats) -> Iterator[Callable[[], float]]:
     """Gives a function that times one echo, in milliseconds."""
     request = {"op": "set_traps", "id": 32 * "0", "deadline_ms": 1e4} | {
         key: {"dtype": array.dtype.str, "shape": array.shape, "data": array.tobytes()}

@@ -20,6 +20,7 @@ from slmserver.arrays import Floats
 from slmserver.backends.cpu.backend import usable_cores
 from slmserver.benchmarks import measuring
 from slmserver.benchmarks.baseline import Baseline
+from slmserver.benchmarks.gpu_host import bench_gpu_host
 from slmserver.benchmarks.installations import other_installation
 from slmserver.benchmarks.overhead import bench_overhead
 from slmserver.benchmarks.scaling import bench_budget, bench_calibration, bench_scale
@@ -32,7 +33,12 @@ from slmserver.service.process import daemon_process
 _FRAMES_A_ROUND = 50
 _WARM_UP_FRAMES = 3
 
-_TABLES = {"scale": bench_scale, "calibration": bench_calibration, "budget": bench_budget}
+_TABLES = {
+    "scale": bench_scale,
+    "calibration": bench_calibration,
+    "budget": bench_budget,
+    "gpu-host": bench_gpu_host,
+}
 
 
 def run_bench(

@@ -29,6 +29,7 @@ class BenchName(StrEnum):
     LAB100 = "lab100"
     LAB1024 = "lab1024"
     OVERHEAD = "overhead"
+    GPU_HOST = "gpu-host"
     SHOT = "shot"
     SCALE = "scale"
     CALIBRATION = "calibration"

@@ -1,14 +1,16 @@
 """Which back end to use. A GPU path must first agree with the CPU, on this very panel."""
 
+import math
 import time
 from dataclasses import dataclass
 
 import numpy as np
 
-from slmserver.arrays import Floats
+from slmserver.arrays import Complexes, Floats, Integers
 from slmserver.backends import GPU_BACKENDS, HOST_BACKENDS, Backend, BackendError, create_backend
 from slmserver.backends.base import Hologram, Request
-from slmserver.optics import Calibration, Optics
+from slmserver.backends.cuda.backend import CudaBackend, Queued
+from slmserver.optics import Calibration, Optics, calibrated
 from slmserver.solver.cold_start import converge
 from slmserver.solver.methods import Method
 
@@ -29,19 +31,25 @@ class Choice:
 
 
 def choose_backend(
-    name: str, optics: Optics, calibration: Calibration, threads: int | None, method: Method
+    name: str | Backend,
+    optics: Optics,
+    calibration: Calibration,
+    threads: int | None,
+    method: Method,
 ) -> Choice:
     """Raises ValueError for an unknown name, and BackendError if no candidate is fit for use."""
+    if isinstance(name, CudaBackend):  # a benchmark's, on a device that computes nothing
+        return Choice(name)
     if name not in BACKENDS:
         raise ValueError(f"backend {name!r} is not available; choose from {', '.join(BACKENDS)}")
     if name in HOST_BACKENDS:
         return Choice(create_backend(name, optics, calibration, threads))
 
-    built: list[Backend] = []
+    built: list[CudaBackend] = []
     refusals: dict[str, list[str]] = {}  # the paths that each reason ruled out
     for path in (name,) if name in GPU_BACKENDS else GPU_BACKENDS:
         try:
-            built.append(create_backend(path, optics, calibration))
+            built.append(CudaBackend(path, calibrated(optics, calibration)))
         except BackendError as error:
             refusals.setdefault(str(error), []).append(path)
     if built or name == "auto":
@@ -49,7 +57,7 @@ def choose_backend(
     fit: list[Backend] = []
     for backend in built:
         try:
-            check_against(cpu, backend, optics, method)
+            _check(cpu, backend, optics, method)
             fit.append(backend)
         except BackendError as error:
             refusals.setdefault(str(error), []).append(backend.name)
@@ -69,12 +77,25 @@ def choose_backend(
         raise BackendError("; ".join(notes))
     best = min(fit, key=lambda backend: frame_ms.get(backend.name, 0))
     notes += [f"{path} takes {ms:.2f} ms for a test frame" for path, ms in frame_ms.items()]
+    if isinstance(best, CudaBackend) and best.why_no_graph:
+        notes.append(f"{best.name} runs a chain of launches, not a graph: {best.why_no_graph}")
     fell_back = name == "auto" and len(fit) == 1
     return Choice(best, (*notes, f"{'falling back to' if fell_back else 'using'} {best.name}"))
 
 
-def check_against(trusted: Backend, backend: Backend, optics: Optics, method: Method) -> None:
-    """Run a cold start and a short move, with traps on two planes and between them.
+def _check(trusted: Backend, backend: CudaBackend, optics: Optics, method: Method) -> None:
+    """If a path fails as a graph, it has a second chance as a chain of launches."""
+    try:
+        _check_against(trusted, backend, optics, method)
+    except BackendError as error:
+        if backend.why_no_graph:
+            raise
+        backend.why_no_graph = str(error)
+        _check_against(trusted, backend, optics, method)
+
+
+def _check_against(trusted: Backend, backend: CudaBackend, optics: Optics, method: Method) -> None:
+    """Run a cold start and a batch of two frames, with traps on two planes and between them.
 
     Every mask must make the field that is claimed for it, and every frame must be the one that
     `trusted` makes from the same start. Raises BackendError otherwise.
@@ -85,25 +106,34 @@ def check_against(trusted: Backend, backend: Backend, optics: Optics, method: Me
         np.arange(count) < 0.8 * count, np.arange(count) % 2, np.linspace(-1, 1, count)
     )
     positions_um[:, 2] = depths * min(10 * optics.spot_width_um[2], optics.z_limit_um / 2)
-    last: Hologram | None = None
-    for _ in range(3):
-        light, truth = backend.plan(positions_um), trusted.plan(positions_um)
-        if last is None:
-            made, _ = converge(light, request, request.seed, np.ones(count, bool))
-            expected = made
-        else:
-            made, expected = (
-                x.advance(method, last, np.arange(count), request) for x in (light, truth)
-            )
-        for what, field, limit in (
-            ("the field of its mask", truth.measure(made.mask), AGREEMENT),
-            ("its solution", expected.spots.field, _SAME_SOLUTION),
-        ):
-            error = np.abs(made.spots.field - field).max() / np.abs(field).max()
-            if not error <= limit:
-                raise BackendError(f"{what} differs from the CPU's by {error:.2g}, over {limit:g}")
-        last = made
+    last, _ = converge(backend.plan(positions_um), request, request.seed, np.ones(count, bool))
+    _compare(
+        "the field of its mask", last, trusted.plan(positions_um).measure(last.mask), AGREEMENT
+    )
+
+    # The second frame has fewer traps in another order, which a graph must not have frozen.
+    batch: list[tuple[Queued, Floats, Integers, Request]] = []
+    for origin in np.arange(count), np.arange(count - 1, 0, -1):
+        positions_um = positions_um[origin]
         positions_um[::2, :2] += optics.spot_width_um[:2] / 2
+        request = Request(*(values[origin] for values in request))
+        request = request._replace(amplitudes=request.amplitudes / math.hypot(*request.amplitudes))
+        frame = backend.queue(
+            positions_um, method, batch[-1][0] if batch else last, origin, request
+        )
+        batch.append((frame, positions_um, origin, request))
+    for frame, positions_um, origin, request in batch:
+        made, truth = backend.collect(frame), trusted.plan(positions_um)
+        _compare("the field of its mask", made, truth.measure(made.mask), AGREEMENT)
+        expected = truth.advance(method, last, origin, request)
+        _compare("its solution", made, expected.spots.field, _SAME_SOLUTION)
+        last = made
+
+
+def _compare(what: str, made: Hologram, field: Complexes, limit: float) -> None:
+    error = np.abs(made.spots.field - field).max() / np.abs(field).max()
+    if not error <= limit:
+        raise BackendError(f"{what} differs from the CPU's by {error:.2g}, over {limit:g}")
 
 
 def _problem(optics: Optics, count: int, method: Method) -> tuple[Floats, Request]:

@@ -1,7 +1,8 @@
 """A stand-in for CuPy that runs the real kernel source on the host and records what it is asked.
 
 It has only the calls that the product makes, with CuPy's restrictions: device and host arrays do
-not mix, new memory holds garbage, and a download arrives only when the stream is synchronised.
+not mix, new memory holds garbage, and nothing runs until the host waits for it. A captured launch
+does not run at all; its graph keeps the arguments as they were, and keeps no memory alive.
 """
 
 import ctypes
@@ -13,10 +14,14 @@ import shutil
 import subprocess
 import sys
 import threading
+import weakref
+from functools import cache, partial
 from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
+
+from hostgpu import streams
 
 AVAILABLE = sys.platform == "linux" and platform.machine() == "x86_64" and bool(shutil.which("g++"))
 UFUNCS = (
@@ -32,12 +37,17 @@ _LAUNCH_ERRORS = {
 }
 
 
+@cache
+def _compiler():
+    return subprocess.check_output(["g++", "--version"])
+
+
 class DeviceArray:
     def __init__(self, gpu, data):
-        self.gpu, self.data = gpu, data
+        self.gpu, self.values = gpu, data
 
     def _view(self, data):
-        assert np.may_share_memory(data, self.data), "this would copy on the device"
+        assert np.may_share_memory(data, self.values), "this would copy on the device"
         return DeviceArray(self.gpu, data)
 
     def __array__(self, *arguments, **options):
@@ -47,26 +57,28 @@ class DeviceArray:
         raise TypeError("this would wait for the device")
 
     __array_ufunc__ = None
-    shape = property(lambda self: self.data.shape)
-    T = property(lambda self: self._view(self.data.T))
-    real = property(lambda self: self._view(self.data.real))
-    imag = property(lambda self: self._view(self.data.imag))
+    shape = property(lambda self: self.values.shape)
+    T = property(lambda self: self._view(self.values.T))
+    real = property(lambda self: self._view(self.values.real))
+    imag = property(lambda self: self._view(self.values.imag))
 
     def __len__(self):
-        return len(self.data)
+        return len(self.values)
 
     def __getitem__(self, key):
-        return self._view(self.data[key])
+        return self._view(self.values[key])
 
     def view(self, dtype):
         assert np.dtype(dtype).names is None, "CuPy has little support for records"
-        return self._view(self.data.view(dtype))
+        return self._view(self.values.view(dtype))
 
     def reshape(self, shape):
-        return self._view(self.data.reshape(shape))
+        return self._view(self.values.reshape(shape))
 
     def astype(self, dtype):
-        return self.gpu.compute(lambda data: data.astype(dtype), self)
+        result = self.gpu.empty(self.shape, dtype)
+        self.gpu.copyto(result, self, "unsafe")
+        return result
 
     def __add__(self, other):
         return self.gpu.compute(np.add, self, other)
@@ -79,64 +91,78 @@ class DeviceArray:
 
     __rmul__ = __mul__
 
-    def set(self, arr, stream=None):
-        self._check_transfer("upload", arr)
-        self.data[...] = arr
+    @property
+    def data(self):
+        return MemoryPointer(self)
 
-    def get(self, stream=None, order="C", out=None, blocking=True):
-        assert not blocking
-        self._check_transfer("download", out)
-        self.gpu.arriving.append((out, self.data.copy()))
 
-    def _check_transfer(self, kind, host):
-        assert (host.dtype, host.shape) == (self.data.dtype, self.data.shape)
-        assert any(np.may_share_memory(host, pinned) for pinned in self.gpu.pinned), "not pinned"
-        self.gpu.record(kind, (host.nbytes, host.ctypes.data))
+class MemoryPointer:
+    def __init__(self, array):
+        self.gpu, self.values = array.gpu, array.values
+
+    def copy_from_host_async(self, mem, size, stream=None):
+        self._copy("upload", mem, size, lambda ours: ctypes.memmove(ours, mem, size))
+
+    def copy_to_host_async(self, mem, size, stream=None):
+        self._copy("download", mem, size, lambda ours: ctypes.memmove(mem, ours, size))
+
+    def _copy(self, kind, address, size, move):
+        def run():
+            pinned = list(self.gpu.pinned.items())
+            assert any(0 <= address - at <= length - size for at, length in pinned), "not pinned"
+            move(self.values.ctypes.data)
+
+        assert type(address) is int
+        assert self.values.flags.c_contiguous
+        assert 0 < size <= self.values.nbytes
+        self.gpu.record(kind, (size, address))
+        self.gpu.stream.put(run)
 
 
 class HostGpu:
     """`events` lists (kind, detail). `fault(kind, detail)`, if set, is called first and may raise.
 
-    `edit` may change the kernel source on its way to the compiler.
+    `edit` may change the kernel source on its way to the compiler, and `edit_graph` the list of a
+    graph's launches.
     """
 
     def __init__(self, folder, sanitize=False):
         self.folder, self.sanitize = Path(folder), sanitize
-        self.events, self.arriving, self.pinned = [], [], []
-        self.fault, self.edit = None, lambda code: code
-        self._thread = threading.local()
+        self.events, self.pinned = [], {}  # sizes by address
+        self.fault, self.edit, self.edit_graph = None, lambda code: code, lambda nodes: nodes
+        self.properties = {"name": b"host stand-in", "unifiedAddressing": 1}
+        self.thread = threading.local()
+
+    @property
+    def stream(self):
+        assert getattr(self.thread, "streams", None), "work outside the stream"
+        return self.thread.streams[-1]
 
     def record(self, kind, detail=None):
-        assert getattr(self._thread, "on_stream", False), f"{kind} outside the stream"
+        self.stream.admit(kind)
         if self.fault:
             self.fault(kind, detail)
         self.events.append((kind, detail))
 
     def modules(self):
         """What to put in sys.modules."""
-        gpu = self
-
-        class Stream:
-            def __init__(self, non_blocking=False):
-                pass
-
-            def __enter__(self):
-                gpu._thread.on_stream = True
-
-            def __exit__(self, *exception):
-                gpu._thread.on_stream = False
-
-            def synchronize(self):
-                gpu.record("wait")
-                while gpu.arriving:
-                    np.copyto(*gpu.arriving.pop(0))
 
         def operation(function):
             return lambda *operands, out=None: self.compute(function, *operands, out=out)
 
-        runtime = SimpleNamespace(getDeviceProperties=lambda device: {"name": b"host stand-in"})
+        cuda = SimpleNamespace(
+            Stream=partial(streams.Stream, self),
+            Event=partial(streams.Event, self),
+            PinnedMemory=partial(streams.PinnedMemory, self),
+            PinnedMemoryPointer=streams.pinned_pointer,
+            runtime=SimpleNamespace(
+                getDeviceProperties=lambda device: self.properties,
+                hostAllocPortable=1,
+                hostAllocMapped=2,
+            ),
+        )
         cupy = SimpleNamespace(
-            cuda=SimpleNamespace(Stream=Stream, runtime=runtime),
+            cuda=cuda,
             RawModule=self.compile,
             empty=self.empty,
             asarray=self.asarray,
@@ -145,18 +171,13 @@ class HostGpu:
             take=operation(np.take),
             **{name: operation(getattr(np, name)) for name in UFUNCS},
         )
-        return {"cupy": cupy, "cupyx": SimpleNamespace(empty_pinned=self.empty_pinned)}
+        return {"cupy": cupy}
 
     def empty(self, shape, dtype):
         self.record("allocate")
         data = np.empty(shape, dtype)
         data.view(np.uint8)[...] = 255
         return DeviceArray(self, data)
-
-    def empty_pinned(self, shape, dtype):
-        self.record("allocate")
-        self.pinned.append(np.full(shape, 255, dtype))
-        return self.pinned[-1]
 
     def asarray(self, a):
         self.record("allocate")
@@ -165,24 +186,27 @@ class HostGpu:
 
     def copyto(self, dst, src, casting="same_kind"):
         self.record("launch", "copyto")
-        np.copyto(dst.data, src.data, casting=casting)
+        self.stream.put(partial(np.copyto, dst.values, src.values, casting=casting))
 
     def dot(self, a, b, out=None):
+        self.stream.admit("blas")
         # CuPy copies an operand that is not contiguous, and allocates for a 1 x 1 result.
-        if not (a.data.flags.forc and b.data.flags.forc) or out.data.size == 1:
+        if not (a.values.flags.forc and b.values.flags.forc) or out.values.size == 1:
             self.record("allocate")
         return self.compute(np.dot, a, b, out=out)
 
     def compute(self, function, *operands, out=None):
         assert all(isinstance(x, DeviceArray | float | int) for x in operands), "a host operand"
         arrays = [x for x in operands if isinstance(x, DeviceArray)]
-        if out is None or any(
-            x is not out and np.may_share_memory(x.data, out.data) for x in arrays
-        ):
+        values = [x.values if isinstance(x, DeviceArray) else x for x in operands]
+        if out is None:
+            shape = np.broadcast_shapes(*(x.shape for x in arrays))
+            out = self.empty(shape, np.result_type(*values))
+        elif any(x is not out and np.may_share_memory(x.values, out.values) for x in arrays):
             self.record("allocate")
         self.record("launch", function.__name__)
-        values = [x.data if isinstance(x, DeviceArray) else x for x in operands]
-        return DeviceArray(self, function(*values, **({} if out is None else {"out": out.data})))
+        self.stream.put(partial(function, *values, out=out.values))
+        return out
 
     def compile(self, *, code, options):
         self.record("compile")
@@ -193,12 +217,13 @@ class HostGpu:
         if self.sanitize:
             flags += ["-O1", "-g", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
             flags += ["-fsanitize-sections=block_shared"]
-        file = self.folder / f"{hashlib.sha256(repr((text, flags)).encode()).hexdigest()[:16]}.so"
+        key = hashlib.sha256(repr((text, flags, _compiler())).encode()).hexdigest()
+        file = self.folder / f"{key[:16]}.so"
         if not file.exists():
-            partial = file.with_suffix(f".{os.getpid()}")
-            flags += ["-fno-gnu-unique", "-shared", "-fPIC", "-o", partial]
+            unfinished = file.with_suffix(f".{os.getpid()}")
+            flags += ["-fno-gnu-unique", "-shared", "-fPIC", "-o", unfinished]
             subprocess.run(["g++", *flags, "-x", "c++", "-"], input=text, text=True, check=True)
-            partial.replace(file)
+            unfinished.replace(file)
         library = ctypes.CDLL(str(file))
         return SimpleNamespace(get_function=lambda name: self._kernel(library, name))
 
@@ -206,11 +231,21 @@ class HostGpu:
         def launch(grid, block, args):
             self.record("launch", name)
             assert all(isinstance(x, DeviceArray | np.generic) for x in args)
-            data = [x.data if isinstance(x, DeviceArray) else np.array(x) for x in args]
+            data = [x.values if isinstance(x, DeviceArray) else np.array(x) for x in args]
             assert all(x.flags.c_contiguous for x in data)
             pointers = (ctypes.c_void_p * len(args))(*(x.ctypes.data for x in data))
             sizes = (ctypes.c_long * len(args))(*(x.nbytes if x.ndim else -x.nbytes for x in data))
-            if code := library[f"launch_{name}"](*grid, *block, len(args), pointers, sizes):
-                raise RuntimeError(f"{name}: {_LAUNCH_ERRORS[code]}")
+            scalars = [x for x in data if not x.ndim]
+            owners = [x if x.base is None else x.base for x in data if x.ndim]
+            # The pool gives freed memory only to later work on the stream, which a graph may be.
+            held = scalars if self.stream.captured is not None else data
+            arrays = [weakref.ref(x) for x in owners]
+
+            def run(held=held):
+                assert all(x() is not None for x in arrays), "a graph uses memory that was freed"
+                if code := library[f"launch_{name}"](*grid, *block, len(sizes), pointers, sizes):
+                    raise RuntimeError(f"{name}: {_LAUNCH_ERRORS[code]}")
+
+            self.stream.put(run)
 
         return launch

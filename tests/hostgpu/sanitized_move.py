@@ -11,6 +11,7 @@ import hostgpu
 import oracle
 from slmserver.backends import create_backend
 from slmserver.backends.base import Request
+from slmserver.backends.cuda import backend as cuda_backend
 from slmserver.optics import Calibration, Optics
 from slmserver.solver.cold_start import converge
 from slmserver.solver.methods import Default, Wpgs
@@ -19,6 +20,7 @@ gpu = hostgpu.HostGpu(sys.argv[1], sanitize=True)
 if len(sys.argv) > 2:
     gpu.edit = lambda code: code.replace(*sys.argv[2:])
 sys.modules.update(gpu.modules())
+cuda_backend.LEAST_ROOM = 41  # so that the arrays end with the last spot
 
 optics = Optics(width=237, height=67, beam_radius_mm=1.5, beam_center_mm=(0.3, -0.1))
 rng = np.random.default_rng(0)

@@ -1,220 +1,198 @@
-"""A frame on the GPU: one upload, a fixed chain of launches, one download, one wait."""
+"""A frame on the GPU: one packet in, one graph or chain of launches, one slot out."""
 
-from typing import Any, NamedTuple
+from collections import deque
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from slmserver.arrays import Complexes, Floats, Integers, Mask
-from slmserver.backends.base import (
-    NO_SPOTS,
-    Hologram,
-    Light,
-    Pace,
-    Propagator,
-    Request,
-    Rule,
-    Spots,
-)
-from slmserver.backends.cuda.device import Device, Kernel, Mirror, aligned, view
-from slmserver.backends.cuda.paths import FusedPath, Layout, MatrixPath
-from slmserver.backends.cuda.program import INPUT, SPOT, translate
+from slmserver.arrays import Floats, Integers
+from slmserver.backends.base import NO_SPOTS, BackendError, Hologram, Propagator, Request, Rule
+from slmserver.backends.cuda.device import Device, Kernel
+from slmserver.backends.cuda.memory import RING, SPOT, Buffer, Buffers, Workspace
+from slmserver.backends.cuda.packet import Layout, compiled_pack
+from slmserver.backends.cuda.paths import FusedPath, MatrixPath, Sweeps
+from slmserver.backends.cuda.program import translate
+from slmserver.backends.cuda.propagator import CudaPropagator
 from slmserver.optics import CalibratedOptics
 
-_PATHS: dict[str, type[FusedPath | MatrixPath]] = {
-    "cuda-fused": FusedPath,
-    "cuda-matrix": MatrixPath,
-}
+LEAST_ROOM = 4096  # spots; outgrowing the room costs new buffers and a new capture
 
 
-class _Compiled(NamedTuple):
+@dataclass
+class _Program:
     stages: list[Kernel]
     sweeps: list[str]
-    kept: int
+    vectors: int  # that the stages hand on to later ones
+    # These two last as long as the workspace.
+    kept: Any = None
+    graph: Any = None
 
 
-class _Slot:
-    """Room for a hologram, mask first, on the device and in pinned memory."""
+@dataclass(eq=False)
+class Queued:
+    """A frame that the device has been given."""
 
-    def __init__(self, device: Device, shape: tuple[int, int], spots: int) -> None:
-        self._shape, self._start = shape, aligned(shape[0] * shape[1])
-        self._memory = Mirror(device, self._size(spots))
-        self.mask = view(self._memory.device, 0, np.uint8, shape)
-        self.holds: Spots | None = None
-
-    def _size(self, spots: int) -> int:
-        return self._start + max(spots, 1) * SPOT.itemsize
-
-    def spots(self, count: int) -> Any:
-        return self._memory.device[self._start : self._size(count)]
-
-    def _on_host(self, count: int) -> tuple[Mask, NDArray[Any]]:
-        host = self._memory.host
-        return view(host, 0, np.uint8, self._shape), view(host, self._start, SPOT, (count,))
-
-    def upload(self, hologram: Hologram) -> None:
-        count = len(hologram.spots.field)
-        mask, records = self._on_host(count)
-        mask[:] = hologram.mask
-        for name, values in hologram.spots._asdict().items():
-            records[name] = values
-        self._memory.upload(self._size(count))
-
-    def download(self, count: int) -> None:
-        self._memory.download(self._size(count))
-
-    def read(self, count: int) -> Hologram:
-        """A copy of what was downloaded, since frames outlive the buffer."""
-        mask, records = self._on_host(count)
-        drive, field = records["drive"].astype(complex), records["field"].astype(complex)
-        return Hologram(mask.copy(), Spots(records["amplitudes"].astype(float), drive, field))
+    count: int
+    done: Any  # an event
+    buffer: Buffer
+    sent: Buffer | None  # with the frame before, if that had to be uploaded
+    hologram: Hologram | None = None
 
 
 class CudaBackend:
-    """Two slots take turns, so the last frame stays on the device while the next is made."""
+    """Frames are made in the order in which they are queued."""
 
-    def __init__(self, name: str, optics: CalibratedOptics) -> None:
+    def __init__(self, name: str, optics: CalibratedOptics, device: Device | None = None) -> None:
         self.name, self._shape = name, optics.shape
-        self._device = Device()
-        with self._device.working():
-            self._path = _PATHS[name](self._device, optics)
-        self._programs: dict[Rule, _Compiled] = {}
-        self._slots: list[_Slot] = []
-        self._packet: Mirror | None = None
-        self._vectors: Any = ()
-        self._room = 0
+        self._device = device = device or Device()
+        with device.working():
+            self._path = (FusedPath if name == "cuda-fused" else MatrixPath)(device, optics)
+            self._events = [device.event() for _ in range(RING)]
+        #: Why a frame is a chain of launches; empty if it is a graph.
+        self.why_no_graph = self._path.why_no_graph
+        # A read-only mask is finished, which spares the solver two passes over it.
+        self._stops_down = isinstance(self._path, FusedPath) and optics.outside is not None
+        self._pack, self._buffers = compiled_pack(), Buffers(device)
+        self._programs: dict[Rule, _Program] = {}
+        self._work: Workspace | None = None
+        self._queue: deque[Queued] = deque()
+        self._holds: list[object] = [None, None]  # each slot's Spots, or Queued until they are read
+        self._old = self._turn = 0  # the last frame's slot, and the next entry of the ring
         self._interrupted = False
 
     def plan(self, positions_um: Floats) -> Propagator:
-        return _CudaPropagator(self, self._path.lay_out(positions_um))
-
-    def advance(
-        self, layout: Layout, rule: Rule, last: Hologram | None, origin: Integers, request: Request
-    ) -> Hologram:
-        inputs, count = np.zeros(len(origin), INPUT), len(origin)
-        for name, values in (
-            *request._asdict().items(),
-            ("origin", origin),
-            ("place", layout.places),
-        ):
-            inputs[name] = values
-        carried = len(last.spots.field) if last else 0
-
-        with self._device.working():
-            if self._interrupted:  # trust nothing that is there, and let queued copies finish
-                self._room = 0
-                self._device.wait()
-            self._interrupted = True
-            program = self._program(rule)
-            old, new = self._take_slots(last, max(count, carried))
-            on_device, *tables = self._upload([inputs.view(np.uint8), *layout.tables])
-            sweeps = self._path.sweeps(layout, tables)
-            drive, field, kept = self._take_vectors(count, program.kept)
-            arguments = (count, on_device, old.spots(carried), new.spots(count), kept, drive, field)
-            calls = {
-                "project": lambda: sweeps.project(drive, field),
-                "render": lambda: sweeps.render(drive, new.mask, field),
-                "measure": lambda: sweeps.measure(old.mask, field),
-            }
-
-            program.stages[0](1, *arguments)
-            for sweep, stage in zip(program.sweeps, program.stages[1:], strict=True):
-                calls[sweep]()
-                stage(1, *arguments)
-            new.download(count)
-            self._device.wait()
-            self._interrupted = False
-
-        hologram = new.read(count)
-        if last is not None:
-            old.holds = last.spots
-        if "render" in program.sweeps:
-            new.holds, self._slots = hologram.spots, [new, old]
-        return hologram
-
-    def _program(self, rule: Rule) -> _Compiled:
-        if rule not in self._programs:
-            program = translate(rule)
-            stages = self._device.kernels(program.code, program.stages)
-            self._programs[rule] = _Compiled(stages, program.sweeps, program.kept)
-        return self._programs[rule]
-
-    def _take_slots(self, last: Hologram | None, spots: int) -> tuple[_Slot, _Slot]:
-        """The slot with `last` in it, which is uploaded only if neither has it, and the other."""
-        if spots > self._room:
-            self._room = 2 * spots
-            self._slots = [_Slot(self._device, self._shape, self._room) for _ in range(2)]
-        old, new = self._slots
-        if last is not None and new.holds is last.spots:
-            old, new = self._slots = [new, old]
-        elif last is not None and (old.holds is not last.spots or last.spots is NO_SPOTS):
-            old.upload(last)
-        new.holds = None
-        return old, new
-
-    def _upload(self, arrays: list[NDArray[Any]]) -> list[Any]:
-        *offsets, size = np.cumsum([0, *(aligned(array.nbytes) for array in arrays)]).tolist()
-        if self._packet is None or len(self._packet.host) < size:
-            self._packet = Mirror(self._device, 2 * size)
-        on_device = []
-        for offset, array in zip(offsets, arrays, strict=True):
-            view(self._packet.host, offset, array.dtype, array.shape)[...] = array
-            on_device.append(view(self._packet.device, offset, array.dtype, array.shape))
-        self._packet.upload(size)
-        return on_device
-
-    def _take_vectors(self, count: int, kept: int) -> tuple[Any, Any, Any]:
-        size = count * (2 + max(kept, 1))
-        if len(self._vectors) < size:
-            self._vectors = self._device.xp.empty(2 * size, np.complex64)
-        return (
-            self._vectors[:count],
-            self._vectors[count : 2 * count],
-            self._vectors[2 * count : size],
+        layout = self._path.lay_out(positions_um)
+        return CudaPropagator(
+            len(positions_um), lambda *frame: self.collect(self._submit(layout, *frame))
         )
 
-
-def _project(light: Light, last: Spots, request: Request) -> Spots:
-    return Spots(request.amplitudes, request.seed, light.project(request.seed))
-
-
-def _render(light: Light, last: Spots, request: Request) -> Spots:
-    return Spots(request.amplitudes, request.seed, light.render(request.seed))
-
-
-def _measure(light: Light, last: Spots, request: Request) -> Spots:
-    return Spots(request.amplitudes, request.seed, light.measure())
-
-
-class _CudaPropagator(Propagator):
-    """Single sweeps, which a cold start asks for, are rules of one line."""
-
-    def __init__(self, backend: CudaBackend, layout: Layout) -> None:
-        self._backend, self._layout = backend, layout
-
-    def advance(
+    def queue(
         self,
+        positions_um: Floats,
         rule: Rule,
-        last: Hologram | None,
+        last: Hologram | Queued | None,
         origin: Integers,
         request: Request,
-        pace: Pace | None = None,
-    ) -> Hologram:
-        return self._backend.advance(self._layout, rule, last, origin, request)
+    ) -> Queued:
+        """`Propagator.advance` without the wait. A frame that is never collected does no harm."""
+        return self._submit(self._path.lay_out(positions_um), rule, last, origin, request)
 
-    def project(self, drive: Complexes) -> Complexes:
-        return self._single(_project, drive, None).spots.field
+    def collect(self, frame: Queued) -> Hologram:
+        """Wait for this frame, and for none that was queued after it."""
+        while frame.hologram is None:
+            if frame not in self._queue:
+                raise BackendError("the GPU failed, and the frames that it had in hand are lost")
+            self._collect_oldest()
+        return frame.hologram
 
-    def render(self, drive: Complexes) -> tuple[Mask, Complexes]:
-        mask, spots = self._single(_render, drive, None)
-        return mask, spots.field
+    def _submit(
+        self,
+        layout: Layout,
+        rule: Rule,
+        last: Hologram | Queued | None,
+        origin: Integers,
+        request: Request,
+    ) -> Queued:
+        count, device = len(layout.places), self._device
+        if any(len(values) != count for values in (origin, *request)):
+            raise ValueError(f"the request is not for the {count} spots that were planned")
+        with device.working():
+            work = self._make_room(count, last)
+            if isinstance(last, Queued) and last is not self._holds[self._old]:
+                last = self.collect(last)
+            if len(self._queue) == RING:
+                self._collect_oldest()
+            self._interrupted = True
+            program = self._program(rule, work)
+            sent = self._bring(last, work) if isinstance(last, Hologram) else None
+            frame = Queued(count, self._events[self._turn], self._buffers.take(work), sent)
 
-    def measure(self, mask: Mask) -> Complexes:
-        no_drive = np.zeros(len(self._layout.places), complex)
-        return self._single(_measure, no_drive, Hologram(mask, NO_SPOTS)).spots.field
+            renders, new = "render" in program.sweeps, 1 - self._old
+            slots = self._old * work.slot_bytes, new * work.slot_bytes
+            first, end = 0 if renders else work.spots_at, work.spots_at + count * SPOT.itemsize
+            entry, destination = work.entries[self._turn], frame.buffer.memory.ptr
+            size = self._pack(entry, *layout, *request, origin, *slots, first, end, destination)
+            if self.why_no_graph:
+                device.upload(work.packet, work.ring.ptr + self._turn * work.packet_bytes, size)
+                self._launch(program, work, self._path.sweeps(work, count, *slots))
+                device.download(work.slots[slots[1] + first :], destination + first, end - first)
+            else:
+                program.graph.launch()
+            frame.done.record()
 
-    def _single(self, rule: Rule, drive: Complexes, last: Hologram | None) -> Hologram:
-        zeros = np.zeros(len(drive))
-        return self.advance(
-            rule, last, np.full(len(drive), -1), Request(zeros, zeros, drive, zeros, zeros)
-        )
+            self._queue.append(frame)
+            self._turn, self._holds[new] = (self._turn + 1) % RING, frame if renders else None
+            self._old = new if renders else self._old
+            self._interrupted = False
+        return frame
+
+    def _collect_oldest(self) -> None:
+        frame, interrupted, self._interrupted = self._queue[0], self._interrupted, True
+        with self._device.working():
+            frame.done.synchronize()
+        self._queue.popleft()
+        spots = frame.buffer.spots(frame.count)
+        frame.hologram = Hologram(self._buffers.lend_mask(frame.buffer, self._shape), spots)
+        if self._stops_down:
+            frame.hologram.mask.flags.writeable = False
+        if frame.sent:
+            self._buffers.give_back(frame.sent)
+        self._holds = [spots if held is frame else held for held in self._holds]
+        self._interrupted = interrupted
+
+    def _make_room(self, count: int, last: Hologram | Queued | None) -> Workspace:
+        """After an error nothing on the device is trusted, so that starts afresh too."""
+        if last is not None:
+            count = max(count, last.count if isinstance(last, Queued) else len(last.spots.field))
+        if self._work and count <= self._work.room and not self._interrupted:
+            return self._work
+        if self._queue and not self._interrupted:
+            self.collect(self._queue[-1])
+        self._interrupted = True
+        self._device.wait()
+        self._queue.clear()
+        self._buffers.take_back_all()
+        self._work, self._holds, self._turn = None, [None, None], 0
+        for program in self._programs.values():
+            program.kept = program.graph = None
+        room, (height, width) = LEAST_ROOM if count <= LEAST_ROOM else 2 * count, self._shape
+        self._work = Workspace(self._device, height * width, room, self._path.reserve(room))
+        self._interrupted = False
+        return self._work
+
+    def _program(self, rule: Rule, work: Workspace) -> _Program:
+        if (program := self._programs.get(rule)) is None:
+            text = translate(rule)
+            stages = self._device.kernels(text.code, text.stages)
+            program = self._programs[rule] = _Program(stages, text.sweeps, max(text.kept, 1))
+        if program.kept is None:
+            program.kept = self._device.xp.empty(program.vectors * work.room, np.complex64)
+        if program.graph is None and not self.why_no_graph:
+            program.graph = self._device.capture(lambda: self._launch_whole(program, work))
+        return program
+
+    def _bring(self, last: Hologram, work: Workspace) -> Buffer | None:
+        """Make the slot that has `last` the old one. It is uploaded only if neither has it."""
+        if self._holds[1 - self._old] is last.spots:
+            self._old = 1 - self._old
+        if self._holds[self._old] is last.spots and last.spots is not NO_SPOTS:
+            return None
+        (buffer := self._buffers.take(work)).write(last)
+        size = work.spots_at + len(last.spots.field) * SPOT.itemsize
+        self._device.upload(work.slots[self._old * work.slot_bytes :], buffer.memory.ptr, size)
+        self._holds[self._old] = last.spots
+        return buffer
+
+    def _launch_whole(self, program: _Program, work: Workspace) -> None:
+        assert isinstance(self._path, FusedPath)
+        self._path.fetch(work)
+        self._launch(program, work, self._path.sweeps(work))
+        self._path.deliver(work)
+
+    def _launch(self, program: _Program, work: Workspace, sweeps: Sweeps) -> None:
+        arguments = work.packet, work.slots[work.spots_at :], program.kept, work.drive, work.field
+        program.stages[0](1, *arguments)
+        for sweep, stage in zip(program.sweeps, program.stages[1:], strict=True):
+            sweeps(sweep)
+            stage(1, *arguments)

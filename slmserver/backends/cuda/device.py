@@ -1,14 +1,12 @@
-"""The GPU, by way of CuPy: one device, one stream, pinned buffers and compiled kernels."""
+"""The GPU, by way of CuPy: one device, one stream, pinned memory, kernels and graphs."""
 
-import math
 import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from importlib.resources import files
 from typing import Any
 
 import numpy as np
-from numpy.typing import DTypeLike, NDArray
 
 from slmserver.backends.base import BackendError
 
@@ -41,16 +39,18 @@ class Device:
         try:
             with warnings.catch_warnings(action="ignore"):  # of a missing toolkit, reported below
                 import cupy
-                import cupyx
         except Exception as error:
             missing = isinstance(error, ModuleNotFoundError) and error.name == "cupy"
             cause = (
                 "CuPy is not installed" if missing else f"CuPy does not load ({_one_line(error)})"
             )
             raise BackendError(f"{cause}; {_INSTALL}") from error
-        self.xp, self._empty_pinned = cupy, cupyx.empty_pinned
+        self.xp, self._runtime = cupy, cupy.cuda.runtime
         try:
-            self.name: str = cupy.cuda.runtime.getDeviceProperties(0)["name"].decode()
+            properties = self._runtime.getDeviceProperties(0)
+            self.name: str = properties["name"].decode()
+            #: Whether kernels can use the host's addresses of pinned memory.
+            self.reaches_host = bool(properties["unifiedAddressing"])
             self._stream = cupy.cuda.Stream(non_blocking=True)
         except Exception as error:
             raise BackendError(
@@ -72,8 +72,38 @@ class Device:
     def wait(self) -> None:
         self._stream.synchronize()
 
-    def pinned(self, size: int) -> NDArray[np.uint8]:
-        return self._empty_pinned(size, np.uint8)
+    def event(self) -> Any:
+        return self.xp.cuda.Event(disable_timing=True)
+
+    def pinned(self, size: int) -> Any:
+        """A buffer with a `ptr`. It is not from CuPy's pool, which rounds up to a power of two."""
+        flags = self._runtime.hostAllocPortable | self._runtime.hostAllocMapped
+        return self.xp.cuda.PinnedMemoryPointer(self.xp.cuda.PinnedMemory(size, flags), 0)
+
+    def upload(self, array: Any, address: int, size: int) -> None:
+        """Queue a copy from pinned memory to the start of a device array."""
+        array.data.copy_from_host_async(address, size)
+
+    def download(self, array: Any, address: int, size: int) -> None:
+        array.data.copy_to_host_async(address, size)
+
+    def capture(self, launch: Callable[[], None]) -> Any:
+        """A graph of the kernels that `launch` queues, which do not run yet.
+
+        Meanwhile CuPy refuses transfers and cuBLAS, and memory that was allocated would go back to
+        its pool while the graph still used it.
+        """
+        try:
+            self._stream.begin_capture()
+            try:
+                launch()
+            except BaseException:
+                with suppress(Exception):  # it fails if the capture is spoilt, but does end it
+                    self._stream.end_capture()
+                raise
+            return self._stream.end_capture()
+        except Exception as error:
+            raise BackendError(f"the capture of a graph failed ({_one_line(error)})") from error
 
     def kernels(self, code: str, names: Sequence[str]) -> list["Kernel"]:
         """Compile, or load from CuPy's cache."""
@@ -92,25 +122,6 @@ class Kernel:
         # CuPy would pass a Python int as 64 bits.
         values = tuple(np.int32(value) if isinstance(value, int) else value for value in arguments)
         self._function((blocks,), (THREADS,), values)
-
-
-class Mirror:
-    """Device bytes and a pinned host copy of them. Transfers are queued, not waited for."""
-
-    def __init__(self, device: Device, size: int) -> None:
-        self.host, self.device = device.pinned(size), device.xp.empty(size, np.uint8)
-
-    def upload(self, size: int) -> None:
-        self.device[:size].set(self.host[:size])
-
-    def download(self, size: int) -> None:
-        self.device[:size].get(out=self.host[:size], blocking=False)
-
-
-def view(memory: Any, offset: int, dtype: DTypeLike, shape: tuple[int, ...]) -> Any:
-    """An array on part of some host or device bytes."""
-    size = math.prod(shape) * np.dtype(dtype).itemsize
-    return memory[offset : offset + size].view(dtype).reshape(shape)
 
 
 def aligned(size: int) -> int:

@@ -1,52 +1,61 @@
 """The two ways in which the GPU sweeps: row-fused kernels, and the direct back end's products."""
 
 import math
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
-from numpy.typing import NDArray
 
-from slmserver.arrays import Floats, Integers
+from slmserver.arrays import Floats
 from slmserver.backends import direct, footprints, row_transform
 from slmserver.backends.base import BackendError
-from slmserver.backends.cuda.device import THREADS, Device, source
+from slmserver.backends.cuda import packet
+from slmserver.backends.cuda.device import Device, source
+from slmserver.backends.cuda.memory import RING, Workspace
+from slmserver.backends.cuda.packet import Layout
 from slmserver.optics import CalibratedOptics
 
 SHARED_BYTES = 48 * 1024  # what every CUDA device gives a block without asking
+KERNELS = ("sweep", "sum_blocks", "fetch", "deliver")
 
 _STAGED = 1024
 _MOST_BLOCKS = 512  # each has a sum for every trap, so more would only add traffic
-# By instruction count, a plane's two FFTs cost about as much as this many loose traps.
-_PLANE_TRAPS = 6
-_MOST_PLANES = 64
-_PROJECT, _RENDER, _MEASURE = range(3)
+_MODES = ("project", "render", "measure")  # as sweep.cu numbers them
+_GRATING_BYTES = 32
 
-
-class Layout(NamedTuple):
-    """What a path needs to know of one set of positions."""
-
-    tables: list[NDArray[Any]]  # to be uploaded
-    places: Integers  # where each spot is in the sweeps' drive and field
-    numbers: tuple[int, ...] = ()
-
-
-class Sweeps(Protocol):
-    """These only queue work, on device arrays."""
-
-    def project(self, drive: Any, field: Any) -> None: ...
-    def render(self, drive: Any, mask: Any, field: Any) -> None: ...
-    def measure(self, mask: Any, field: Any) -> None: ...
+# Queues the sweep of that name, from the workspace's drive to its field.
+Sweeps = Callable[[str], None]
 
 
 class MatrixPath:
+    why_no_graph = "CuPy cannot capture cuBLAS"
+
     def __init__(self, device: Device, optics: CalibratedOptics) -> None:
         self._optics, self._panel = optics, direct.Panel(device.xp, optics)
 
-    def lay_out(self, positions_um: Floats) -> Layout:
-        return Layout([np.array(self._optics.gratings(positions_um))], np.arange(len(positions_um)))
+    def reserve(self, room: int) -> int:
+        """Get ready for that many spots. Returns the most bytes that their tables take."""
+        return _GRATING_BYTES * room
 
-    def sweeps(self, layout: Layout, tables: list[Any]) -> Sweeps:
-        return direct.Products(self._panel, *tables)
+    def lay_out(self, positions_um: Floats) -> Layout:
+        gratings = np.array(self._optics.gratings(positions_um))
+        return Layout(gratings.ravel().view(np.uint32), np.arange(len(positions_um)))
+
+    def sweeps(self, work: Workspace, count: int, last: int, following: int) -> Sweeps:
+        """For the packet that is on the device, whose slots begin at these bytes."""
+        tables = work.packet[packet.HEADER_BYTES + packet.INPUT_BYTES * count :]
+        gratings = tables[: _GRATING_BYTES * count].view(np.float64).reshape((4, count))
+        products, shape = direct.Products(self._panel, gratings), self._optics.shape
+        drive, field = work.drive[:count], work.field[:count]
+        old, new = (
+            work.slots[at : at + math.prod(shape)].reshape(shape) for at in (last, following)
+        )
+        calls = {
+            "project": partial(products.project, drive, field),
+            "render": partial(products.render, drive, new, field),
+            "measure": partial(products.measure, old, field),
+        }
+        return lambda name: calls[name]()
 
 
 def fused_source(optics: CalibratedOptics) -> str:
@@ -57,8 +66,10 @@ def fused_source(optics: CalibratedOptics) -> str:
         raise BackendError(f"a row of {optics.width} pixels needs {needed} bytes of shared memory")
     return source(
         "complex.cu",
+        "packet.cu",
         "fft.cu",
         "sweep.cu",
+        "transfer.cu",
         WIDTH=optics.width,
         HEIGHT=optics.height,
         LENGTH=length,
@@ -69,15 +80,18 @@ def fused_source(optics: CalibratedOptics) -> str:
         TABULATED=int(optics.response.tabulated),
         CORRECTED=int(optics.added_waves is not None),
         BEAM_MAPPED=int(optics.beam_map is not None),
+        STOPPED=int(optics.outside is not None),
     )
 
 
 class FusedPath:
     def __init__(self, device: Device, optics: CalibratedOptics) -> None:
         self._xp, self._optics = device.xp, optics
-        code = fused_source(optics)
-        self.sweep, self.sum_blocks = device.kernels(code, ["sweep", "sum_blocks"])
-        self.blocks = min(optics.height, _MOST_BLOCKS)
+        self.why_no_graph = "" if device.reaches_host else "the device has no unified addressing"
+        kernels = device.kernels(fused_source(optics), KERNELS)
+        self._sweep, self._sum_blocks, self._fetch, self._deliver = kernels
+        self._blocks = min(optics.height, _MOST_BLOCKS)
+        self._light_blocks = -(-self._blocks // 4)  # for the kernels that only add up or copy
 
         radices = row_transform.outer_radices(optics.width)
         samples = row_transform.sample_order(radices, range(row_transform.LEAF))
@@ -95,71 +109,39 @@ class FusedPath:
             np.zeros(1, np.float32) if added is None else added,
             optics.response.greys,
             optics.response.waves.astype(np.float32),
+            np.zeros(1, bool) if optics.outside is None else optics.outside,
         ]
-        self.constants = [self._xp.asarray(array) for array in constants]
-        self.no_mask = self._xp.empty(1, np.uint8)
-        self._block_sums = self._xp.empty(1, np.complex64)
+        self._constants = [self._xp.asarray(array) for array in constants]
+        self._lay_out = packet.compiled_lay_out()
+        self._geometry = (
+            optics.offset_um,
+            np.array(optics.gratings(np.eye(3) - optics.offset_um)),
+            np.array(footprints.narrow_polynomials(), float, order="C"),
+            self._length,
+            (optics.width**2 + optics.height**2) / 4,
+            optics.width // 2 - (optics.width - 1) / 2,
+        )
+
+    def reserve(self, room: int) -> int:
+        self._block_sums = self._xp.empty(self._blocks * room, np.complex64)
+        return packet.most_table_bytes(room, footprints.NARROW_TAPS, self._length)
 
     def lay_out(self, positions_um: Floats) -> Layout:
-        optics, length = self._optics, self._length
-        tilt_x, tilt_y, curvature, piston = optics.gratings(positions_um)
-        plane, planes = self._planes(curvature)
-        first_cell, taps = footprints.narrow_taps(tilt_x, length)
-        keys = plane * length + first_cell
-        order = np.argsort(keys, kind="stable")
-        starts = np.searchsorted(
-            keys[order], np.arange(max(planes, 1))[:, None] * length + np.arange(length + 1)
-        )
-        # The taps count from column width // 2, which may be half a pixel off the centre.
-        piston = piston + (plane < planes) * tilt_x * (optics.width // 2 - (optics.width - 1) / 2)
-        linear = np.array([tilt_x / 2, tilt_y / 2, piston])[:, order]
-        tables: list[NDArray[Any]] = [
-            np.rint(linear * 2.0**32).astype(np.int64).astype(np.uint32),
-            (curvature[order] / 4 * 2.0**64).astype(np.int64),
-            first_cell[order].astype(np.int32),
-            taps[order].T,
-            starts.astype(np.int32),
-        ]
-        places = np.empty_like(order)
-        places[order] = np.arange(len(order))
-        return Layout(tables, places, (len(order), int(np.count_nonzero(plane < planes)), planes))
+        return Layout(*self._lay_out(np.ascontiguousarray(positions_um, float), *self._geometry))
 
-    def sweeps(self, layout: Layout, tables: list[Any]) -> Sweeps:
-        size = self.blocks * len(layout.places)
-        if len(self._block_sums) < size:
-            self._block_sums = self._xp.empty(size, np.complex64)
-        return _FusedSweeps(self, [*layout.numbers, *tables], self._block_sums[:size])
+    def sweeps(self, work: Workspace, *unused: int) -> Sweeps:
+        """The same for every frame, since the kernels find the sizes and slots in the packet."""
 
-    def _planes(self, curvature: Floats) -> tuple[Integers, int]:
-        """Each trap's plane and the number of planes, which loose traps get for theirs."""
-        # Depths count as one only if they differ by less than single precision can tell.
-        corner = (self._optics.width**2 + self._optics.height**2) / 4
-        _, level, counts = np.unique(
-            np.rint(curvature * corner * 1e7), return_inverse=True, return_counts=True
-        )
-        crowded = np.argsort(-counts, kind="stable")[:_MOST_PLANES]
-        crowded = crowded[counts[crowded] >= _PLANE_TRAPS]
-        plane_of_level = np.full(len(counts), len(crowded))
-        plane_of_level[crowded] = np.arange(len(crowded))
-        return plane_of_level[level], len(crowded)
+        def sweep(name: str) -> None:
+            mode, blocks, sums = _MODES.index(name), self._blocks, self._block_sums
+            self._sweep(blocks, mode, work.packet, *self._constants, work.drive, work.slots, sums)
+            self._sum_blocks(self._light_blocks, work.packet, blocks, sums, work.field)
 
+        return sweep
 
-class _FusedSweeps:
-    def __init__(self, path: FusedPath, traps: list[Any], block_sums: Any) -> None:
-        self._path, self._traps, self._block_sums = path, traps, block_sums
+    def fetch(self, work: Workspace) -> None:
+        ring = np.uint64(work.ring.ptr)
+        self._fetch(self._light_blocks, ring, work.packet_bytes, work.turn, work.packet)
 
-    def project(self, drive: Any, field: Any) -> None:
-        self._run(_PROJECT, drive, self._path.no_mask, field)
-
-    def render(self, drive: Any, mask: Any, field: Any) -> None:
-        self._run(_RENDER, drive, mask, field)
-
-    def measure(self, mask: Any, field: Any) -> None:
-        self._run(_MEASURE, field, mask, field)  # the drive is not read
-
-    def _run(self, mode: int, drive: Any, mask: Any, field: Any) -> None:
-        path, count = self._path, len(field)
-        path.sweep(path.blocks, mode, *self._traps, *path.constants, drive, mask, self._block_sums)
-        path.sum_blocks(
-            math.ceil(count / (THREADS // 32)), count, path.blocks, self._block_sums, field
-        )
+    def deliver(self, work: Workspace) -> None:
+        self._deliver(self._light_blocks, work.packet, work.slots, RING, work.turn)

@@ -11,20 +11,6 @@ from slmserver.backends.base import Rule
 from slmserver.backends.cuda.device import source
 from slmserver.backends.trace import COMPLEX, REAL, Value
 
-# As in update.cu.
-INPUT = np.dtype(
-    [
-        ("seed", "c8"),
-        ("amplitudes", "f4"),
-        ("parked", "f4"),
-        ("moving", "f4"),
-        ("share", "f4"),
-        ("origin", "i4"),
-        ("place", "i4"),
-    ]
-)
-SPOT = np.dtype([("drive", "c8"), ("field", "c8"), ("amplitudes", "f4"), ("unused", "f4")])
-
 _EXPRESSIONS: dict[Any, str] = {
     trace.LAST: "carried(last, inputs[i].origin).NAME",
     trace.REQUEST: "inputs[i].NAME",
@@ -50,8 +36,12 @@ _EXPRESSIONS: dict[Any, str] = {
     np.where: "{} ? {} : {}",
 }
 _SIGNATURE = """extern "C" __global__ void __launch_bounds__(THREADS, 1) {}(
-    int count, const Input* inputs, const Spot* last, Spot* next,
-    Complex* kept, Complex* drive, const Complex* field) {{"""
+    const Packet* packet, unsigned char* slots, Complex* kept, Complex* drive, const Complex* field
+) {{
+    const int count = packet->count;
+    [[maybe_unused]] const Input* inputs = inputs_of(packet);
+    [[maybe_unused]] const Spot* last = reinterpret_cast<const Spot*>(slots + packet->last);
+    [[maybe_unused]] Spot* next = reinterpret_cast<Spot*>(slots + packet->next);"""
 _FOR_SPOTS = "for (int i = threadIdx.x; i < count; i += THREADS) {"
 
 
@@ -78,7 +68,7 @@ def translate(rule: Rule) -> Program:
         _Stage(stage, writes, places).kernel(name)
         for stage, name in reversed(list(enumerate(names)))
     ]
-    code = "\n".join([source("complex.cu", "update.cu"), *reversed(kernels)])
+    code = "\n".join([source("complex.cu", "packet.cu", "update.cu"), *reversed(kernels)])
     return Program(code, names, [sweep.name for sweep in sweeps], len(places))
 
 

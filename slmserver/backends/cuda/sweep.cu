@@ -113,16 +113,23 @@ INLINE void gather_loose(const Traps& traps, int loose, const int* __restrict__ 
 // Asking for only two blocks a multiprocessor keeps the assembler from spilling registers.
 // `columns`, `beam_x` and `unwindow` are by position. Off the panel the column is -1 and the rest 0.
 // With BEAM_MAPPED, `beam_y` is the whole beam and `beam_x` is one.
+// With STOPPED, the pixels `outside` the aperture get the chequers of `CalibratedOptics.stop_down`.
 extern "C" __global__ void __launch_bounds__(THREADS, 2) sweep(
-    int mode, int count, int loose, int planes,
-    const unsigned* __restrict__ linear, const unsigned long long* __restrict__ curvature,
-    const int* __restrict__ first_cell, const float* __restrict__ taps, const int* __restrict__ starts,
+    int mode, const Packet* __restrict__ packet,
     const Complex* __restrict__ roots, const int* __restrict__ columns,
     const float* __restrict__ beam_x, const float* __restrict__ unwindow,
     const float* __restrict__ beam_y, const float* __restrict__ correction_waves,
     const unsigned char* __restrict__ level_greys, const float* __restrict__ grey_waves,
-    const Complex* __restrict__ drive, unsigned char* mask, Complex* block_sums) {
+    const bool* __restrict__ outside,
+    const Complex* __restrict__ drive, unsigned char* slots, Complex* block_sums) {
+    const int count = packet->count, loose = packet->loose, planes = packet->planes;
+    const auto* curvature = reinterpret_cast<const unsigned long long*>(inputs_of(packet) + count);
+    const auto* linear = reinterpret_cast<const unsigned*>(curvature + count);
+    const auto* first_cell = reinterpret_cast<const int*>(linear + 3 * count);
+    const auto* taps = reinterpret_cast<const float*>(first_cell + count);
+    const auto* starts = reinterpret_cast<const int*>(taps + TAPS * count);
     const Traps traps{count, linear, linear + count, linear + 2 * count, curvature, first_cell, taps};
+    unsigned char* mask = slots + (mode == MEASURE ? packet->last : packet->next);
     Complex* sums = block_sums + blockIdx.x * count;
 
     for (int row = blockIdx.x; row < HEIGHT; row += gridDim.x) {
@@ -161,7 +168,8 @@ extern "C" __global__ void __launch_bounds__(THREADS, 2) sweep(
                 const float correction = CORRECTED ? correction_waves[row * WIDTH + column] : 0.0f;
                 if (mode == RENDER) {
                     const float turns = atan2f(pixels[k].im, pixels[k].re) / TURN + correction;
-                    const int level = int(rintf((turns - floorf(turns)) * LEVELS)) % LEVELS;
+                    int level = int(rintf((turns - floorf(turns)) * LEVELS)) % LEVELS;
+                    if (STOPPED && outside[row * WIDTH + column]) level = (row + column) % 2 * (LEVELS / 2);
                     greys[column] = TABULATED ? level_greys[level] : level;
                 }
                 const float turns = (TABULATED ? grey_waves[greys[column]] : greys[column] * (1.0f / LEVELS)) - correction;
@@ -194,17 +202,21 @@ extern "C" __global__ void __launch_bounds__(THREADS, 2) sweep(
     }
 }
 
-// Add up the blocks' sums. A block takes GROUP traps, with LANES threads for each.
+// Add up the blocks' sums. A block takes GROUP traps at a time, with LANES threads for each.
 extern "C" __global__ void __launch_bounds__(THREADS, 2) sum_blocks(
-    int count, int blocks, const Complex* __restrict__ block_sums, Complex* __restrict__ field) {
-    const int trap = blockIdx.x * GROUP + threadIdx.x % GROUP, lane = threadIdx.x / GROUP;
-    Complex total{};
-    if (trap < count)
-        for (int block = lane; block < blocks; block += LANES) total = total + block_sums[block * count + trap];
-    staged[threadIdx.x] = total;
-    __syncthreads();
-    if (trap < count && lane == 0) {
-        for (int other = 1; other < LANES; ++other) total = total + staged[threadIdx.x + other * GROUP];
-        field[trap] = total;
+    const Packet* __restrict__ packet, int blocks, const Complex* __restrict__ block_sums, Complex* __restrict__ field) {
+    const int count = packet->count, lane = threadIdx.x / GROUP;
+    for (int first = blockIdx.x * GROUP; first < count; first += gridDim.x * GROUP) {
+        const int trap = first + threadIdx.x % GROUP;
+        Complex total{};
+        if (trap < count)
+            for (int block = lane; block < blocks; block += LANES) total = total + block_sums[block * count + trap];
+        staged[threadIdx.x] = total;
+        __syncthreads();
+        if (trap < count && lane == 0) {
+            for (int other = 1; other < LANES; ++other) total = total + staged[threadIdx.x + other * GROUP];
+            field[trap] = total;
+        }
+        __syncthreads();
     }
 }

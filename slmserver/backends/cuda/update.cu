@@ -1,13 +1,6 @@
 // What the traced update kernels build on. Each runs as one block, between two sweeps.
 
-// These two are laid out as INPUT and SPOT in program.py.
-struct Input {
-    Complex seed;
-    float amplitudes, parked, moving, share;
-    int origin;  // the spot's place in the last frame, or -1
-    int place;   // its place in the sweeps' drive and field
-};
-
+// Laid out as SPOT in memory.py.
 struct Spot {
     Complex drive, field;
     float amplitudes, unused;

@@ -1,0 +1,19 @@
+// What the host sends for a frame; see packet.py. A graph freezes the arguments of its kernels, so
+// whatever may change from frame to frame is here. The inputs follow, and then the sweep's tables.
+
+struct alignas(16) Packet {
+    int count, loose, planes;        // of spots; the first that is on no plane; of planes
+    int size;                        // of the whole packet, in bytes
+    int last, next;                  // where the two frames' slots begin, in bytes
+    int first, end;                  // the bytes of the new slot that the host wants
+    unsigned long long destination;  // for those, in the host's pinned memory
+};
+
+struct Input {
+    Complex seed;
+    float amplitudes, parked, moving, share;
+    int origin;  // the spot's place in the last frame, or -1
+    int place;   // its place in the sweeps' drive and field
+};
+
+INLINE const Input* inputs_of(const Packet* packet) { return reinterpret_cast<const Input*>(packet + 1); }

@@ -1,0 +1,217 @@
+"""Graphs, the queue of frames and the masks' memory, on the host stand-in."""
+
+import sys
+from collections import Counter
+from functools import cache
+
+import numpy as np
+import pytest
+
+import oracle
+from slmserver.backends import GPU_BACKENDS, create_backend
+from slmserver.backends.base import Request
+from slmserver.backends.cuda import backend as cuda_backend
+from slmserver.backends.cuda import memory
+from slmserver.backends.cuda.device import Device, source
+from slmserver.solver import BackendError, Calibration, Optics, Solver
+from slmserver.solver.methods import Default, Method
+
+OPTICS = Optics(width=200, height=64)
+SITES_UM = oracle.scattered(50, 0, (80, 90, 20))
+
+
+def kinds(gpu):
+    return Counter(kind for kind, _ in gpu.events)
+
+
+def changing_move():
+    """Positions and ids. Traps come and go, change places, and gather on planes and leave them."""
+    for step, (count, planes) in enumerate([(40, 1), (50, 2), (37, 0), (44, 3), (30, 1)]):
+        ids = np.roll(np.arange(count), 7 * step)
+        positions_um = SITES_UM[ids] + 0.1 * step
+        positions_um[:, 2] = 0.2 * (ids % planes if planes else ids / 50)
+        yield positions_um, ids
+
+
+def frames_of(solver):
+    return [solver.update(positions_um, ids=ids) for positions_um, ids in changing_move()]
+
+
+@cache
+def usual_frames():
+    return frames_of(Solver(OPTICS, backend="cuda-fused"))
+
+
+def assert_same(frames, expected):
+    for frame, other in zip(frames, expected, strict=True):
+        np.testing.assert_array_equal(frame.mask, other.mask)
+        np.testing.assert_array_equal(frame.field, other.field)
+
+
+@pytest.mark.parametrize(
+    "settings", [{}, {"method": "wpgs"}, {"hold_efficiency": 0.7, "parking_um": [90, 91]}]
+)
+def test_a_warm_frame_is_one_graph_launch_whatever_changes(gpu, settings):
+    solver = Solver(OPTICS, backend="cuda-fused", **settings)
+    assert solver.backend_notes == ("using cuda-fused",)
+    solver.update(SITES_UM[:40] * [1, 1, 0])
+    for positions_um, ids in changing_move():
+        gpu.events.clear()
+        frame = solver.update(positions_um, ids=ids)
+        assert gpu.events == [("graph", 21 if "method" in settings else 18), ("wait", None)]
+        exact = oracle.mask_field(OPTICS, frame.mask, positions_um)
+        np.testing.assert_allclose(frame.field, exact, rtol=1e-3)
+
+
+def refuse(what):
+    def fault(kind, detail):
+        if what in (kind, detail):
+            raise RuntimeError("cudaErrorNotSupported")
+
+    return fault
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "reason"),
+    [
+        ("fault", refuse("capture"), "the capture of a graph failed (RuntimeError: cudaErrorNot"),
+        ("fault", refuse("deliver"), "the capture of a graph failed"),
+        ("fault", refuse("graph"), "cudaErrorNotSupported"),
+        ("edit_graph", lambda nodes: nodes[:-2] + nodes[-1:], "differs from the CPU's"),
+        ("edit_graph", lambda nodes: nodes[: 4 if len(nodes) > 9 else -1] + nodes[-1:], "differs"),
+        ("properties", {"name": b"old", "unifiedAddressing": 0}, "no unified addressing"),
+    ],
+    ids=["begin", "midway", "launch", "wrong", "wrong when warm", "addressing"],
+)
+def test_if_graphs_fail_at_start_up_the_chain_makes_the_same_frames(gpu, name, value, reason):
+    expected = usual_frames()
+    setattr(gpu, name, value)
+    solver = Solver(OPTICS, backend="cuda-fused")
+    note, _ = solver.backend_notes
+    assert note.startswith("cuda-fused runs a chain of launches, not a graph: ")
+    assert reason in note
+    gpu.events.clear()
+    assert_same(frames_of(solver), expected)
+    assert not kinds(gpu).keys() & {"capture", "graph"}
+
+
+@pytest.mark.usefixtures("checked_gpu")
+def test_the_matrix_path_says_why_it_has_no_graph(gpu):
+    assert "cannot capture cuBLAS" in Solver(OPTICS, backend="cuda-matrix").backend_notes[0]
+
+
+@pytest.mark.usefixtures("checked_gpu")
+def test_outgrowing_the_room_captures_again_and_changes_nothing(gpu, monkeypatch):
+    expected = usual_frames()
+    monkeypatch.setattr(cuda_backend, "LEAST_ROOM", 40)
+    solver, frames, captures = Solver(OPTICS, backend="cuda-fused"), [], []
+    for positions_um, ids in changing_move():
+        gpu.events.clear()
+        frames.append(solver.update(positions_um, ids=ids))
+        captures.append(kinds(gpu)["capture"])
+    assert_same(frames, expected)
+    assert captures[1:] == [1, 0, 0, 0]
+
+
+@pytest.mark.parametrize("path", GPU_BACKENDS)
+@pytest.mark.parametrize("room", [20, 4096])
+def test_queued_frames_are_those_made_one_by_one(gpu, monkeypatch, path, room):
+    """There are more than the ring holds, and they outgrow the smaller room."""
+    monkeypatch.setattr(cuda_backend, "LEAST_ROOM", room)
+    backend, orders = create_backend(path, OPTICS, Calibration()), []
+    for count in range(15, 18 + memory.RING):
+        ones, origin = np.ones(count), np.append(np.arange(count - 1), -1)
+        request = Request(ones / count**0.5, 0 * ones, np.exp(1j * origin**2), ones, ones)
+        orders.append((SITES_UM[:count] * [1, 1, 0] + 0.01 * count, origin, request))
+    positions_um, _, request = orders.pop(0)
+    start = backend.plan(positions_um).advance(Method(), None, np.full(15, -1), request)
+
+    singly, queued = [start], [start]
+    for positions_um, *order in orders:
+        queued.append(backend.queue(positions_um, Default(5), queued[-1], *order))
+    for (positions_um, *order), frame in zip(orders, queued[1:], strict=True):
+        singly.append(backend.plan(positions_um).advance(Default(5), singly[-1], *order))
+        np.testing.assert_array_equal(backend.collect(frame).mask, singly[-1].mask)
+        np.testing.assert_array_equal(backend.collect(frame).spots, singly[-1].spots)
+
+
+@pytest.mark.usefixtures("checked_gpu")
+def test_a_mask_stays_where_it_arrived_for_as_long_as_any_view_of_it_lives(gpu, monkeypatch):
+    def is_pinned(mask):
+        return mask.ctypes.data in gpu.pinned
+
+    monkeypatch.setattr(memory, "MOST_LENT_BYTES", 4 * (200 * 64 + 24 * cuda_backend.LEAST_ROOM))
+    solver = Solver(OPTICS, backend="cuda-fused")
+    views, copies = [], []
+    for positions_um, ids in changing_move():
+        views.append(solver.update(positions_um, ids=ids).mask[:, 1:][:, :9].T)
+        copies.append(views[-1].copy())
+    np.testing.assert_array_equal(views, copies)
+    assert [is_pinned(view.base) for view in views] == [True, True, True, True, False]
+    views.clear()
+    gpu.events.clear()
+    assert all(is_pinned(frame.mask) for frame in frames_of(solver)[:4])
+    assert not kinds(gpu)["allocate"]
+
+
+def test_the_device_fills_the_pixels_outside_the_aperture(gpu):
+    layers = Calibration(aperture_radius_mm=1.0, phase_sign=-1, two_pi_grey=218)
+    solver = Solver(OPTICS, calibration=layers, backend="cuda-fused")
+    mask = solver.update(SITES_UM[:9]).mask
+    assert 0.2 < solver.optics.outside.mean() < 0.8
+    np.testing.assert_array_equal(mask, solver.optics.stop_down(mask.copy()))
+
+
+@pytest.mark.slow
+def test_a_calibrations_new_kernels_are_checked_before_they_are_used(gpu):
+    solver, expected = Solver(OPTICS, backend="cuda-fused"), usual_frames()
+    gpu.edit = lambda code: code.replace("0.951056516f", "0.94f")
+    with pytest.raises(BackendError, match="cuda-fused cannot be used: the field of its mask"):
+        solver.calibrate(Calibration(offset_um=(1, 2, 0)))
+    assert_same(frames_of(solver), expected)
+    gpu.edit, gpu.fault = lambda code: code, refuse("capture")
+    solver.calibrate(Calibration(offset_um=(1, 2, 0)))
+    assert "runs a chain of launches" in solver.backend_notes[-1]
+
+
+ADD = """
+__shared__ int unused;
+extern "C" __global__ void __launch_bounds__(THREADS, 1) add(int step, int* total) {
+    if (threadIdx.x == 0) *total += step;
+}"""
+
+
+def test_the_stand_in_freezes_a_captured_launch_and_runs_it_only_when_waited_for(gpu):
+    device = Device()
+    with device.working():
+        (add,), total = device.kernels(source() + "\n" + ADD, ["add"]), device.xp.empty(1, np.int32)
+        steps, total.values[0] = [3], 0
+        graph = device.capture(lambda: add(1, steps[0], total))
+        steps[0] = 100
+        device.wait()
+        graph.launch()
+        graph.launch()
+        assert total.values[0] == 0
+        device.wait()
+        assert total.values[0] == 6
+        total = None
+        graph.launch()
+        with pytest.raises(AssertionError, match="memory that was freed"):
+            device.wait()
+
+
+@pytest.mark.parametrize("kind", ["upload", "download", "blas", "allocate", "wait"])
+def test_the_stand_in_refuses_what_a_capture_cannot_hold(gpu, kind):
+    device, cupy = Device(), sys.modules["cupy"]
+    with device.working():
+        pinned, array = device.pinned(64), cupy.empty((2, 2), np.float32)
+        calls = {
+            "upload": lambda: device.upload(array, pinned.ptr, 16),
+            "download": lambda: device.download(array, pinned.ptr, 16),
+            "blas": lambda: cupy.dot(array, array, out=array),
+            "allocate": lambda: array + array,
+            "wait": device.wait,
+        }
+        with pytest.raises(BackendError, match=f"{kind} during a capture"):
+            device.capture(calls[kind])
+        device.wait()  # the capture has ended
