@@ -177,6 +177,13 @@ def test_bench_sets_small_panels_against_an_echo_and_another_installation():
     assert "is none" in run("slmserver", "bench", "lab100", "--against", "no-such-python").stderr
 
 
+@pytest.mark.slow
+def test_bench_times_the_hosts_share_of_a_gpu_frame_with_no_gpu():
+    rows = json.loads(run("slmserver", "bench", "gpu-host", "--rounds", 1, "--json").stdout)
+    assert [row.pop("case") for row in rows["gpu-host"]] == ["2d", "3d", "lab100", "lab1024"]
+    assert all(value > 0 for row in rows["gpu-host"] for value in row.values())
+
+
 def test_a_shot_from_the_command_line(slmctl, slm_rig, tmp_path):
     (occupied := tmp_path / "atoms.csv").write_text("occupied\n1\n0\n1\n0\n")
     (targets := tmp_path / "targets.csv").write_text("x_um,y_um\n0,5\n0,-5\n")

@@ -48,17 +48,6 @@ def narrow_polynomials() -> Floats:
     return np.linalg.solve(np.vander(offsets), taps.T).astype(np.float32)
 
 
-def narrow_taps(tilt: Floats, length: int) -> tuple[Integers, Floats]:
-    """The first cell and the taps of traps on their plane."""
-    below = np.floor(tilt * length)
-    offset = (tilt * length - below - 0.5).astype(np.float32)
-    taps = np.zeros((NARROW_TAPS, len(tilt)), np.float32)
-    for coefficients in narrow_polynomials():
-        taps *= offset
-        taps += coefficients[:, None]
-    return (below.astype(np.int64) - (NARROW_TAPS // 2 - 1)) % length, np.ascontiguousarray(taps.T)
-
-
 def wide_extent(curvature: Floats, length: int) -> Floats:
     """How many cells a trap covers that is `curvature` off its plane. At most a whole row."""
     sweep = 4 * _WINDOW_REACH * length**2 * np.abs(curvature)

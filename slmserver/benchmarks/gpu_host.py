@@ -31,7 +31,7 @@ _TURNS_A_ROUND = 4
 _FRAMES_A_TURN, _WARM_UP_FRAMES = 50, 10
 
 
-def _nothing(*arguments: Any) -> None:
+def _nothing(*arguments: Any, **options: Any) -> None:
     pass
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from slmserver.arrays import Floats
 from slmserver.motion.plan import Plan
 from slmserver.solver import Frame, Solver
+from slmserver.solver.batches import Order
 from slmserver.solver.depth import MoveFigures, held_share
 from slmserver.solver.feedback import MeasuredPatterns, gains_by_id
 from slmserver.solver.traps import Traps
@@ -28,8 +29,15 @@ def solve_plan(
     measured: MeasuredPatterns,
     budgeted: bool = False,
 ) -> Iterator[Step]:
-    """Feedback's gains go along with the traps, and ramp to any that were measured at the end."""
+    """The solver must not be used otherwise until the caller has ended or given up."""
     solver.frame, figures = start, MoveFigures(start, plan.carried_ids)
+    for frame in solver.advance_through(_orders(start, plan, measured), budgeted):
+        figures.add(frame)
+        yield Step(frame, figures.values, warnings + figures.warnings, figures.latest)
+
+
+def _orders(start: Frame, plan: Plan, measured: MeasuredPatterns) -> Iterator[Order]:
+    """Feedback's gains go along with the traps, and ramp to any that were measured at the end."""
     at_end = measured.find(plan.end.positions_um)
     for done, pattern in enumerate(plan, 1):
         gains: Floats | None = None
@@ -42,6 +50,4 @@ def solve_plan(
                 final = gains_by_id(pattern.ids, plan.end.ids, at_end, gains)
                 gains = gains + done / len(plan) * (final - gains)
             aimed = aimed * gains
-        frame = solver.advance(Traps(*pattern), held_share(start, aimed), gains, budgeted)
-        figures.add(frame)
-        yield Step(frame, figures.values, warnings + figures.warnings, figures.latest)
+        yield Order(Traps(*pattern), held_share(start, aimed), gains)

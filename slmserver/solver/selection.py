@@ -55,12 +55,12 @@ def choose_backend(
     if built or name == "auto":
         cpu = create_backend("cpu", optics, calibration, threads)
     fit: list[Backend] = []
-    for backend in built:
+    for gpu in built:
         try:
-            _check(cpu, backend, optics, method)
-            fit.append(backend)
+            _check(cpu, gpu, optics, method)
+            fit.append(gpu)
         except BackendError as error:
-            refusals.setdefault(str(error), []).append(backend.name)
+            refusals.setdefault(str(error), []).append(gpu.name)
     if name == "auto":
         fit.append(cpu)
 
@@ -113,10 +113,11 @@ def _check_against(trusted: Backend, backend: CudaBackend, optics: Optics, metho
 
     # The second frame has fewer traps in another order, which a graph must not have frozen.
     batch: list[tuple[Queued, Floats, Integers, Request]] = []
+    origin: Integers
     for origin in np.arange(count), np.arange(count - 1, 0, -1):
         positions_um = positions_um[origin]
         positions_um[::2, :2] += optics.spot_width_um[:2] / 2
-        request = Request(*(values[origin] for values in request))
+        request = Request._make(values[origin] for values in request)
         request = request._replace(amplitudes=request.amplitudes / math.hypot(*request.amplitudes))
         frame = backend.queue(
             positions_um, method, batch[-1][0] if batch else last, origin, request

@@ -1,16 +1,20 @@
 """From one frame to the next: match the traps by id, run a method, and judge the result."""
 
 import time
+from collections.abc import Iterable, Iterator
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from slmserver.arrays import Floats
-from slmserver.backends import HOST_BACKENDS, create_backend
+from slmserver.backends import HOST_BACKENDS
 from slmserver.backends.base import NO_SPOTS, Hologram, Propagator
+from slmserver.backends.cuda import CudaBackend
 from slmserver.optics import CalibratedOptics, Calibration, Optics, calibrated
 from slmserver.solver import feedback, methods, review, spacing
 from slmserver.solver.aim import Aim, take_aim
+from slmserver.solver.batches import Order, Pending, in_batches
 from slmserver.solver.budget import Budget
 from slmserver.solver.cold_start import converge
 from slmserver.solver.frame import Frame, Handover, bare_frame
@@ -98,7 +102,9 @@ class Solver:
         optics = calibrated(Optics(**self._optics.settings()), calibration)
         if len(self.parking_um):
             check_positions(optics, self.parking_um, "parking_um")
-        self._backend = create_backend(self.backend, optics, calibration, self._threads)
+        choice = choose_backend(self.backend, optics, calibration, self._threads, self._method)
+        self._backend = choice.backend
+        self.backend_notes = tuple(dict.fromkeys(self.backend_notes + choice.notes))
         self._optics, self._digest = optics, calibration.digest
 
     def update(
@@ -150,6 +156,47 @@ class Solver:
         timing_ms["figures"] = 1e3 * (time.perf_counter() - solved_s)
         return self.frame
 
+    def advance_through(self, orders: Iterable[Order], budgeted: bool = False) -> Iterator[Frame]:
+        """`advance` for each order, with the same results. A GPU works ahead of what is taken.
+
+        The solver must not be used otherwise until the caller has ended or given up.
+        """
+        if isinstance(gpu := self._backend, CudaBackend):
+            queue, collect = partial(self._queue, gpu), partial(self._collect, gpu)
+            return in_batches(orders, queue, collect, lambda order: self.advance(*order))
+        return (self.advance(*order, budgeted) for order in orders)
+
+    def _queue(self, gpu: CudaBackend, order: Order, before: Pending | None) -> Pending | None:
+        began_s, (traps, efficiency, gains) = time.perf_counter(), order
+        last = self.frame if self.frame and len(self.frame.ids) else _NOTHING
+        if before:
+            last = before.foreseen(last)
+        spots_um = self._with_parking(traps.positions_um)
+        warnings = review.check_spacing(self._optics, spots_um, len(traps.ids))
+        aim = self._aim(last, traps, efficiency or self.hold_efficiency or 1.0, gains)
+        if self._starts_cold(aim) or self._may_keep_mask(aim):
+            return None
+        start = before.queued if before else self._start(last)
+        queued = gpu.queue(spots_um, self._method, start, aim.origin, aim.request)
+        return Pending(aim, queued, warnings, 1e3 * (time.perf_counter() - began_s))
+
+    def _collect(self, gpu: CudaBackend, pending: Pending) -> Frame:
+        began_s, (aim, queued, warnings, plan_ms) = time.perf_counter(), pending
+        hologram, iterations = gpu.collect(queued), self._method.iterations
+        solved_s = time.perf_counter()
+        timing_ms = {"plan": plan_ms, "solve": 1e3 * (solved_s - began_s)}
+        last = self.frame or _NOTHING
+        self.frame = self._review(last, aim, hologram, iterations, timing_ms, warnings)
+        timing_ms["figures"] = 1e3 * (time.perf_counter() - solved_s)
+        return self.frame
+
+    def _starts_cold(self, aim: Aim) -> bool:
+        return not aim.carried or (isinstance(self._method, methods.Default) and aim.new_pattern)
+
+    def _may_keep_mask(self, aim: Aim) -> bool:
+        ours = isinstance(self._method, methods.Default)
+        return ours and not aim.request.moving[0] and aim.steps.max() == 0
+
     def _with_parking(self, positions_um: Floats) -> Floats:
         parking_um = self.parking_um
         return np.concatenate([positions_um, parking_um]) if len(parking_um) else positions_um
@@ -176,13 +223,13 @@ class Solver:
     def _solve(
         self, light: Propagator, last: Hologram | None, aim: Aim, budget: Budget | None
     ) -> tuple[Hologram, int]:
-        ours, request = isinstance(self._method, methods.Default), aim.request
-        if last is None or not aim.carried or (ours and aim.new_pattern):
+        request = aim.request
+        if last is None or self._starts_cold(aim):
             carried = (last.spots if last else NO_SPOTS).carried(aim.origin)
             return converge(light, request, methods.last_phases(carried, request), aim.steps < 0)
 
         hologram = light.advance(self._method, last, aim.origin, request, budget)
-        if ours and not request.moving[0] and aim.steps.max() == 0:
+        if self._may_keep_mask(aim):
             last = Hologram(last.mask, last.spots.carried(aim.origin))
             gain = aim.shortfall(last.spots.field) - aim.shortfall(hologram.spots.field)
             if gain < _WORTH_A_NEW_MASK:

@@ -7,13 +7,21 @@ from typing import Any
 import numpy as np
 
 from slmserver.arrays import Floats, Integers
-from slmserver.backends.base import NO_SPOTS, BackendError, Hologram, Propagator, Request, Rule
+from slmserver.backends.base import (
+    NO_SPOTS,
+    BackendError,
+    Hologram,
+    Pace,
+    Propagator,
+    Request,
+    Rule,
+    RulePropagator,
+)
 from slmserver.backends.cuda.device import Device, Kernel
 from slmserver.backends.cuda.memory import RING, SPOT, Buffer, Buffers, Workspace
 from slmserver.backends.cuda.packet import Layout, compiled_pack
 from slmserver.backends.cuda.paths import FusedPath, MatrixPath, Sweeps
 from slmserver.backends.cuda.program import translate
-from slmserver.backends.cuda.propagator import CudaPropagator
 from slmserver.optics import CalibratedOptics
 
 LEAST_ROOM = 4096  # spots; outgrowing the room costs new buffers and a new capture
@@ -62,10 +70,7 @@ class CudaBackend:
         self._interrupted = False
 
     def plan(self, positions_um: Floats) -> Propagator:
-        layout = self._path.lay_out(positions_um)
-        return CudaPropagator(
-            len(positions_um), lambda *frame: self.collect(self._submit(layout, *frame))
-        )
+        return _CudaPropagator(self, self._path.lay_out(positions_um))
 
     def queue(
         self,
@@ -196,3 +201,19 @@ class CudaBackend:
         for sweep, stage in zip(program.sweeps, program.stages[1:], strict=True):
             sweeps(sweep)
             stage(1, *arguments)
+
+
+class _CudaPropagator(RulePropagator):
+    def __init__(self, backend: CudaBackend, layout: Layout) -> None:
+        self._backend, self._layout, self.count = backend, layout, len(layout.places)
+
+    def advance(
+        self,
+        rule: Rule,
+        last: Hologram | None,
+        origin: Integers,
+        request: Request,
+        pace: Pace | None = None,
+    ) -> Hologram:
+        backend = self._backend
+        return backend.collect(backend._submit(self._layout, rule, last, origin, request))

@@ -1,0 +1,92 @@
+"""The frames of a move on a GPU: the host queues some ahead, so that the device never waits."""
+
+import time
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+from itertools import islice
+from typing import NamedTuple
+
+from slmserver.arrays import Floats
+from slmserver.backends.base import NO_SPOTS
+from slmserver.backends.cuda.backend import Queued
+from slmserver.backends.cuda.memory import RING
+from slmserver.solver.aim import Aim
+from slmserver.solver.frame import Frame, Handover
+from slmserver.solver.traps import Traps
+
+BATCH = RING // 2  # one is queued while the one before is read
+# A device this slow gains little from batches, and whatever follows an abort would wait for them.
+SLOW_FRAME_S = 0.002
+
+
+class Order(NamedTuple):
+    """The arguments of `Solver.advance`."""
+
+    traps: Traps
+    efficiency: float | None = None
+    gains: Floats | None = None
+
+
+class Pending(NamedTuple):
+    """A frame that is on the device's queue."""
+
+    aim: Aim
+    queued: Queued
+    warnings: list[str]
+    plan_ms: float
+
+    def foreseen(self, earlier: Frame) -> Frame:
+        """As much of this frame as the next one's aim needs; the rest is an earlier frame's.
+
+        Only the device knows whether parking spots are lit. Taken for dark, they get a seed that
+        goes unused if they are not.
+        """
+        aim, (positions_um, amplitudes, ids) = self.aim, self.aim.traps
+        spots = NO_SPOTS._replace(amplitudes=aim.request.amplitudes)
+        return replace(
+            earlier,
+            positions_um=positions_um,
+            amplitudes=amplitudes,
+            ids=ids,
+            handover=Handover(spots, aim.share, aim.gains),
+        )
+
+
+def in_batches(
+    orders: Iterable[Order],
+    queue: Callable[[Order, Pending | None], Pending | None],
+    collect: Callable[[Pending], Frame],
+    alone: Callable[[Order], Frame],
+) -> Iterator[Frame]:
+    """The first frame goes by itself, and then batches double in size.
+
+    `queue` is given the newest frame that has not been collected, if there is one. It declines a
+    frame that needs a decision on the host, and that one is made `alone`. Like an error, it takes
+    its turn after the frames before it.
+    """
+    remaining, size = iter(orders), 1
+    pending: deque[Pending] = deque()
+    obstacle: Order | Exception | None = None
+    while True:
+        if obstacle is None and len(pending) < size:
+            try:
+                for order in islice(remaining, size):
+                    if (frame := queue(order, pending[-1] if pending else None)) is None:
+                        obstacle = order
+                        break
+                    pending.append(frame)
+            except Exception as error:
+                obstacle = error
+        if pending:
+            began_s = time.perf_counter()
+            made = collect(pending.popleft())
+            size = min(2 * size, BATCH) if time.perf_counter() - began_s < SLOW_FRAME_S else 1
+            yield made
+        elif isinstance(obstacle, Exception):
+            raise obstacle
+        elif obstacle is None:
+            return
+        else:
+            made, obstacle = alone(obstacle), None
+            yield made

@@ -1,0 +1,122 @@
+"""The frames of a move in batches, on the host stand-in."""
+
+import math
+import time
+from itertools import islice
+
+import numpy as np
+import pytest
+
+import oracle
+from slmserver.solver import BackendError, Optics, Solver, TrapError, batches
+from slmserver.solver.batches import Order
+from slmserver.solver.traps import check_traps
+from slmserver.testing import simulated_rig
+
+OPTICS = Optics(width=200, height=64)
+SITES_UM = oracle.grid(4, 3, 20.0) + oracle.scattered(12, 0, (3, 3, 0))
+
+pytestmark = pytest.mark.usefixtures("checked_gpu")
+
+
+@pytest.fixture(autouse=True)
+def fast_device(monkeypatch):
+    monkeypatch.setattr(batches, "SLOW_FRAME_S", math.inf)
+
+
+def order(step, count=12, efficiency=None):
+    ids = np.roll(np.arange(count), step)
+    positions_um = SITES_UM[ids] + 0.05 * step * np.outer(np.cos(ids), [1, -1, 0])
+    return Order(check_traps(OPTICS, positions_um, None, ids), efficiency)
+
+
+def started(path="cuda-fused", **settings):
+    solver = Solver(OPTICS, backend=path, **settings)
+    for step in (-1, 0):
+        solver.advance(*order(step))
+    return solver
+
+
+def launches(gpu):
+    return "".join(kind[0] for kind, _ in gpu.events if kind in ("graph", "wait"))
+
+
+def assert_same(frames, expected):
+    for frame, other in zip(frames, expected, strict=True):
+        for name in ("mask", "field", "ids", "iterations", "q_min", "uniformity", "warnings"):
+            np.testing.assert_array_equal(getattr(frame, name), getattr(other, name))
+
+
+@pytest.mark.parametrize("path", ["cuda-fused", "cuda-matrix"])
+@pytest.mark.parametrize("parks", [False, True])
+def test_batches_make_the_frames_that_come_one_by_one(path, parks):
+    """Traps go and come, the parking spot goes dark, a frame repeats, and one starts cold."""
+    solver = started(path, **{"hold_efficiency": 0.7, "parking_um": [90, 91]} if parks else {})
+    orders = [order(1), order(2, 10), order(3, 10, 1.0), order(4, 11), order(5), order(5), order(6)]
+    far = order(6).traps._replace(positions_um=SITES_UM + 9)
+    orders += [Order(far), Order(far._replace(positions_um=SITES_UM + 9.1))]
+    start, frames = solver.frame, list(solver.advance_through(orders))
+    assert solver.frame is frames[-1]
+    solver.frame = start
+    assert_same(frames, [solver.advance(*each) for each in orders])
+
+
+def test_the_first_frame_goes_alone_and_then_the_device_always_has_work(gpu, monkeypatch):
+    solver, orders = started(), [order(step) for step in range(1, 12)]
+    gpu.events.clear()
+    frames = solver.advance_through(orders)
+    next(frames)
+    assert launches(gpu) == "gw"
+    assert len(list(frames)) == 10
+    assert launches(gpu) == "gw" + "ggw" + "ggggww" + "ggggwwwwwww"
+
+    monkeypatch.setattr(batches, "SLOW_FRAME_S", 0)
+    gpu.events.clear()
+    list(solver.advance_through(orders[-2:-5:-1]))
+    assert launches(gpu) == 3 * "gw"
+
+
+def test_a_move_that_is_given_up_leaves_no_trace():
+    solver = started()
+    *_, last = islice(solver.advance_through(order(step) for step in range(1, 99)), 3)
+    assert solver.frame is last
+    other = started()
+    other.frame = last
+    assert_same([solver.advance(*order(2))], [other.advance(*order(2))])
+
+
+@pytest.mark.parametrize("failing", ["graph", "wait", "traps"])
+def test_an_error_comes_after_the_frames_before_it(gpu, failing):
+    def fault(kind, detail):
+        if kind == failing and launches(gpu).count(kind[0]) == 4:
+            raise RuntimeError("cudaErrorLaunchFailure")
+
+    solver, orders, frames = started(), [order(step) for step in range(1, 9)], []
+    if failing == "traps":
+        orders[4] = Order(orders[4].traps._replace(positions_um=np.zeros((12, 3))))
+    gpu.events.clear()
+    gpu.fault = fault
+    with pytest.raises(TrapError if failing == "traps" else BackendError):
+        frames.extend(solver.advance_through(orders))
+    assert (len(frames), solver.frame) == (4, frames[-1])
+    gpu.fault = None
+    other = started()
+    other.frame = frames[-1]
+    assert_same([solver.advance(*order(5))], [other.advance(*order(5))])
+
+
+def test_the_daemon_follows_on_from_an_aborted_move(gpu):
+    config = {"slm": {"width": 200, "height": 64}, "solver": {"backend": "cuda-fused"}}
+    with simulated_rig(config) as rig:
+        rig.client.set_traps(SITES_UM)
+        gpu.events.clear()
+        move = rig.client.move(1.2 * SITES_UM, step_um=0.01)
+        while len(rig.slm.frames) < 4:
+            time.sleep(0.02)
+        rig.client.abort()
+        assert rig.client.wait(move).outcome == "aborted"
+        assert "gggg" in launches(gpu)
+        shown = rig.client.get_traps()
+        assert rig.client.set_traps(shown.positions_um + 0.01).max_phase_step_rad < 0.1
+        exact = oracle.mask_field(OPTICS, rig.slm.frames[-1].mask, shown.positions_um + 0.01)
+        assert np.abs(np.angle(exact * np.exp(-1j * shown.phases_rad))).max() < 0.1
