@@ -13,6 +13,7 @@ import numba
 import platformdirs
 from numba import types
 from numba.core import caching
+from numba.extending import register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -87,6 +88,17 @@ def cached(function: Function, *kinds: Any, counts_references: bool = True) -> F
         compiled.compile(kinds)
         compiled.disable_compile()
     return cast(Function, compiled)
+
+
+def in_place(function: Function) -> Function:
+    """`cached`, for a function that makes no arrays, and so need not count references to any."""
+    return cached(function, counts_references=False)
+
+
+def inner(function: Function) -> Function:
+    """For one that only `in_place` functions of its own file call. It compiles sooner."""
+    register = register_jitable(_nrt=False, error_model="numpy", forceinline=True)
+    return cast(Function, register(function))
 
 
 def taking(*kinds: Any, counts_references: bool = True) -> Callable[[Function], Function]:

@@ -5,9 +5,9 @@ from scipy.spatial.distance import cdist, pdist
 
 import oracle
 from slmserver.motion.approach import closest_approach
-from slmserver.motion.auction import assign
+from slmserver.motion.assignment import assign
 from slmserver.motion.plan import Pattern, Plan, PlanError, Style
-from slmserver.motion.sorting import sort_atoms
+from slmserver.motion.sorting import in_layers, sort_atoms
 from slmserver.solver import Optics
 
 NO_PARKING = np.empty((0, 3))
@@ -24,6 +24,11 @@ def pattern(positions_um, amplitudes=None, ids=None):
 
 def plan(start, end, parking_um=NO_PARKING, **style):
     return Plan(Optics(), start, end, Style(**style), np.array(parking_um, float))
+
+
+def sort(atoms_um, targets_um, partial=False, layer_gap_um=None, **options):
+    atoms, targets = in_layers([atoms_um, targets_um], [None, None], layer_gap_um)
+    return sort_atoms(atoms, targets, partial, **options)
 
 
 def clouds(rng, atoms, targets):
@@ -58,19 +63,19 @@ def test_the_assignment_is_as_short_as_the_hungarian_methods(make, counts):
 def test_atoms_stay_in_their_layers_if_asked():
     atoms_um = np.array([[0, 0, 0], [50, 0, 10], [60, 0, 10.01]])
     targets_um = np.array([[0, 0, 10.0], [50, 0, 0]])
-    assert sort_atoms(atoms_um, targets_um)[1].tolist() == [0, 1]
-    assert sort_atoms(atoms_um, targets_um, layer_gap_um=0.3)[1].tolist() == [1, 0]
+    assert sort(atoms_um, targets_um)[1].tolist() == [0, 1]
+    assert sort(atoms_um, targets_um, layer_gap_um=0.3)[1].tolist() == [1, 0]
     with pytest.raises(PlanError, match="0 atoms for 1 targets in the layer at z = 0 um"):
-        sort_atoms(atoms_um[1:], targets_um, layer_gap_um=0.3)
+        sort(atoms_um[1:], targets_um, layer_gap_um=0.3)
 
 
 def test_a_partial_fill_starts_at_the_centre():
     atoms_um, targets_um = oracle.grid(3, 3) + 20, oracle.grid(5, 5)
     with pytest.raises(PlanError, match="9 atoms for 25 targets"):
-        sort_atoms(atoms_um, targets_um)
-    assert sort_atoms(atoms_um, targets_um, True)[0].tolist() == [6, 7, 8, 11, 12, 13, 16, 17, 18]
+        sort(atoms_um, targets_um)
+    assert sort(atoms_um, targets_um, True)[0].tolist() == [6, 7, 8, 11, 12, 13, 16, 17, 18]
     with pytest.raises(PlanError, match="0 atoms"):
-        sort_atoms(atoms_um[:0], targets_um, True)
+        sort(atoms_um[:0], targets_um, True)
 
 
 @pytest.mark.parametrize("seed", range(3))

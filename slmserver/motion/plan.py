@@ -1,33 +1,25 @@
 """A whole move, frame by frame: fade out what goes, move what stays, fade in what is new."""
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 
 from slmserver.arrays import Floats, Integers
-from slmserver.motion.approach import closest_approach
+from slmserver.motion.approach import distances_from
+from slmserver.motion.paths import Clearance
+from slmserver.motion.paths import PlanError as PlanError
 from slmserver.optics import Optics
 
 FADE_FRAMES = 10
 MAX_FRAMES = 100_000
-# In spot widths. Closer than this, two spots that happen to be in phase are one well.
-MERGING = 1.5
 # The way gone against time, both from 0 to 1, and its steepest slope.
 PROFILES = {
     "linear": (np.polynomial.Polynomial([0, 1]), 1.0),
     "minimum_jerk": (np.polynomial.Polynomial([0, 0, 0, 10, -15, 6]), 1.875),
 }
-
-
-class PlanError(ValueError):
-    """The move cannot be made. `code` is the protocol's name for the reason."""
-
-    def __init__(self, code: str, message: str) -> None:
-        super().__init__(message)
-        self.code = code
 
 
 class Pattern(NamedTuple):
@@ -42,6 +34,8 @@ class Style:
     profile: str = "linear"
     fade_frames: int = FADE_FRAMES
     min_distance_um: float = 0.0  # between moving traps, beyond what keeps them from merging
+    detour: bool = False  # bend or delay paths that would meet
+    flat: bool = False  # and never through z
 
 
 def usual_step_um(optics: Optics) -> float:
@@ -51,35 +45,58 @@ def usual_step_um(optics: Optics) -> float:
 class Plan:
     """The patterns after `start`, of which the last is `end`. Traps are told apart by id.
 
-    Raises PlanError if no lit trap stays, or if two would meet, parking spots included.
+    Raises PlanError if no lit trap stays, or if two would meet, parking spots included. With
+    `style.detour`, paths also keep clear of the points in `avoid_um`, whose keys name them.
     """
 
     def __init__(
-        self, optics: Optics, start: Pattern, end: Pattern, style: Style, parking_um: Floats
+        self,
+        optics: Optics,
+        start: Pattern,
+        end: Pattern,
+        style: Style,
+        parking_um: Floats,
+        avoid_um: dict[str, Floats] | None = None,
     ) -> None:
         self.start, self.end, self._style = start, end, style
-        self._kept = np.flatnonzero(np.isin(end.ids, start.ids))
-        ids, order = end.ids[self._kept], np.argsort(start.ids)
-        self._origin = order[np.searchsorted(start.ids, ids, sorter=order)]
-        self._first = Pattern(*(values[self._origin] for values in start))  # type: ignore[arg-type]
-        self._last = Pattern(*(values[self._kept] for values in end))  # type: ignore[arg-type]
+        order = np.argsort(start.ids, kind="stable")
+        rows = order.take(np.searchsorted(start.ids[order], end.ids), mode="clip")
+        self._kept = np.flatnonzero(start.ids[rows] == end.ids)
+        self._origin = rows[self._kept]
+        self._first, self._last = _rows(start, self._origin), _rows(end, self._kept)
+        ids = self._last.ids
         #: The traps that are lit from start to end, and so may carry atoms.
         self.carried_ids: Integers = ids[(self._first.amplitudes > 0) & (self._last.amplitudes > 0)]
         if not len(self.carried_ids):
             raise PlanError("bad_traps", "ids: no lit trap keeps its id; use set_traps for that")
 
-        moves_um = self._last.positions_um - self._first.positions_um
-        self.longest_move_um = float(np.linalg.norm(moves_um, axis=1).max())
+        avoided_um = avoid_um if avoid_um and style.detour else {}
+        clearance = Clearance(optics, style.min_distance_um, parking_um, avoided_um)
+        self._corners_um = np.array([self._first.positions_um, self._last.positions_um])
+        try:
+            self.closest_approach_um = clearance.check(self._corners_um, ids)
+        except PlanError as error:
+            if not style.detour:
+                raise PlanError(error.code, f"{error}; detour may find a way") from None
+            found = clearance.detour(self._corners_um, ids, style.flat)
+            self._corners_um, self.closest_approach_um = found
+
+        legs_um = self._corners_um[1:] - self._corners_um[:-1]
+        lengths_um = np.sqrt(np.einsum("lnk,lnk->ln", legs_um, legs_um))
+        self.longest_move_um = float(lengths_um.sum(axis=0).max())
         self.step_um = style.step_um or usual_step_um(optics)
-        steps = PROFILES[style.profile][1] * self.longest_move_um / self.step_um
+        self._ways_um = np.cumsum([0.0, *lengths_um.max(axis=1)])  # of each leg's longest move
+        steps = PROFILES[style.profile][1] * self._ways_um[-1] / self.step_um
         self._fading_out = style.fade_frames * (len(ids) < len(start.ids))
         self._fading_in = style.fade_frames * (len(ids) < len(end.ids))
         ramp = style.fade_frames * (self._first.amplitudes != self._last.amplitudes).any()
         if max(steps, ramp) + self._fading_out + self._fading_in > MAX_FRAMES:
             raise PlanError("too_large", f"the move needs over {MAX_FRAMES} frames; raise step_um")
         least = not (self._fading_out or self._fading_in)
-        self._moving = int(max(math.ceil(steps - 1e-9), ramp, least))
-        self.closest_approach_um = self._check_distances(optics, parking_um)
+        self._times = self._corner_times()
+        frames = np.ceil(np.diff(self._times) * max(steps, ramp, least) - 1e-9)
+        self._leg_frames: list[int] = frames.astype(int).tolist()
+        self._moving = sum(self._leg_frames)
 
     def __len__(self) -> int:
         return self._fading_out + self._moving + self._fading_in
@@ -90,48 +107,42 @@ class Plan:
             yield _dimmed(start, self._origin, 1 - frame / self._fading_out)
         if self._fading_out:
             yield first if self._moving else last
-        for frame in range(1, self._moving):
-            gone = PROFILES[self._style.profile][0](frame / self._moving)
-            yield Pattern(
-                first.positions_um + gone * (last.positions_um - first.positions_um),
-                first.amplitudes + gone * (last.amplitudes - first.amplitudes),
-                last.ids,
-            )
         if self._moving:
+            yield from islice(self._moved(), self._moving - 1)
             yield last
         for frame in range(1, self._fading_in + 1):
             yield _dimmed(end, self._kept, frame / self._fading_in)
 
-    def _check_distances(self, optics: Optics, parking_um: Floats) -> float | None:
-        """The closest that two traps come while they move; None for a lone trap."""
-        start_um, end_um = (
-            np.concatenate([pattern.positions_um, parking_um])
-            for pattern in (self._first, self._last)
-        )
-        ids, widths_um = self._last.ids, optics.spot_width_um
-        closest = closest_approach(start_um, end_um)
-        checks = [
-            (widths_um, MERGING, f"would merge, within {MERGING} spot widths"),
-            (np.ones(3), self._style.min_distance_um, "would come within min_distance_um"),
-        ]
-        for unit_um, limit, problem in checks:
-            if closest.distance >= limit * unit_um.max():
-                continue
-            found = closest_approach(start_um / unit_um, end_um / unit_um, moving_only=True)
-            if found.distance < limit:
-                pair = [found.first, found.second]
-                at_um = start_um[pair] + found.progress * (end_um - start_um)[pair]
-                first, second = (
-                    f"id {ids[k]}" if k < len(ids) else f"parking spot {k - len(ids)}" for k in pair
+    def nearest_to(self, point_um: Floats) -> tuple[float, int]:
+        """How near in um, between frames too, any trap that stays comes to a point, and its id."""
+        distances_um = distances_from(self._corners_um, point_um)
+        return float(distances_um.min()), int(self._last.ids[distances_um.argmin()])
+
+    def _corner_times(self) -> Floats:
+        """From 0 to 1, as the profile runs through the whole way."""
+        if len(self._ways_um) == 2:
+            return np.array([0.0, 1.0])
+        times, profile = np.linspace(0, 1, 4097), PROFILES[self._style.profile][0]
+        return np.interp(self._ways_um / self._ways_um[-1], profile(times), times)
+
+    def _moved(self) -> Iterator[Pattern]:
+        """Each corner is a frame, so that no step leaves the paths that were checked."""
+        first, last, profile = self._first, self._last, PROFILES[self._style.profile][0]
+        for leg, frames in enumerate(self._leg_frames):
+            gone = profile(np.linspace(self._times[leg], self._times[leg + 1], frames + 1))
+            from_um, to_um = self._corners_um[leg : leg + 2]
+            for so_far in gone[1:]:
+                part = (so_far - gone[0]) / (gone[-1] - gone[0])
+                yield Pattern(
+                    from_um + part * (to_um - from_um),
+                    first.amplitudes + so_far * (last.amplitudes - first.amplitudes),
+                    last.ids,
                 )
-                raise PlanError(
-                    "paths_collide",
-                    f"{first} and {second} {problem}: they are {math.dist(*at_um):.2f} um apart "
-                    f"near ({', '.join(f'{value:.1f}' for value in at_um[0])}) um",
-                )
-        if closest.second >= len(ids):
-            closest = closest_approach(self._first.positions_um, self._last.positions_um)
-        return closest.distance if math.isfinite(closest.distance) else None
+
+
+def _rows(pattern: Pattern, rows: Integers) -> Pattern:
+    positions_um, amplitudes, ids = pattern
+    return Pattern(positions_um.take(rows, axis=0), amplitudes[rows], ids[rows])
 
 
 def _dimmed(pattern: Pattern, spared: Integers, factor: float) -> Pattern:

@@ -1,38 +1,51 @@
 """A `move` or `rearrange` request as a plan."""
 
-import reprlib
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
-from slmserver.arrays import Bools, Floats, Integers
-from slmserver.motion.plan import Pattern, Plan, Style
+from slmserver.arrays import Floats, Integers
+from slmserver.motion.assignment import assign
+from slmserver.motion.paths import Clearance
+from slmserver.motion.plan import Pattern, Plan, PlanError, Style
+from slmserver.motion.rearranging import Rearrangement, Rounds
+from slmserver.motion.refilling import refills
 from slmserver.motion.requests import Motion, Move, Rearrange
-from slmserver.motion.sorting import sort_atoms
+from slmserver.motion.sorting import in_layers
 from slmserver.optics import Optics
 from slmserver.solver import Frame, TrapError, review, spacing
 from slmserver.solver.traps import Traps, check_positions, check_traps
 
 
 def compile_planner(optics: Optics) -> None:
-    """So that the first shot does not wait for Numba."""
-    points_um = np.eye(3) * 10 * optics.spot_width_um.max()
-    sort_atoms(points_um, points_um)
-    pattern = Pattern(points_um, np.ones(3), np.arange(3))
-    Plan(optics, pattern, pattern, Style(), np.empty((0, 3)))
+    """So that the first shot does not wait for Numba. This one takes every compiled path."""
+    sites_um = np.mgrid[1:18, 1:18, :1].reshape(3, -1).T * 10 * optics.spot_width_um.max()
+    assign(sites_um, sites_um)
+    ends_um, ids = np.array([sites_um[:2], sites_um[1::-1]]), np.arange(2)
+    clearance = Clearance(optics, 0.0, np.empty((0, 3)), {})
+    with suppress(PlanError):  # in a field of view of a few spots
+        clearance.detour(ends_um, ids, flat=False)
+    atoms, targets = in_layers([sites_um[:2], sites_um[1:3]], [None, None])
+    list(refills(atoms, targets, clearance, keep_spare=False, detour=False))
 
 
 class Planner:
-    """Construction checks all that does not depend on the traps that are showing."""
+    """Construction checks all that does not depend on the traps that are showing.
 
-    def __init__(self, optics: Optics, request: Move | Rearrange) -> None:
+    With `rounds`, a `rearrange` is known for a later round even if it keeps no spare atoms itself.
+    """
+
+    def __init__(
+        self, optics: Optics, request: Move | Rearrange, rounds: Rounds | None = None
+    ) -> None:
         self._request = request
         if isinstance(request, Move):
             self._goal = check_traps(optics, request.positions_um, request.amplitudes, request.ids)
         else:
             targets_um = check_positions(optics, request.target_um, "target_um")
             self._goal = check_traps(optics, targets_um, request.amplitudes, None)
-            self._occupied = _check_occupied(request.occupied)
+            self._rearrangement = Rearrangement(request, self._goal, rounds or Rounds())
 
     def plan(self, start: Frame, optics: Optics, parking_um: Floats) -> tuple[Plan, dict[str, Any]]:
         """The plan, and what to tell the client of it."""
@@ -44,13 +57,18 @@ class Planner:
         except TrapError as error:
             field = "positions_um" if isinstance(request, Move) else "target_um"
             raise TrapError(field, error.problem, error.trap) from None
+        first = Pattern(start.positions_um, start.amplitudes, start.ids)
+        avoid_um = {"the zeroth order": -optics.offset_um}
+
+        def plan_to(end: Pattern) -> Plan:
+            return Plan(optics, first, end, _style(request), parking_um, avoid_um)
+
         filled: Integers
         if isinstance(request, Move):
-            filled, end = np.arange(len(goal.ids)), _moved(start, goal, request)
+            filled, plan = np.arange(len(goal.ids)), plan_to(_moved(start, goal, request))
         else:
-            filled, end = self._rearranged(start, optics, request)
-        first = Pattern(start.positions_um, start.amplitudes, start.ids)
-        plan = Plan(optics, first, end, _style(request), parking_um)
+            clearance = Clearance(optics, request.min_distance_um, parking_um, avoid_um)
+            filled, plan = self._rearrangement.plan(optics, first, clearance, plan_to)
 
         longest_um = spacing.LONGEST_STEP * optics.spot_width_um.min()
         if min(plan.step_um, plan.longest_move_um) > longest_um:
@@ -59,31 +77,12 @@ class Planner:
             warnings.append(f"only {len(filled)} of {len(goal.ids)} targets are filled")
         return plan, {
             "frames": len(plan),
-            "ids": end.ids.tolist(),
+            "ids": plan.end.ids.tolist(),
             "filled": filled.tolist(),
             "longest_move_um": plan.longest_move_um,
             "closest_approach_um": plan.closest_approach_um,
             "warnings": warnings,
         }
-
-    def _rearranged(
-        self, start: Frame, optics: Optics, request: Rearrange
-    ) -> tuple[Integers, Pattern]:
-        if len(self._occupied) != len(start.ids):
-            counts = f"{len(start.ids)} traps that are showing, not {len(self._occupied)}"
-            raise TrapError("occupied", f"must have one value for each of the {counts}")
-        if (dark := self._occupied & (start.amplitudes == 0)).any():
-            raise TrapError("occupied", "is dark, so it holds no atom", int(dark.argmax()))
-        loaded, goal = np.flatnonzero(self._occupied), self._goal
-        gap_um = float(optics.spot_width_um[2]) if request.within_layers else None
-        filled, atoms = sort_atoms(
-            start.positions_um[loaded], goal.positions_um, request.partial, gap_um
-        )
-        rows = loaded[atoms]
-        amplitudes = (
-            start.amplitudes[rows] if request.amplitudes is None else goal.amplitudes[filled]
-        )
-        return filled, Pattern(goal.positions_um[filled], amplitudes, start.ids[rows])
 
 
 def _style(request: Motion) -> Style:
@@ -92,6 +91,8 @@ def _style(request: Motion) -> Style:
         profile=request.profile,
         fade_frames=request.fade_frames,
         min_distance_um=request.min_distance_um,
+        detour=request.detour,
+        flat=request.within_layers,
     )
 
 
@@ -107,18 +108,3 @@ def _moved(start: Frame, goal: Traps, request: Move) -> Pattern:
         _, now, before = np.intersect1d(ids, start.ids, assume_unique=True, return_indices=True)
         amplitudes[now] = start.amplitudes[before]
     return Pattern(goal.positions_um, amplitudes, ids)
-
-
-def _check_occupied(value: Any) -> Bools:
-    """A picture of the array is read row by row, as a grid's traps are numbered."""
-    try:
-        array = np.asarray(value)
-    except ValueError:
-        array = np.array(None)
-    if array.dtype.kind not in "biuf" or array.ndim > 2:
-        raise TrapError("occupied", f"must hold true or false for each trap: {reprlib.repr(value)}")
-    flat = array.ravel()
-    if (bad := (flat != 0) & (flat != 1)).any():
-        problem = f"has {flat[bad][0]:g}, which is not true, false, 1 or 0"
-        raise TrapError("occupied", problem, int(bad.argmax()))
-    return flat != 0

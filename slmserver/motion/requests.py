@@ -14,6 +14,8 @@ class Motion(Keys):
     profile: Literal["linear", "minimum_jerk"] = "linear"
     fade_frames: Whole = Field(default=FADE_FRAMES, ge=1, le=10_000)
     min_distance_um: float = Field(default=0.0, ge=0)
+    detour: Flag = False
+    within_layers: Flag = False
 
 
 class Move(Motion):
@@ -25,4 +27,6 @@ class Rearrange(Motion):
     occupied: Array = None
     target_um: Array = None
     partial: Flag = False
-    within_layers: Flag = False
+    keep_spare: Flag = False
+    species: Array = None
+    target_species: Array = None

@@ -10,6 +10,7 @@ from slmdrivers import Driver
 from slmserver.config.tables import SequencesTable
 from slmserver.motion import planning
 from slmserver.motion.frames import Step, solve_plan
+from slmserver.motion.rearranging import Rounds
 from slmserver.service.loop import pipeline
 from slmserver.service.loop.panel import POLL_S
 from slmserver.service.loop.pipeline import Job, Pipeline
@@ -32,6 +33,7 @@ class SequenceOps:
         self._period_ms = settings.frame_period_ms
         self.sequences = Sequences(settings.memory_mb)
         self._latest: Run | None = None  # to be armed or started
+        self._rounds = Rounds()
         planning.compile_planner(work.solver.optics)
 
     @property
@@ -44,7 +46,7 @@ class SequenceOps:
             raise Refusal("running", f"sequence {run.sequence} is {run.state}; wait or abort first")
 
     def move(self, request: Move | Rearrange, job: Job) -> None:
-        planner = planning.Planner(self._work.solver.optics, request)
+        planner = planning.Planner(self._work.solver.optics, request, self._rounds)
         cue = Cue(frame_period_ms=request.frame_period_ms or self._period_ms, shot=request.shot)
         sequence = self.sequences.create(request.prepare, cue)
         run, latest = sequence.run, self._latest
