@@ -1,11 +1,14 @@
+import time
+
 import numpy as np
 import pytest
 import zmq
 
 import oracle
+from daemons import SMALL
 from gate import Gate, spoil_the_drive
 from slmclient import RequestError
-from slmserver.service.loop import pipeline
+from slmserver.service.loop import jobs
 from slmserver.solver import Optics, Solver
 from slmserver.testing import simulated_rig
 
@@ -189,7 +192,7 @@ def test_a_solve_that_is_not_finite_never_reaches_the_panel(slm_rig, monkeypatch
 
 
 def test_a_full_queue_refuses_and_stopping_answers_everyone(slm_config, connect, monkeypatch):
-    monkeypatch.setattr(pipeline, "MAX_PENDING", 3)
+    monkeypatch.setattr(jobs, "MAX_PENDING", 3)
     with simulated_rig(slm_config) as rig:
         gate, peer = Gate(monkeypatch, Solver, "advance"), connect(rig.endpoint, zmq.DEALER)
         for step in range(4):
@@ -202,3 +205,19 @@ def test_a_full_queue_refuses_and_stopping_answers_everyone(slm_config, connect,
     assert replies[0]["ok"]
     assert all(reply["ok"] or reply["error"]["code"] == "stopping" for reply in replies.values())
     assert len(rig.slm.frames) == sum(reply["ok"] for reply in replies.values())
+
+
+@pytest.mark.parametrize("slm_config", [SMALL | {"driver": {"frame_period_ms": 0.0}}])
+def test_no_request_is_left_unread_when_it_comes_as_a_reply_leaves(slm_rig, connect):
+    """A send from the driver's thread can swallow ZeroMQ's only notice of the next request."""
+    slm_rig.client.set_traps(TRAPS_UM)
+    peer, rng = connect(slm_rig.endpoint, zmq.DEALER), np.random.default_rng(0)
+    for pause_s in rng.uniform(0, 4e-4, 1000):
+        peer.send({"op": "reset"})
+        due_s = time.perf_counter() + pause_s
+        while time.perf_counter() < due_s:
+            time.sleep(0)
+        peer.send({"op": "status"})
+        assert peer.receive()["ok"]
+        assert peer.receive()["ok"]
+    assert slm_rig.client.status().frame == 1001

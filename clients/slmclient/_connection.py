@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import itertools
 import math
+import os
 import time
-import uuid
 from os import PathLike
 from typing import Any, Self
 
@@ -20,6 +21,7 @@ NO_IPC = f"ZeroMQ has no ipc:// here, as is usual on Windows; use one like {DEFA
 
 _PATIENT_S = 3600.0
 _LOOK_MS = 100  # how often a long wait checks that the daemon is still there
+_AT_ONCE = int(zmq.DONTWAIT)
 # A computer that loses power closes no connection. ZeroMQ's own thread answers these pings, however
 # busy the daemon is. Not for telemetry: libzmq can abort if it pings while its queue is full.
 _HEARTBEAT_MS = {"heartbeat_ivl": 5_000, "heartbeat_timeout": 20_000}
@@ -53,7 +55,9 @@ class Connection:
 
     def _connect(self) -> zmq.Socket[bytes]:
         # Never queue for a daemon that is away: it would move the traps whenever it came back.
-        self._socket = self._open(zmq.DEALER, self.endpoint, immediate=True, **_HEARTBEAT_MS)
+        options = {"immediate": True, "rcvtimeo": _LOOK_MS, **_HEARTBEAT_MS}
+        self._socket = self._open(zmq.DEALER, self.endpoint, **options)
+        self._ids = map(f"{os.urandom(12).hex()}-{{}}".format, itertools.count(1))
         return self._socket
 
     def _open(self, kind: int, endpoint: str, **options: Any) -> zmq.Socket[bytes]:
@@ -80,20 +84,22 @@ class Connection:
         """With no timeout of its own, a `patient` call waits while the daemon stays connected."""
         patient = patient and timeout_s is None
         timeout_s = self.timeout_s if timeout_s is None else _checked(timeout_s)
-        # MATLAB passes a matrix as a memoryview, which msgpack would send as bare bytes.
-        request = {
-            key: _encode(value) if isinstance(value, memoryview) else value
-            for key, value in keys.items()
-            if value is not None
-        }
-        request.setdefault("id", uuid.uuid4().hex)
+        socket, request = self._socket or self._connect(), dict[str, Any](op=op)
+        for key, value in keys.items():
+            if value is not None:
+                # MATLAB passes a matrix as a memoryview, which msgpack would send as bare bytes.
+                request[key] = _encode(value) if isinstance(value, memoryview) else value
+        if "id" not in request:
+            request["id"] = next(self._ids)
         if self.holder is not None:
             request["holder"] = self.holder
         if not patient and op != "status":  # nobody wants it shown after we have given up
             request["deadline_ms"] = 1e3 * timeout_s
-        message = msgpack.packb({"op": op, **request}, default=_encode)
+        message = msgpack.packb(request, default=_encode)
         try:
-            reply: dict[str, Any] = msgpack.unpackb(self._exchange(message, timeout_s, patient))
+            reply: dict[str, Any] = msgpack.unpackb(
+                self._exchange(socket, message, timeout_s, patient)
+            )
         except BaseException:
             self.close()  # so that a late reply cannot pass for the next call's
             raise
@@ -101,24 +107,27 @@ class Connection:
             raise RequestError(reply["error"]["code"], reply["error"]["message"])
         return reply
 
-    def _exchange(self, message: bytes, timeout_s: float, patient: bool) -> bytes:
-        socket, began_s = self._socket or self._connect(), time.monotonic()
+    def _exchange(
+        self, socket: zmq.Socket[bytes], message: bytes, timeout_s: float, patient: bool
+    ) -> bytes:
+        """It polls only when it has to wait: a poll costs more than a send or a receive."""
+        began_s = time.monotonic()
 
         def left_ms(limit_s: float) -> int:
             return math.ceil(1e3 * max(began_s + limit_s - time.monotonic(), 0))
 
-        while True:
+        while not _sent(socket, message):
             if not socket.poll(left_ms(timeout_s), zmq.POLLOUT):
                 raise NoReplyError(
                     f"found no daemon at {self.endpoint} within {timeout_s:g} s; nothing was "
                     "sent. Is `slmserver serve` running, and do both sides have keys, or neither?"
                 )
+        limit_s = _PATIENT_S if patient and timeout_s < _PATIENT_S else timeout_s
+        if time.monotonic() + _LOOK_MS / 1e3 < began_s + limit_s:
             try:
-                socket.send(message, zmq.DONTWAIT)
-                break
-            except zmq.Again:  # the daemon went away just now
-                continue
-        limit_s = max(timeout_s, _PATIENT_S * patient)
+                return socket.recv()
+            except zmq.Again:
+                pass
         while not socket.poll(min(left_ms(limit_s), _LOOK_MS)):
             if not left_ms(limit_s):
                 problem = f"no reply from {self.endpoint} within {limit_s:g} s"
@@ -128,6 +137,14 @@ class Connection:
                 problem = f"the daemon at {self.endpoint} went away before it replied"
             raise NoReplyError(f"{problem}; the request may have been applied")
         return socket.recv()
+
+
+def _sent(socket: zmq.Socket[bytes], message: bytes) -> bool:
+    try:
+        socket.send(message, _AT_ONCE)
+    except zmq.Again:  # there is no connection, or not yet
+        return False
+    return True
 
 
 def _checked(timeout_s: float) -> float:

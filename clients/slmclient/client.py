@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Generator, Iterable
 from dataclasses import fields
+from functools import cache
 from typing import TYPE_CHECKING, Any, Literal, TypedDict, TypeVar, Unpack
 
 import msgpack
@@ -334,5 +335,9 @@ def _number(sequence: Move | int | None) -> int | None:
 
 def _as(kind: type[Reply], reply: dict[str, Any]) -> Reply:
     """A newer daemon may send more, and an older one less."""
-    names = [field.name for field in fields(kind)]  # type: ignore[arg-type]
-    return kind(**{name: reply[name] for name in names if name in reply})
+    return kind(**{name: reply[name] for name in _names(kind) if name in reply})  # type: ignore[arg-type]
+
+
+@cache
+def _names(kind: Any) -> list[str]:
+    return [field.name for field in fields(kind)]

@@ -1,16 +1,17 @@
 """The driver contract."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self, TypeAlias
+from typing import Any, ClassVar, Self, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 from pydantic import BaseModel, ConfigDict
 
 Mask: TypeAlias = NDArray[np.uint8]
+Result = TypeVar("Result")
 
 
 class DriverError(RuntimeError):
@@ -75,8 +76,7 @@ class Driver(ABC):
         wrong array.
         """
         checked = self.__checked(mask)
-        with self.__guard():
-            self._write(checked)
+        self.__guarded(self._write, checked)
 
     def load(self, masks: Sequence[Mask]) -> None:
         """Get a sequence ready for `select` and `arm`, on the board if it fits, and show nothing.
@@ -84,46 +84,40 @@ class Driver(ABC):
         It replaces the one before. The caller leaves the arrays unchanged until then.
         """
         checked, self._loaded = [self.__checked(mask) for mask in masks], ()
-        with self.__guard():
-            if 0 < len(checked) <= self.on_board_frames:
-                self._load(checked)
+        fits = 0 < len(checked) <= self.on_board_frames
+        self.__guarded(self._load if fits else lambda masks: None, checked)
         self._loaded = checked
 
     def select(self, index: int) -> None:
         """Show one mask of the loaded sequence, as `write` would."""
         if not 0 <= index < len(self._loaded):
             raise ValueError(f"there is no mask {index}: {len(self._loaded)} are loaded")
-        with self.__guard():
-            if self._on_board:
-                self._select(index)
-            else:
-                self._write(self._loaded[index])
+        if self._on_board:
+            self.__guarded(self._select, index)
+        else:
+            self.__guarded(self._write, self._loaded[index])
 
     def arm(self, count: int) -> None:
         """Let trigger edges show the first `count` loaded masks, one each. More do nothing."""
         if not 0 < count <= len(self._loaded):
             raise ValueError(f"cannot arm {count} masks: {len(self._loaded)} are loaded")
         self.triggers_seen = 0
-        with self.__guard():
-            self._arm(count)
+        self.__guarded(self._arm, count)
 
     def triggered(self, timeout_s: float) -> list[float]:
         """When each mask went up since the last call, by time.perf_counter.
 
         If none has, it waits about `timeout_s` for one. Call it again and again while armed.
         """
-        with self.__guard():
-            return self._triggered(timeout_s)
+        return self.__guarded(self._triggered, timeout_s)
 
     def disarm(self) -> list[float]:
         """Stop following the trigger. Returns what `triggered` has not yet reported."""
-        with self.__guard():
-            return self._disarm()
+        return self.__guarded(self._disarm)
 
     def poll(self) -> None:
         """Let the driver tend its device. The daemon calls this ten times a second or more."""
-        with self.__guard():
-            self._poll()
+        self.__guarded(self._poll)
 
     def reopen(self) -> Self:
         """Let go of a device that has failed, and give a driver that has opened it afresh."""
@@ -175,12 +169,11 @@ class Driver(ABC):
             raise ValueError(f"a mask must be a uint8 array of shape {shape}, not {found}")
         return np.ascontiguousarray(mask)
 
-    @contextmanager
-    def __guard(self) -> Iterator[None]:
+    def __guarded(self, call: Callable[..., Result], *arguments: Any) -> Result:
         if self._closed:
             raise DriverError("the driver is closed")
         try:
-            yield
+            return call(*arguments)
         except DriverError:
             raise
         except Exception as error:

@@ -5,6 +5,7 @@ import uuid
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,13 +14,17 @@ import structlog
 from slmdrivers import Driver, DriverError
 from slmserver.config.assembly import assemble
 from slmserver.config.tables import Config
+from slmserver.service.loop.jobs import Backlog, Job
+from slmserver.service.loop.moves import MoveSolver
 from slmserver.service.loop.panel import Panel
 from slmserver.service.loop.pipeline import Pipeline
+from slmserver.service.loop.sequences import Sequences
 from slmserver.service.monitoring import monitor
 from slmserver.service.monitoring.events import Events
+from slmserver.service.monitoring.faults import Faults
 from slmserver.service.monitoring.metrics import serving_metrics
 from slmserver.service.monitoring.watchdog import Watchdog
-from slmserver.service.ops.frames import FrameOps
+from slmserver.service.ops.frames import FrameOps, check_feedback, check_set_traps, check_show_mask
 from slmserver.service.ops.lease import Lease
 from slmserver.service.ops.patterns import Patterns
 from slmserver.service.ops.queries import Queries
@@ -29,7 +34,9 @@ from slmserver.service.state.saver import StateSaver
 from slmserver.service.state.setup import Setup
 from slmserver.service.wire import protocol
 from slmserver.service.wire.access import check_access
+from slmserver.service.wire.arguments import Recover
 from slmserver.service.wire.dispatch import Dispatcher, Op
+from slmserver.service.wire.protocol import Refusal
 from slmserver.service.wire.sockets import bound_sockets, endpoint_of
 from slmserver.solver import Frame
 
@@ -49,12 +56,14 @@ class Daemon:
         listeners: tuple[monitor.Listener, ...] = (),
     ) -> None:
         check_access(config.server)
-        self._config, self._listeners = config, listeners
+        self._config, self._restart, self._listeners = config, restart, listeners
         layers, solver, self._open_driver = assemble(config)
-        self._setup, self._panel = Setup(layers), Panel(Events())
-        self._work = Pipeline(solver, self._panel)
-        self._sequence_ops = SequenceOps(self._work, self._setup, config.sequences)
-        self._watchdog = Watchdog(self._work, self._sequence_ops, config.slm.timeout_s, restart)
+        self._setup, faults = Setup(layers), Faults(Events())
+        self._panel, self._backlog = Panel(faults, self._setup), Backlog(faults)
+        self._work = Pipeline(solver, self._panel, self._backlog)
+        self._sequences = sequences = Sequences(config.sequences.memory_mb, self._panel)
+        self._moves = MoveSolver(self._work, self._setup, sequences)
+        self._watchdog = Watchdog(self._panel, self._backlog, sequences, config.slm.timeout_s)
         self.backend, self.backend_notes = solver.backend, solver.backend_notes
 
     def run(self, on_ready: Callable[[str, Driver], None], fresh: bool = False) -> None:
@@ -78,14 +87,16 @@ class Daemon:
             if server.metrics:
                 listeners.append(stack.enter_context(serving_metrics(server.metrics)))
             folder = stack.enter_context(claimed_folder(server))
-            saver = StateSaver(folder, work.solver, panel, self._setup)
+            saver = StateSaver(folder, work, self._setup)
             stack.enter_context(self._driving(saver.restore(fresh)))
 
-            dispatcher = Dispatcher(self._ops(folder, endpoint_of(telemetry)), work, panel.events)
+            lease = Lease(self._sequences)
+            ops = self._ops(folder, endpoint_of(telemetry), lease)
+            dispatcher = Dispatcher(router, ops, self._backlog, lease, self._sequences)
             threads = [start("saver", saver.run, saver.stop)]
             watcher = monitor.Monitor(panel.events, listeners, lambda: self._tick(threads))
             start("monitor", watcher.run, watcher.stop)
-            threads.append(start("sockets", lambda: router.run(dispatcher.handle), router.stop))
+            threads.append(start("sockets", dispatcher.run, router.stop))
             solver = threading.Thread(target=work.run, name="slm-solver", daemon=True)
             solver.start()  # it ends before the driver's loop does
             threads.append(solver)
@@ -95,7 +106,7 @@ class Daemon:
 
     def stop(self) -> None:
         """Safe from any thread and in a signal handler. The last mask is left up."""
-        self._work.stop()
+        self._backlog.stop()
 
     @contextmanager
     def in_background(self) -> Iterator[tuple[str, Driver]]:
@@ -128,6 +139,7 @@ class Daemon:
         try:
             if restored:
                 panel.now_showing(restored)
+                panel.events.frame(1, restored)
                 log.info("restoring the saved frame", traps=len(restored.ids))
                 try:
                     panel.driver.write(restored.mask)
@@ -142,10 +154,10 @@ class Daemon:
 
     def _tick(self, threads: list[threading.Thread]) -> bool:
         self._watchdog.tick()
-        return not self._panel.hung and all(thread.is_alive() for thread in threads)
+        return not self._panel.faults.driver_hung and all(thread.is_alive() for thread in threads)
 
-    def _ops(self, folder: Path, telemetry: str) -> dict[str, Op]:
-        work, sequence_ops, optics = self._work, self._sequence_ops, self._work.solver.optics
+    def _ops(self, folder: Path, telemetry: str, lease: Lease) -> dict[str, Op]:
+        work, solver, optics = self._work, self._work.solver, self._work.solver.optics
         identity = {
             "protocol": protocol.VERSION,
             "backend": self.backend,
@@ -154,33 +166,42 @@ class Daemon:
             "shape": optics.shape,
             "telemetry": telemetry,
         }
-        lease, frame_ops = Lease(lambda: bool(sequence_ops.active)), FrameOps(work, self._setup)
-        queries = Queries(work, sequence_ops, self._setup, lease, identity)
-        patterns = Patterns(folder, work, frame_ops)
-        leased = (lambda request: lease.admit(request.holder),)
-        between_runs = (*leased, lambda request: sequence_ops.check_free())
-        return {
-            "status": Op(queries.status),
-            "get_traps": Op(queries.get_traps),
-            "get_mask": Op(queries.get_mask),
-            "get_calibration": Op(queries.get_calibration),
-            "get_focal_plane": Op(queries.get_focal_plane),
-            "from_camera": Op(queries.from_camera),
-            "list_patterns": Op(patterns.names),
-            "wait": Op(sequence_ops.wait),
-            "lease": Op(lease.take),
-            "trigger": Op(sequence_ops.trigger, True, leased),
-            "abort": Op(sequence_ops.abort, True, leased),
-            "recover": Op(self._watchdog.recover, True, leased),
-            "delete_pattern": Op(patterns.delete, True, leased),
-            "save_pattern": Op(patterns.save, True, between_runs),
-            "load_pattern": Op(patterns.load, True, between_runs),
-            "move": Op(sequence_ops.move, True, between_runs),
-            "rearrange": Op(sequence_ops.move, True, between_runs),
-            "arm": Op(sequence_ops.arm, True, between_runs),
-            "set_traps": Op(frame_ops.set_traps, True, between_runs),
-            "reset": Op(frame_ops.reset, True, between_runs),
-            "show_mask": Op(frame_ops.show_mask, True, between_runs),
-            "feedback": Op(frame_ops.feedback, True, between_runs),
-            "calibrate": Op(frame_ops.calibrate, True, between_runs),
+        frames, moves = FrameOps(work, self._setup), self._moves
+        period_ms = self._config.sequences.frame_period_ms
+        runs = SequenceOps(solver, self._panel, self._sequences, period_ms)
+        queries = Queries(work, self._sequences, self._setup, lease, identity)
+        patterns = Patterns(folder, work, frames)
+        return {  # what it changes, its part on the socket thread, and its part on the solver's
+            "set_traps": Op("panel", partial(check_set_traps, solver), frames.set_traps),
+            "show_mask": Op("panel", partial(check_show_mask, optics.shape), frames.show_mask),
+            "feedback": Op("panel", check_feedback, frames.feedback),
+            "reset": Op("panel", None, frames.reset),
+            "calibrate": Op("panel", None, frames.calibrate),
+            "move": Op("panel", runs.move, moves.move),
+            "rearrange": Op("panel", runs.move, moves.move),
+            "arm": Op("panel", runs.arm, moves.arm),
+            "save_pattern": Op("panel", None, patterns.save),
+            "load_pattern": Op("panel", None, patterns.load),
+            "delete_pattern": Op("daemon", None, patterns.delete),
+            "trigger": Op("daemon", runs.trigger),
+            "abort": Op("daemon", runs.abort),
+            "recover": Op("daemon", self._restart_if_need_be, work.recover),
+            "list_patterns": Op("nothing", None, patterns.names),
+            "wait": Op("nothing", runs.wait),
+            "lease": Op("nothing", lease.take),
+            "status": Op("nothing", queries.status),
+            "get_traps": Op("nothing", queries.get_traps),
+            "get_mask": Op("nothing", queries.get_mask),
+            "get_calibration": Op("nothing", queries.get_calibration),
+            "get_focal_plane": Op("nothing", queries.get_focal_plane),
+            "from_camera": Op("nothing", queries.from_camera),
         }
+
+    def _restart_if_need_be(self, request: Recover, job: Job) -> None:
+        if not (request.restart or self._panel.faults.driver_hung):
+            self._sequences.check_free()
+        elif self._restart is None:
+            raise Refusal("bad_request", "this daemon keeps no state, so it cannot restart")
+        else:
+            job.reply({"restarting": True})
+            self._restart()

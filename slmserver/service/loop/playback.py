@@ -4,10 +4,12 @@ import math
 import os
 import time
 from collections.abc import Callable
+from functools import partial
 
-from slmdrivers import Driver
+from slmserver.service.loop.jobs import Backlog, Job
 from slmserver.service.loop.panel import POLL_S, Panel
 from slmserver.service.loop.sequences import Sequence
+from slmserver.service.wire.protocol import Refusal
 
 LATE = 0.25  # of a frame period
 _FAST_PERIOD_S = 0.004  # with a shorter period, a quarter of it is less than the monitor's turn
@@ -24,69 +26,84 @@ class _Stopped(Exception):
 
 
 class Player:
-    def __init__(self, panel: Panel, sequence: Sequence, driver: Driver) -> None:
-        self._panel, self._sequence, self._driver = panel, sequence, driver
+    def __init__(self, panel: Panel, backlog: Backlog, sequence: Sequence) -> None:
+        self._panel, self._backlog, self._sequence = panel, backlog, sequence
         self._run, self._cue = sequence.run, sequence.run.cue
         self._period_s = (self._cue.frame_period_ms or 0) / 1e3
         self._polled_s = time.perf_counter()
 
-    def play(self, ready: Callable[[], None] = lambda: None) -> None:
-        """Finish the run, whatever happens. `ready` is called once a trigger would be seen."""
-        run = self._run
+    def arm(self, job: Job) -> None:
+        """`play`, replying to the job once a trigger would be seen."""
+        if self._cue.trigger == "hardware" and not self._panel.driver.has_trigger:
+            job.reply(Refusal("bad_value", "this panel has no trigger input"))
+        if not job.answer:  # as it also has if the driver hung meanwhile
+            self.play(job)
+        if not job.answer:
+            job.reply(Refusal("driver_error", self._run.record()["reason"]))
+
+    def play(self, job: Job | None = None) -> None:
+        """Finish the run, whatever happens."""
+        run, panel = self._run, self._panel
         try:
             if self._sequence.prepared:
-                self._panel.beat(_LOADING_S * run.frames)
-                self._driver.load([step.frame.mask for step in self._sequence.steps.values()])
+                panel.beat(_LOADING_S * run.frames)
+                panel.driver.load([step.frame.mask for step in self._sequence.steps.values()])
             if self._cue.trigger == "hardware":
-                self._follow_edges(ready)
+                self._follow_edges(job)
             else:
-                ready()
+                self._ready(job)
             self._pace()
         except _Stopped:
             pass
         except Exception as error:
-            run.stop("failed", str(self._panel.failed(error)))
-        self._panel.events.calm.set()
-        run.finish(self._panel.shown.number)
-        self._panel.events.add("run", **{**run.record(), "frame_times_ms": []})
+            run.stop("failed", str(panel.failed(error)))
+        run.finish(panel.shown.number)
+        panel.events.add("run", **{**run.record(), "frame_times_ms": []})
+        panel.events.calm.set()
 
-    def _follow_edges(self, ready: Callable[[], None]) -> None:
-        run, driver = self._run, self._driver
+    def _ready(self, job: Job | None) -> None:
+        if job:
+            run = self._run
+            run.started_s = time.perf_counter()
+            job.reply({"sequence": run.sequence, "triggers_expected": run.triggers_expected})
 
-        def count() -> None:
-            obeyed = min(len(run.times_s), run.triggers_expected)
-            run.triggers_seen = max(run.triggers_seen, driver.triggers_seen, obeyed)
-
-        def note(times_s: list[float]) -> None:
-            for time_s in times_s:
-                run.started_s = run.started_s if run.times_s else time_s
-                self._note(time_s)
-
+    def _follow_edges(self, job: Job | None) -> None:
+        run, driver = self._run, self._panel.driver
         try:
             driver.arm(run.triggers_expected)
-            self._panel.look_back = count  # an edge too many may come after the end
-            ready()
+            # An edge too many may come after the end.
+            self._panel.count_edges = partial(run.count_edges, driver)
+            self._ready(job)
             since_s = time.perf_counter()
             while len(run.times_s) < run.triggers_expected:
                 if times_s := driver.triggered(_TRIGGER_POLL_S):
-                    note(times_s)
+                    self._note_edges(times_s)
                     since_s = time.perf_counter()
                 self._check(since_s + self._cue.trigger_timeout_s)
         finally:
-            note(driver.disarm())
-            count()
+            self._note_edges(driver.disarm())
+            run.count_edges(driver)
+
+    def _note_edges(self, times_s: list[float]) -> None:
+        if times_s and not self._run.times_s:
+            self._run.started_s = times_s[0]
+        for time_s in times_s:
+            self._note(time_s)
 
     def _pace(self) -> None:
-        run, cue = self._run, self._cue
+        run, cue, steps, calm = self._run, self._cue, self._sequence.steps, self._panel.events.calm
         due_s = run.times_s[-1] + self._period_s if run.times_s else -math.inf
         for index in range(len(run.times_s), run.frames):
             if cue.trigger == "software" and (cue.each_frame or not index):
                 deadline_s = time.perf_counter() + cue.trigger_timeout_s
                 self._await(lambda: len(run.triggers_s) > len(run.times_s), deadline_s)
                 run.started_s, due_s = run.triggers_s[0], max(due_s, run.triggers_s[index])
-            self._await(lambda: len(run.times_s) in self._sequence.steps)
-            if index < 2 and 0 < self._period_s < _FAST_PERIOD_S and not cue.each_frame:
-                self._panel.events.calm.clear()
+            if index not in steps:
+                self._await(lambda: len(run.times_s) in steps)
+            if not cue.each_frame and (self._period_s or index):
+                fast = (self._period_s or time.perf_counter() - run.times_s[-1]) < _FAST_PERIOD_S
+                if fast == calm.is_set():
+                    calm.clear() if fast else calm.set()
             self._sleep_until(due_s)
             now_s = time.perf_counter()
             if now_s > due_s + LATE * self._period_s:
@@ -94,9 +111,9 @@ class Player:
                     run.late.append(index)
                 due_s = now_s  # catching up would jerk the atoms
             if self._sequence.prepared:
-                self._driver.select(index)
+                self._panel.driver.select(index)
             else:
-                self._driver.write(self._sequence.steps[index].frame.mask)
+                self._panel.driver.write(steps[index].frame.mask)
             self._note(now_s)
             due_s += self._period_s
 
@@ -107,7 +124,8 @@ class Player:
             steps[index] if self._sequence.size_bytes else steps.pop(index)
         )
         late = run.late[-1:] == [index]
-        self._panel.now_showing(frame, sequence=run.sequence, late=late, **latest)
+        self._panel.now_showing(frame)
+        self._panel.events.frame(self._panel.shown.number, frame, None, run.sequence, late, latest)
         with run.changed:
             run.state = "running"
             run.times_s.append(time_s)
@@ -127,7 +145,10 @@ class Player:
             left_s = due_s - time.perf_counter()
             if left_s <= 0:
                 return
-            if left_s > _SPUN_S:
+            if self._run.frames - 1 not in self._sequence.steps:
+                # The solver needs the core and the interpreter, and a yield may keep the second.
+                time.sleep(min(max(left_s - _SPUN_S / 4, 0), _LONGEST_SLEEP_S))
+            elif left_s > _SPUN_S:
                 time.sleep(min(left_s - _SPUN_S, _LONGEST_SLEEP_S))
             else:
                 _yield()
@@ -135,7 +156,7 @@ class Player:
     def _check(self, deadline_s: float = math.inf) -> None:
         run, now_s = self._run, time.perf_counter()
         self._panel.beat()
-        if self._panel.stopping:
+        if self._backlog.stopping:
             run.stop("aborted", "the daemon is stopping")
         if now_s >= deadline_s:
             run.stop("timed_out", f"no trigger came within {self._cue.trigger_timeout_s:g} s")
@@ -143,4 +164,4 @@ class Player:
             raise _Stopped
         if now_s > self._polled_s + POLL_S:
             self._polled_s = now_s
-            self._driver.poll()
+            self._panel.driver.poll()

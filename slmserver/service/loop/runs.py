@@ -2,10 +2,11 @@
 
 import threading
 import time
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from slmdrivers import Driver
+from slmserver.service.loop.jobs import MAX_PENDING, Job
 from slmserver.service.wire.protocol import Refusal
 
 
@@ -42,7 +43,7 @@ class Run:
         self.warnings: list[str] = []
         self.last_frame = 0
         self._clock_s = time.time() - time.perf_counter()
-        self._waiting: list[Callable[[], None]] = []
+        self._waiting: list[tuple[Job, list[int] | None]] = []
 
     @property
     def triggers_expected(self) -> int:
@@ -63,6 +64,10 @@ class Run:
             self.triggers_s.append(time.perf_counter())
             self.changed.notify_all()
 
+    def count_edges(self, driver: Driver) -> None:
+        obeyed = min(len(self.times_s), self.triggers_expected)
+        self.triggers_seen = max(self.triggers_seen, driver.triggers_seen, obeyed)
+
     def stop(self, outcome: str, reason: str) -> None:
         """The first to ask decides the outcome."""
         with self.changed:
@@ -78,17 +83,21 @@ class Run:
             assert self.ending is not None
             self.state, self.finished, self.last_frame = self.ending[0], True, last_frame
             waiting, self._waiting = self._waiting, []
-        for callback in waiting:
-            callback()
+        for job, aborted in waiting:
+            self.reply_at_end(job, aborted)
 
-    def when_finished(self, callback: Callable[[], None], most: int) -> None:
+    def reply_at_end(self, job: Job, aborted: list[int] | None = None) -> None:
+        """With the record or, to an `abort`, with the sequences that it ended."""
+        most = MAX_PENDING if aborted is None else 2 * MAX_PENDING  # waits cannot crowd it out
         with self.changed:
             if not self.finished:
                 if len(self._waiting) >= most:
                     raise Refusal("busy", f"{most} requests are already waiting for this run")
-                self._waiting.append(callback)
+                self._waiting.append((job, aborted))
                 return
-        callback()
+        job.reply(
+            self.record() if aborted is None else {"aborted": aborted, "frame": self.last_frame}
+        )
 
     def record(self) -> dict[str, Any]:
         return {

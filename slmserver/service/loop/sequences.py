@@ -1,10 +1,11 @@
-"""Sequences of frames, and the memory that they may take."""
+"""Sequences of frames, and the memory that they may take. Any thread may use them."""
 
 import threading
 from collections.abc import Collection
 from dataclasses import dataclass, field
 
 from slmserver.motion.frames import Step
+from slmserver.service.loop.panel import Panel
 from slmserver.service.loop.runs import Cue, Run
 from slmserver.service.wire.protocol import Refusal
 from slmserver.solver import Frame
@@ -42,13 +43,26 @@ class Sequence:
 
 
 class Sequences:
-    """Numbered from 1. Frames that are played out or out of reach make room, oldest first."""
+    """Numbered from 1. Frames that are played out or out of reach make room, oldest first.
 
-    def __init__(self, memory_mb: float) -> None:
-        self._cap_bytes = 1e6 * memory_mb
+    At most one run is armed or running, and nothing else changes the panel meanwhile.
+    """
+
+    def __init__(self, memory_mb: float, panel: Panel) -> None:
+        self._cap_bytes, self._panel = 1e6 * memory_mb, panel
+        self.latest: Run | None = None  # to be armed or started
         self._by_number: dict[int, Sequence] = {}
         self._count = 0
         self._lock = threading.Lock()
+
+    @property
+    def active(self) -> Run | None:
+        """The run that has the panel."""
+        return run if (run := self.latest) and not run.finished else None
+
+    def check_free(self) -> None:
+        if run := self.active:
+            raise Refusal("running", f"sequence {run.sequence} is {run.state}; wait or abort first")
 
     def create(self, prepared: bool, cue: Cue) -> Sequence:
         with self._lock:
@@ -60,9 +74,20 @@ class Sequences:
                 del self._by_number[old.number]
         return sequence
 
-    def forget(self, sequence: Sequence) -> None:
-        with self._lock:
-            self._by_number.pop(sequence.number, None)
+    def withdraw(
+        self, sequence: Sequence, run: Run, earlier: Run | None, latest: Run | None, why: Refusal
+    ) -> None:
+        """Undo a refused run. Before it, the sequence had the `earlier` one or did not exist."""
+        if earlier:
+            sequence.run = earlier
+        else:
+            with self._lock:
+                self._by_number.pop(sequence.number, None)
+        if self.latest is run:
+            self.latest = latest
+        if not run.finished:
+            run.stop("failed", str(why))
+            run.finish(self._panel.shown.number)
 
     def all(self) -> list[Sequence]:
         with self._lock:

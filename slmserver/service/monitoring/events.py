@@ -25,33 +25,41 @@ class Events:
     def add(self, topic: str, **fields: Any) -> None:
         self._queue.append((topic, {"unix_s": time.time(), **fields}))
 
-    def frame(self, number: int, frame: Frame, **fields: Any) -> None:
-        figures = {name: getattr(frame, name) for name in ("uniformity", "efficiency", "q_min")}
-        usual = {"latency_ms": None, "sequence": None, "late": False, **figures}
-        self.add("frame", frame=number, traps=len(frame.ids), **usual | fields)
+    def frame(
+        self,
+        number: int,
+        frame: Frame,
+        latency_ms: float | None = None,
+        sequence: int | None = None,
+        late: bool = False,
+        figures: dict[str, float] | None = None,
+    ) -> None:
+        fields = {
+            "unix_s": time.time(),
+            "frame": number,
+            "traps": len(frame.ids),
+            "latency_ms": latency_ms,
+            "sequence": sequence,
+            "late": late,
+            "uniformity": frame.uniformity,
+            "efficiency": frame.efficiency,
+            "q_min": frame.q_min,
+        }
+        self._queue.append(("frame", fields | figures if figures else fields))
 
     def request(
         self, op: str, request_id: object, shot: object, outcome: Outcome, received_s: float
     ) -> None:
-        if isinstance(request_id, bytes):
-            request_id = request_id[:_LONGEST_TEXT].hex()
+        if not isinstance(request_id, int | None):
+            text = request_id.hex() if isinstance(request_id, bytes) else str(request_id)
+            request_id = text[:_LONGEST_TEXT]
+        total_ms = 1e3 * (time.perf_counter() - received_s)
+        fields = {"op": op, "id": request_id, "shot": shot, "total_ms": total_ms, "code": "ok"}
         if isinstance(outcome, Refusal):
-            result = {"code": outcome.code, "message": str(outcome)[:_LONGEST_TEXT]}
+            fields["code"], fields["message"] = outcome.code, str(outcome)[:_LONGEST_TEXT]
         else:
-            result = {
-                "code": "ok",
-                **{k: outcome[k] for k in ("frame", "sequence") if k in outcome},
-            }
-        self.add(
-            "request",
-            op=op,
-            id=request_id
-            if isinstance(request_id, int | None)
-            else str(request_id)[:_LONGEST_TEXT],
-            shot=shot,
-            total_ms=1e3 * (time.perf_counter() - received_s),
-            **result,
-        )
+            fields["frame"], fields["sequence"] = outcome.get("frame"), outcome.get("sequence")
+        self._queue.append(("request", fields))
 
     def drain(self) -> Iterator[Event]:
         if not self.calm.is_set() and len(self._queue) < _MOST // 2:

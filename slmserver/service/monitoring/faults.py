@@ -30,21 +30,22 @@ def as_refusal(error: Exception) -> Refusal:
 
 
 class Faults:
-    """What is wrong now, by part: "driver", "solver" or "state"."""
+    """What is wrong now, by part: "driver", "solver" or "state". Any thread may use it."""
 
     def __init__(self, events: Events) -> None:
         self.current: dict[str, str] = {}  # replaced, not changed, so that any thread may read it
-        self._events, self._lock = events, threading.Lock()
+        self.driver_hung = False
+        self.events, self._lock = events, threading.Lock()
 
     def set(self, part: str, message: str) -> None:
         message = message.encode(errors="replace").decode()
         with self._lock:
             if self.current.get(part) != message:
                 self.current = {**self.current, part: message}
-                self._events.add("fault", part=part, message=message)
+                self.events.add("fault", part=part, message=message)
 
     def clear(self, part: str) -> None:
         if part in self.current:
             with self._lock:
                 self.current = {k: v for k, v in self.current.items() if k != part}
-                self._events.add("fault", part=part, message=None)
+                self.events.add("fault", part=part, message=None)

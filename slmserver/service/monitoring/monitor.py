@@ -12,7 +12,7 @@ import msgpack
 import structlog
 
 from slmserver.service.monitoring.events import Events
-from slmserver.service.wire.sockets import Socket
+from slmserver.service.wire.sockets import MORE, Socket
 
 _TICK_S = 0.05
 _LONGEST_PAUSE_S = 0.4
@@ -51,23 +51,26 @@ def publisher(bound: Socket) -> Listener:
 
     def publish(topic: str, fields: dict[str, Any]) -> None:
         if topic != "request":
-            bound.send_multipart([topic.encode(), msgpack.packb(fields, unicode_errors="replace")])
+            bound.send(topic.encode(), MORE)
+            bound.send(msgpack.packb(fields, unicode_errors="replace"))
 
     return publish
 
 
 def journal(every_request: bool) -> Listener:
     def write(topic: str, fields: dict[str, Any]) -> None:
+        if topic == "frame" or (
+            topic == "request" and fields["code"] == "ok" and not every_request
+        ):
+            return
         shown = {k: v for k, v in fields.items() if v is not None and not isinstance(v, list)}
-        del shown["unix_s"]
-        if topic == "fault":
-            (log.error if fields["message"] else log.info)(
-                "fault" if fields["message"] else "recovered", **shown
-            )
-        elif topic == "run" or (topic == "request" and (every_request or fields["code"] != "ok")):
-            log.info(topic, **shown)
+        shown.pop("unix_s", None)
+        if topic == "fault" and fields["message"]:
+            log.error("fault", **shown)
+        else:
+            log.info("recovered" if topic == "fault" else topic, **shown)
 
-    return lambda topic, fields: None if topic == "frame" else write(topic, fields)
+    return write
 
 
 def notify_systemd(message: str) -> None:

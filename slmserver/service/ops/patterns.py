@@ -1,19 +1,27 @@
 """Named patterns. A file's name is a hash, so no client chooses a path."""
 
 import hashlib
-from collections.abc import Callable
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
 
-from slmserver.service.loop.pipeline import Job, Pipeline
+from slmserver.service.loop.jobs import Job
+from slmserver.service.loop.pipeline import Pipeline
 from slmserver.service.ops.frames import FrameOps
 from slmserver.service.state.file import State, StateError, read_name, read_state, write_state
 from slmserver.service.state.folder import set_aside, write_atomically
 from slmserver.service.wire.arguments import Arguments, Named, SavePattern
 from slmserver.service.wire.protocol import Refusal
-from slmserver.solver import Frame
 
 MOST = 256
+
+
+@contextmanager
+def _storing() -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise Refusal("storage_error", f"patterns: {error.strerror or error}") from None
 
 
 class Patterns:
@@ -22,68 +30,46 @@ class Patterns:
     def __init__(self, folder: Path, work: Pipeline, frame_ops: FrameOps) -> None:
         self._folder, self._work, self._frame_ops = folder / "patterns", work, frame_ops
 
+    @_storing()
     def save(self, request: SavePattern, job: Job) -> None:
-        def save() -> dict[str, Any]:
-            path, solver = self._path(request.name), self._work.solver
-            if (frame := self._work.settle()) is None:
-                raise Refusal("no_frame", "nothing is showing; set_traps comes first")
-            if path.exists() and not request.overwrite:
-                raise Refusal("bad_value", f"there is a pattern {request.name!r}; pass overwrite")
-            if not path.exists() and len(list(self._folder.glob("*.npz"))) >= MOST:
-                raise Refusal("too_large", f"there are {MOST} patterns already; delete some")
-            self._folder.mkdir(exist_ok=True)
-            try:
-                if path.exists():
-                    read_state(path.read_bytes(), solver)
-            except StateError:
-                set_aside(path)
-            state = State(frame, name=request.name)
-            write_atomically(path, lambda file: write_state(file, state, solver))
-            return {"name": request.name}
-
-        self._submit(job, save)
+        path, solver = self._path(request.name), self._work.solver
+        if (frame := self._work.settle()) is None:
+            raise Refusal("no_frame", "nothing is showing; set_traps comes first")
+        if path.exists() and not request.overwrite:
+            raise Refusal("bad_value", f"there is a pattern {request.name!r}; pass overwrite")
+        if not path.exists() and len(list(self._folder.glob("*.npz"))) >= MOST:
+            raise Refusal("too_large", f"there are {MOST} patterns already; delete some")
+        self._folder.mkdir(exist_ok=True)
+        try:
+            if path.exists():
+                read_state(path.read_bytes(), solver)
+        except StateError:
+            set_aside(path)
+        state = State(frame, name=request.name)
+        write_atomically(path, lambda file: write_state(file, state, solver))
+        job.reply({"name": request.name})
 
     def load(self, request: Named, job: Job) -> None:
-        def find() -> Frame:
-            try:
-                frame = read_state(
-                    self._existing(request.name).read_bytes(), self._work.solver
-                ).shown
-            except (OSError, StateError) as error:
-                raise Refusal("storage_error", f"the pattern {request.name!r} {error}") from None
-            assert frame is not None
-            return frame
+        try:
+            frame = read_state(self._existing(request.name).read_bytes(), self._work.solver).shown
+        except (OSError, StateError) as error:
+            raise Refusal("storage_error", f"the pattern {request.name!r} {error}") from None
+        assert frame is not None
+        self._frame_ops.recall(frame, job)
 
-        self._frame_ops.recall(job, find)
-
+    @_storing()
     def delete(self, request: Named, job: Job) -> None:
-        def delete() -> dict[str, Any]:
-            self._existing(request.name).unlink()
-            return {"name": request.name}
+        self._existing(request.name).unlink()
+        job.reply({"name": request.name})
 
-        self._submit(job, delete)
-
+    @_storing()
     def names(self, request: Arguments, job: Job) -> None:
-        def names() -> dict[str, Any]:
-            found = []
-            for path in self._folder.glob("*.npz"):
-                try:
-                    with path.open("rb") as file:
-                        found.append(read_name(file))
-                except Exception:  # loading it by its name tells what is wrong
-                    continue
-            return {"names": sorted(found)}
-
-        self._submit(job, names)
-
-    def _submit(self, job: Job, action: Callable[[], dict[str, Any]]) -> None:
-        def work() -> None:
-            try:
-                self._work.finish(job, action())
-            except OSError as error:
-                raise Refusal("storage_error", f"patterns: {error.strerror or error}") from None
-
-        self._work.submit(job, work)
+        found = []
+        for path in self._folder.glob("*.npz"):
+            # Loading a damaged one by its name tells what is wrong.
+            with suppress(Exception), path.open("rb") as file:
+                found.append(read_name(file))
+        job.reply({"names": sorted(found)})
 
     def _path(self, name: str) -> Path:
         return self._folder / f"{hashlib.sha256(name.encode()).hexdigest()[:32]}.npz"

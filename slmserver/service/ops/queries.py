@@ -7,10 +7,11 @@ import numpy as np
 
 from slmserver.optics.calibration import real_array
 from slmserver.optics.focal_plane import focal_plane
-from slmserver.service.loop.pipeline import Job, Pipeline
+from slmserver.service.loop.jobs import Job
+from slmserver.service.loop.pipeline import Pipeline
+from slmserver.service.loop.sequences import Sequences
 from slmserver.service.monitoring.faults import as_refusal
 from slmserver.service.ops.lease import Lease
-from slmserver.service.ops.sequences import SequenceOps
 from slmserver.service.state.setup import Setup
 from slmserver.service.wire.arguments import (
     Arguments,
@@ -19,7 +20,7 @@ from slmserver.service.wire.arguments import (
     GetCalibration,
     OfFrame,
 )
-from slmserver.service.wire.protocol import Refusal
+from slmserver.service.wire.protocol import Outcome, Refusal
 from slmserver.solver import Frame
 
 
@@ -27,23 +28,23 @@ class Queries:
     def __init__(
         self,
         work: Pipeline,
-        sequence_ops: SequenceOps,
+        sequences: Sequences,
         setup: Setup,
         lease: Lease,
         identity: dict[str, Any],
     ) -> None:
-        self._work, self._panel, self._sequence_ops = work, work.panel, sequence_ops
+        self._work, self._panel, self._sequences = work, work.panel, sequences
         self._setup, self._lease, self._identity = setup, lease, identity
         self._picturing = threading.Lock()
 
     def status(self, request: Arguments, job: Job) -> None:
-        (number, frame), run = self._panel.shown, self._sequence_ops.active
+        (number, frame), run = self._panel.shown, self._sequences.active
         job.reply(
             {
                 **self._identity,
                 **self._work.solver.optics.figures(),
                 "frame": number,
-                "state": run.state if run else "idle" if self._work.idle else "solving",
+                "state": run.state if run else "solving" if self._work.backlog.pending else "idle",
                 "sequence": run.sequence if run else None,
                 "traps": len(frame.ids) if frame else 0,
                 "faults": self._panel.faults.current,
@@ -102,23 +103,12 @@ class Queries:
                 raise Refusal("bad_value", f"window_um must be {problem}")
         if not self._picturing.acquire(blocking=False):
             raise Refusal("busy", "another focal plane is being computed")
-
-        def picture() -> None:
-            try:
-                image, extent_um = focal_plane(optics, frame.mask, request.z_um, window)
-                data = image.astype("<f4").tobytes()
-                outcome: Any = {"shape": image.shape, "data": data, "extent_um": extent_um}
-                outcome["frame"] = number
-            except Exception as error:
-                outcome = as_refusal(error)
-            self._picturing.release()
-            job.reply(outcome)
-
-        threading.Thread(target=picture, name="slm-picture", daemon=True).start()
+        given = job, self._picturing, number, optics, frame.mask, request.z_um, window
+        threading.Thread(target=_send_picture, args=given, name="slm-picture", daemon=True).start()
 
     def _frame(self, request: OfFrame) -> tuple[int, Frame]:
         if request.sequence is not None:
-            sequence = self._sequence_ops.sequences.find(request.sequence)
+            sequence = self._sequences.find(request.sequence)
             index = max(sequence.length - 1, 0) if request.index is None else request.index
             return index, sequence.frame(index)
         if request.index is not None:
@@ -127,3 +117,15 @@ class Queries:
         if frame is None:
             raise Refusal("no_frame", "no traps have been set since the daemon started")
         return number, frame
+
+
+def _send_picture(job: Job, picturing: threading.Lock, number: int, *view: Any) -> None:
+    outcome: Outcome
+    try:
+        image, extent_um = focal_plane(*view)
+        data = image.astype("<f4").tobytes()
+        outcome = {"frame": number, "shape": image.shape, "data": data, "extent_um": extent_um}
+    except Exception as error:
+        outcome = as_refusal(error)
+    picturing.release()
+    job.reply(outcome)

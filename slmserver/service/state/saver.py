@@ -8,15 +8,16 @@ import structlog
 
 from slmserver.config.tables import ConfigError
 from slmserver.optics.calibration import digest
-from slmserver.service.loop.panel import Panel
+from slmserver.service.loop.pipeline import Pipeline
 from slmserver.service.state.file import State, StateError, read_state, write_state
 from slmserver.service.state.folder import set_aside, write_atomically
 from slmserver.service.state.setup import Setup, up_to_date
-from slmserver.solver import Frame, Solver
+from slmserver.solver import Frame
 from slmserver.solver.feedback import MeasuredPatterns
 
 _EVERY_S = 0.4
-_PATIENCE_S = 0.4  # for a fast run to end
+_PATIENCE_S = 0.4  # for a move to be solved, or a fast run to end
+_LOOKS = 8
 
 log = structlog.get_logger()
 
@@ -24,9 +25,9 @@ log = structlog.get_logger()
 class StateSaver:
     """It looks for changes, so the other threads need do nothing."""
 
-    def __init__(self, folder: Path, solver: Solver, panel: Panel, setup: Setup) -> None:
-        self._path, self._solver = folder / "state.npz", solver
-        self._panel, self._setup = panel, setup
+    def __init__(self, folder: Path, work: Pipeline, setup: Setup) -> None:
+        self._path, self._solver = folder / "state.npz", work.solver
+        self._work, self._panel, self._setup = work, work.panel, setup
         self._saved = self._look()
         self._digests: dict[str, str] = {}
         self._stopped = threading.Event()
@@ -52,7 +53,9 @@ class StateSaver:
 
     def run(self) -> None:
         while not self._stopped.wait(_EVERY_S):
-            self._panel.events.calm.wait(_PATIENCE_S)
+            for _ in range(_LOOKS):
+                if self._work.working or not self._panel.events.calm.is_set():
+                    self._stopped.wait(_PATIENCE_S / _LOOKS)
             self._save()
         self._save()
 

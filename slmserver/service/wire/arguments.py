@@ -152,6 +152,8 @@ OPS: dict[str, type[Arguments]] = {
     "lease": TakeLease,
     "recover": Recover,
 }
+# For each op's keys, whether it takes an array.
+_KEYS = {op: {k: f.annotation is Array for k, f in m.model_fields.items()} for op, m in OPS.items()}
 
 
 def parse(request: dict[str, Any]) -> tuple[str, Arguments]:
@@ -160,11 +162,12 @@ def parse(request: dict[str, Any]) -> tuple[str, Arguments]:
     if not isinstance(op, str) or op not in OPS:
         problem = "the request has no op" if op is None else f"unknown op {reprlib.repr(op)}"
         raise Refusal("unknown_op", f"{problem}{_choices(op, OPS)}")
-    fields, values = OPS[op].model_fields, {}
+    fields, values = _KEYS[op], {}
     for key, value in request.items():
         if key in fields and value is not None:
-            values[key] = unpacked(key, value) if fields[key].annotation is Array else value
-        elif key not in (allowed := ("op", "id", *fields)):
+            values[key] = unpacked(key, value) if fields[key] else value
+        elif key not in fields and key not in ("op", "id"):
+            allowed = ("op", "id", *fields)
             raise Refusal(
                 "unknown_key", f"{op} has no key {reprlib.repr(key)}{_choices(key, allowed)}"
             )

@@ -1,64 +1,99 @@
-"""From a request's bytes to its op's handler. This runs on the socket thread, so nothing waits."""
+"""The socket thread: from a request's bytes to its op's handlers. Nothing here waits."""
 
-import time
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import Any, Literal, NamedTuple
 
-from slmserver.service.loop import pipeline
-from slmserver.service.loop.pipeline import Job, Pipeline
-from slmserver.service.monitoring.events import Events
+from slmserver.service.loop.jobs import Backlog, Handler, Job
+from slmserver.service.loop.sequences import Sequences
 from slmserver.service.monitoring.faults import as_refusal
+from slmserver.service.ops.lease import Lease
 from slmserver.service.wire import arguments, protocol
-from slmserver.service.wire.protocol import Outcome, Refusal
-from slmserver.service.wire.retries import Retries, Send
+from slmserver.service.wire.protocol import Refusal
+from slmserver.service.wire.sockets import Router
+
+_REMEMBERED_IDS = 1024
+_LONGEST_ID = 256
 
 
 class Op(NamedTuple):
-    handler: Callable[[Any, Job], None]
-    changes: bool = False  # so a retry must not be applied again
-    guards: tuple[Callable[[Any], None], ...] = ()  # each takes the arguments, and may refuse
+    """Each handler takes the job second, and either may reply to it or raise."""
+
+    #: A change needs the lease, and a retry is not applied again. The panel is barred during a run.
+    changes: Literal["nothing", "daemon", "panel"]
+    at_once: Handler | None = None  # on the socket thread, with the request's arguments
+    in_turn: Handler | None = None  # on the solver's thread, with them or what `at_once` returned
 
 
 class Dispatcher:
-    def __init__(self, ops: Mapping[str, Op], work: Pipeline, events: Events) -> None:
-        self._ops, self._work, self._events = ops, work, events
-        self._retries = Retries(pipeline.MAX_PENDING)
+    def __init__(
+        self,
+        router: Router,
+        ops: Mapping[str, Op],
+        backlog: Backlog,
+        lease: Lease,
+        sequences: Sequences,
+    ) -> None:
+        self._router, self._ops, self._backlog = router, ops, backlog
+        self._lease, self._sequences, self._retries = lease, sequences, _Retries()
 
-    def handle(self, frames: list[bytes], send: Send, congested: bool) -> None:
-        """Call `send` once with the reply, now or later and from another thread.
+    def run(self) -> None:
+        while message := self._router.receive():
+            sender, frames, congested = message
+            job = Job(self._backlog, self._router, sender, len(frames[0]))
+            try:
+                self._handle(protocol.decode(frames), job, congested)
+            except Exception as error:
+                job.reply(as_refusal(error))
 
-        A peer is `congested` if it has left too many large replies unread.
-        """
-        request_id, name, shot = None, "", None
-        answer: Callable[[bytes, bool], None] | None = None
+    def _handle(self, request: dict[str, Any], job: Job, congested: bool) -> None:
+        job.id = request.get("id")
+        job.op, given = arguments.parse(request)
+        changes, at_once, in_turn = self._ops[job.op]
+        if "shot" in request:
+            job.shot = getattr(given, "shot", None)
+        if given.deadline_ms is not None:
+            job.deadline_s = job.received_s + given.deadline_ms / 1e3
+        if changes != "nothing":
+            if first := self._retries.first_try(job, request):
+                first.reply_also_to(job)
+                return
+            job.changes = True
+            self._lease.admit(given.holder)
+            if changes == "panel":
+                self._sequences.check_free()
+        elif congested and job.op != "status":
+            raise Refusal("busy", "this connection has too many replies unread")
+        checked = at_once(given, job) if at_once else given
+        if in_turn and not job.answer:
+            self._backlog.add(in_turn, checked, job)
 
-        def reply(outcome: Outcome) -> None:
-            message, refused = protocol.encode(outcome, request_id), isinstance(outcome, Refusal)
-            if answer:
-                answer(message, not refused)
-            else:
-                send(message)
-            if answer or refused:
-                self._events.request(name, request_id, shot, outcome, job.received_s)
 
-        job = Job(reply, time.perf_counter(), sum(map(len, frames)))
-        try:
-            request = protocol.decode(frames)
-            request_id = request.get("id")
-            name, given = arguments.parse(request)
-            op, shot = self._ops[name], getattr(given, "shot", None)
-            if congested and name != "status" and not op.changes:
-                raise Refusal("busy", "this connection has too many replies unread")
-            if op.changes:
-                # A program that streams a move in every shot may number its frames alike each time.
-                digest = protocol.digest(request)
-                answer = self._retries.admit(request_id, digest, send, name == "set_traps")
-                if answer is None:
-                    return
-            if given.deadline_ms is not None:
-                job.deadline_s = job.received_s + given.deadline_ms / 1e3
-            for guard in op.guards:
-                guard(given)
-            op.handler(given, job)
-        except Exception as error:
-            self._work.finish(job, as_refusal(error))
+class _Retries:
+    """A retry has the id and the content of the last request with that id, which did not fail.
+
+    A program may number a move's frames alike in every shot, so `set_traps` can repeat only the
+    newest change. That one is kept whole, which spares each frame the making of a digest.
+    """
+
+    def __init__(self) -> None:
+        self._by_id: dict[object, tuple[Job, int | None]] = {}
+        self._newest: tuple[Job, dict[str, Any]] | None = None
+
+    def first_try(self, job: Job, request: dict[str, Any]) -> Job | None:
+        """The job that this one repeats. If there is none, this one is remembered."""
+        if job.id is None or (isinstance(job.id, str | bytes) and len(job.id) > _LONGEST_ID):
+            self._newest = None
+            return None
+        by_id, newest = self._by_id, self._newest
+        digest = None if job.op == "set_traps" else protocol.digest(request)
+        if (known := by_id.get(job.id)) and not known[0].refused and known[1] == digest:
+            kept = newest[1] if newest and newest[0] is known[0] else None
+            if digest is not None or (kept and protocol.digest(kept) == protocol.digest(request)):
+                return known[0]
+        by_id.pop(job.id, None)
+        if by_id and next(reversed(by_id.values()))[0].refused:  # it must not crowd others out
+            by_id.popitem()
+        by_id[job.id], self._newest = (job, digest), (job, request) if digest is None else None
+        if len(by_id) > _REMEMBERED_IDS:
+            del by_id[next(iter(by_id))]
+        return None

@@ -1,11 +1,12 @@
-"""The ROUTER socket, which one thread owns and any thread can reply through, and the PUB socket."""
+"""The ROUTER socket, which one thread reads and any can reply through, and the PUB socket."""
 
 import contextlib
+import selectors
 import socket
+import threading
 from collections import deque
-from collections.abc import Callable, Iterator
-from functools import partial
-from queue import SimpleQueue
+from collections.abc import Iterator
+from typing import Any
 
 import filelock
 import zmq
@@ -17,12 +18,14 @@ from slmserver.service.wire.access import Keys
 _MAX_FRAME_BYTES = 64 * 2**20
 _READ_AHEAD = 4  # requests that ZeroMQ holds for each peer; the rest wait at the sender
 _LINGER_MS = 200
-_MORE = int(zmq.SNDMORE)
+# Plain numbers, and no multipart calls: pyzmq's enums and checks take longer than the sending.
+MORE, _HAS_MORE = int(zmq.SNDMORE), int(zmq.RCVMORE)
+_EVENTS, _READABLE = int(zmq.EVENTS), int(zmq.POLLIN)
 _LARGE_BYTES = 64 * 2**10
 MAX_UNREAD_BYTES = 128 * 2**20  # in large replies to one peer
 
 Socket = zmq.Socket[bytes]
-Handler = Callable[[list[bytes], Callable[[bytes], None], bool], None]
+Envelope = list[bytes]  # the frames that take a reply back to its sender
 
 
 @contextlib.contextmanager
@@ -65,62 +68,79 @@ def endpoint_of(bound: Socket) -> str:
 
 
 class Router:
+    """A lock lets threads take turns at the socket, so a reply need not cross back to the reader.
+
+    The reader waits outside the lock, on the socket's descriptor. That tells of news only once, and
+    a send can swallow the news, so a sender that finds a request waiting rings a bell.
+    """
+
     def __init__(self, bound: Socket) -> None:
         self._socket, self.endpoint = bound, endpoint_of(bound)
-        self._outbox: SimpleQueue[list[bytes] | None] = SimpleQueue()
+        self._lock, self._reading, self._open = threading.Lock(), True, True
         self._unread: dict[bytes, deque[tuple[zmq.MessageTracker, int]]] = {}
         self._bell, self._rope = socket.socketpair()
         self._rope.setblocking(False)
+        if self._rope.family in (socket.AF_INET, socket.AF_INET6):  # as on Windows
+            self._rope.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        self._news = selectors.DefaultSelector()
+        self._news.register(bound.fileno(), selectors.EVENT_READ)
+        self._news.register(self._bell, selectors.EVENT_READ)
 
-    def run(self, handle: Handler) -> None:
-        """Serve until `stop`, which takes effect after the replies that were sent before it."""
-        poller = zmq.Poller()
-        poller.register(self._socket, zmq.POLLIN)
-        poller.register(self._bell.fileno(), zmq.POLLIN)
-        while True:
-            ready = dict(poller.poll())
-            if self._bell.fileno() in ready:
-                self._bell.recv(4096)
-            while not self._outbox.empty():
-                if (reply := self._outbox.get()) is None:
-                    return
-                self._send(reply)
-            if self._socket in ready:
-                frames = self._socket.recv_multipart()
-                # REQ sockets and proxies end the envelope with an empty frame; a DEALER need not.
-                body = frames.index(b"") + 1 if b"" in frames[:-1] else 1
-                congested = self._unread_bytes(frames[0]) > MAX_UNREAD_BYTES
-                handle(frames[body:], partial(self._reply, frames[:body]), congested)
+    def receive(self) -> tuple[Envelope, list[bytes], bool] | None:
+        """Wait for a request's sender and frames, and whether it has too many replies unread.
+
+        None after `stop`.
+        """
+        bound: Any = self._socket
+        while self._reading:
+            with self._lock:
+                if bound.get(_EVENTS) & _READABLE:
+                    frames = [bound.recv(), bound.recv()]
+                    while bound.get(_HAS_MORE):
+                        frames.append(bound.recv())
+                    # REQ and proxies end the envelope with an empty frame; a DEALER need not.
+                    body = frames.index(b"") + 1 if b"" in frames[:-1] else 1
+                    congested = bool(self._unread) and self._congested(frames[0])
+                    return frames[:body], frames[body:], congested
+            for key, _ in self._news.select():
+                if key.fileobj is self._bell:
+                    self._bell.recv(4096)
+        return None
+
+    def send(self, envelope: Envelope, reply: bytes) -> None:
+        """It never waits for the peer."""
+        bound: Any = self._socket
+        with self._lock:
+            if not self._open:
+                return
+            for frame in envelope:
+                bound.send(frame, MORE)
+            if len(reply) < _LARGE_BYTES:
+                bound.send(reply)
+            else:
+                tracker = bound.send(reply, copy=False, track=True)
+                self._unread.setdefault(envelope[0], deque()).append((tracker, len(reply)))
+            if bound.get(_EVENTS) & _READABLE:
+                self._ring()
 
     def stop(self) -> None:
-        self._post(None)
+        self._reading = False
+        self._ring()
 
     def close(self) -> None:
-        self._bell.close()
-        self._rope.close()
+        with self._lock:
+            self._open = False
+        for part in (self._news, self._bell, self._rope):
+            part.close()
 
-    def _send(self, frames: list[bytes]) -> None:
-        if len(frames[-1]) < _LARGE_BYTES:
-            for frame in frames[:-1]:  # send_multipart's checks take longer than the sending
-                self._socket.send(frame, _MORE)
-            self._socket.send(frames[-1])
-            return
-        tracker = self._socket.send_multipart(frames, copy=False, track=True)
-        assert tracker is not None
-        self._unread.setdefault(frames[0], deque()).append((tracker, len(frames[-1])))
+    def _ring(self) -> None:
+        with contextlib.suppress(BlockingIOError):  # full, so it is ringing already
+            self._rope.send(b"\0")
 
-    def _unread_bytes(self, peer: bytes) -> int:
+    def _congested(self, peer: bytes) -> bool:
         for each, replies in list(self._unread.items()):
             while replies and replies[0][0].done:
                 replies.popleft()
             if not replies:
                 del self._unread[each]
-        return sum(size for _, size in self._unread.get(peer, ()))
-
-    def _reply(self, envelope: list[bytes], message: bytes) -> None:
-        self._post([*envelope, message])
-
-    def _post(self, item: list[bytes] | None) -> None:
-        self._outbox.put(item)
-        with contextlib.suppress(OSError):  # full, so the bell is ringing already; or closed
-            self._rope.send(b"\0")
+        return sum(size for _, size in self._unread.get(peer, ())) > MAX_UNREAD_BYTES
