@@ -277,3 +277,13 @@ def test_reused_ids_and_refused_requests_are_not_retries(slm_rig, connect):
     for number, (x_um, id_) in enumerate([(5, 0), (5.1, 1), (5, 0), (5.1, 0), (5, 0)], 1):
         assert ask({"op": "set_traps", "positions_um": [x_um, 5], "id": id_})["frame"] == number
     assert ask({"op": "reset", "id": "r"})["frame"] == 6
+
+
+def test_a_retry_may_have_another_deadline_and_outlasts_refusals(slm_rig, connect):
+    ask = connect(slm_rig.endpoint).ask
+    request = {"op": "set_traps", "positions_um": [5, 5], "id": "s"}
+    assert ask(request) == ask(request | {"deadline_ms": 9000})
+    first = ask({"op": "reset", "id": "r"})
+    for number in range(1100):
+        assert ask({"op": "trigger", "id": number})["error"]["code"] == "no_sequence"
+    assert (ask({"op": "reset", "id": "r"}), len(slm_rig.slm.frames)) == (first, 2)
