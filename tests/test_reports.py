@@ -5,15 +5,18 @@ import io
 import json
 import re
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 import pytest
 from PIL import Image
 from typer.testing import CliRunner
 
+import full_lab
 import oracle
 from slmserver.analysis import reproduction
 from slmserver.analysis.report import paper
+from slmserver.analysis.report.folder import Folder
 from slmserver.cli import app
 from slmserver.cli.move_sources import Lab
 from slmserver.config.tables import load_config
@@ -235,3 +238,40 @@ def test_bad_input_gets_one_line_and_changes_nothing(lab, tmp_path, extra, messa
     assert result.exit_code == 1
     assert re.fullmatch(f"error: .*{message}.*\n", result.output)
     assert {file: file.read_bytes() for file in tmp_path.iterdir()} == before
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", full_lab.KINDS)
+def test_a_lab_with_every_layer(kind, tmp_path, no_plots):
+    start_um = oracle.grid(3, 2)
+    end_um = start_um + np.outer(np.arange(6) == 4, [1.0, 1.5, 0])
+    for name, positions_um in (("start.csv", start_um), ("end.csv", end_um)):
+        np.savetxt(tmp_path / name, positions_um, delimiter=",", header="x,y,z", comments="")
+    files, config = [tmp_path / "start.csv", tmp_path / "end.csv"], full_lab.write(tmp_path, kind)
+    options = ["--config", config, "--out", tmp_path, "--atoms", 32, "--no-sweep"]
+    results, html = written(slmserver("report", *files, *options), tmp_path)
+
+    source = Lab(load_config(config), "linear").from_files(files, None, False, None)
+    frames = list(source.move.frames)
+    fields = [full_lab.field(kind, frame.mask, frame.positions_um) for frame in frames]
+    lowest = np.min(list(map(oracle.lowest_intensity, fields, fields[1:])), axis=0)
+    move, layers = results["move"], results["settings"]["optics"]["calibration"]
+    assert move["q_min"] == pytest.approx(np.min(lowest / np.abs(fields[0]) ** 2), abs=2e-3)
+    assert move["efficiency_min"] == pytest.approx(np.sum(np.abs(fields) ** 2, 1).min(), abs=2e-3)
+    # Half-way through each refresh, the moving trap's peak is searched for on a grid.
+    near_um, peaks = np.pad(oracle.grid(11, 11, 0.04)[:, :2] - [2.98, 6.98], [(0, 0), (0, 1)]), []
+    for old, new in pairwise(frames):
+        around_um = (old.positions_um[4] + new.positions_um[4]) / 2 + near_um
+        halves = (full_lab.field(kind, frame.mask, around_um) / 2 for frame in (old, new))
+        peaks.append(np.abs(sum(halves) / fields[0][4]).max() ** 2)
+    assert move["floor"]["leading"] == pytest.approx(min(peaks), abs=0.01)
+    assert move["survival"] == 1
+    assert (layers["correction_waves"], layers["offset_um"]) == (True, full_lab.OFFSET_UM)
+    assert ("measured beam" in html) == (kind == "measured")
+    assert "zernike_waves, zernike_radius_mm, offset_um" in html
+
+
+def test_results_hold_whatever_numpy_gives(tmp_path):
+    Folder(tmp_path).save_results({"a": [np.float32(0.5), np.arange(2)], "b": (np.nan, np.True_)})
+    results = json.loads((tmp_path / "results.json").read_text("utf-8"))
+    assert (results["a"], results["b"]) == ([0.5, [0, 1]], [None, True])

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, fields, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +18,7 @@ from slmserver.analysis.threads import Advance
 from slmserver.analysis.verlet import LANES
 from slmserver.arrays import Floats
 from slmserver.optics import Calibration, Optics
+from slmserver.optics.calibration import MAPS
 
 #: Starts a progress bar, given its label and its units of work.
 Stage = Callable[[str, int], Advance]
@@ -110,7 +111,13 @@ class Judge:
             "step_max_um": float(steps_um.max()),
             "seed": self.seed,
             "model": self.model,
-            "optics": asdict(self.optics),
+            "optics": self.optics.settings() | {"calibration": _layers(self.calibration)},
             "response": asdict(self.response),
             "atoms": asdict(self.atoms) | {"radial_khz": radial_khz, "axial_khz": axial_khz},
         }
+
+
+def _layers(calibration: Calibration) -> dict[str, Any]:
+    """As `get_calibration` gives them: a map is true or None, since it is large."""
+    layers = {field.name: getattr(calibration, field.name) for field in fields(calibration)}
+    return layers | {name: True for name in MAPS if layers[name] is not None}

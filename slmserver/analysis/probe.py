@@ -81,7 +81,7 @@ def _side(optics: Optics, axis: int, lit: Bools, reach: Floats) -> _Side:
     pixels = optics.axes[axis].pixels[first : last + 1]
     middle, half = pixels.mean(), len(pixels) / 2
     scaled = (pixels - middle) / half
-    one_width = optics.gratings(np.diag(optics.spot_width_um))
+    one_width = optics.gratings(np.diag(optics.spot_width_um) - optics.offset_um)  # a difference
     tilt, curvature = 2 * np.pi * one_width[axis][axis], 2 * np.pi * one_width.curvature[2]
     # The degree needed is the phase's greatest rate in the angle arccos(scaled).
     slopes = tilt * reach[axis] + 2 * curvature * reach[2] * np.abs(pixels)

@@ -18,6 +18,7 @@ from slmserver.analysis.response import Response
 from slmserver.analysis.sweep import sweep_steps
 from slmserver.cli.move_sources import Lab
 from slmserver.cli.reproduce import stages
+from slmserver.config.assembly import own_driver_keys
 from slmserver.config.tables import Config, load_config, validate
 
 _SETTLING = 3  # time constants to a frame, where no frame period is given
@@ -108,7 +109,7 @@ def run_report(options: Options) -> None:
 
 
 def _response(options: Options, config: Config) -> Response:
-    table = config.driver if config.slm.driver == "simulated" else {}
+    table = own_driver_keys(config) if config.slm.driver == "simulated" else {}
     panel = validate(SimulatedSLM.Options, table, "driver")
     rise_ms = panel.rise_ms if options.rise_ms is None else options.rise_ms
     fall_ms = panel.fall_ms if options.fall_ms is None else options.fall_ms

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 from slmdrivers import Driver, Setup, find_driver
 from slmdrivers.registry import keys_of_installed_drivers
@@ -42,10 +43,14 @@ def assemble(config: Config) -> tuple[Layers, Solver, Callable[[], Driver]]:
 
 
 def driver_opener(config: Config, optics: Optics, calibration: Calibration) -> Callable[[], Driver]:
-    driver, ignored = find_driver(config.slm.driver), _other_drivers_keys(config)
-    own = {key: value for key, value in config.driver.items() if key not in ignored}
-    options = validate(driver.Options, own, "driver", config.folder)
+    driver = find_driver(config.slm.driver)
+    options = validate(driver.Options, own_driver_keys(config), "driver", config.folder)
     return partial(driver, panel_setup(optics, calibration), options)
+
+
+def own_driver_keys(config: Config) -> dict[str, Any]:
+    ignored = _other_drivers_keys(config)
+    return {key: value for key, value in config.driver.items() if key not in ignored}
 
 
 def doubts(config: Config) -> list[str]:

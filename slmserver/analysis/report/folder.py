@@ -1,9 +1,12 @@
 """The output folder, with results.json and report.html."""
 
 import json
+import math
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from slmserver.analysis.report.page import SIGNATURE, Page
 
@@ -34,10 +37,21 @@ class Folder:
 
     def save_results(self, results: dict[str, Any]) -> None:
         head = {"format": FORMAT, "generator": f"slmserver {version('slmserver')}"}
-        _replace(self.results, json.dumps(head | results, indent=2, allow_nan=False) + "\n")
+        _replace(self.results, json.dumps(_plain(head | results), indent=2) + "\n")
 
     def save_report(self, page: Page) -> None:
         _replace(self.report, page.html())
+
+
+def _plain(value: Any) -> Any:
+    """In JSON's own types, so that no figure can cost a whole run. What is not finite is null."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {key: _plain(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(each) for each in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def _draft(file: Path) -> Path:

@@ -4,9 +4,12 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from slmserver.analysis.report import plots
 from slmserver.analysis.report.page import Page
 from slmserver.analysis.report.style import NAMES
+from slmserver.optics import Calibration
 
 Figures = Mapping[str, Any]
 Table = tuple[list[str], list[list[str]]]  # headings and rows
@@ -99,7 +102,7 @@ def atoms(page: Page, verdicts: plots.Verdicts, published_kt: Mapping[str, float
 def method(page: Page, settings: Figures, figures: Figures) -> None:
     optics, response, atoms = settings["optics"], settings["response"], settings["atoms"]
     traps, sampled = settings["traps"], settings["sampled_traps"]
-    radius_mm, trajectories = optics["beam_radius_mm"], figures["trajectories"]
+    trajectories = figures["trajectories"]
     followed = "Every trap was followed through every refresh."
     if sampled < traps:
         followed = (
@@ -116,7 +119,7 @@ def method(page: Page, settings: Figures, figures: Figures) -> None:
             f"average and {settings['path_max_um']:.2f} µm at most.",
             f"Optics: {optics['width']} x {optics['height']} pixels of {optics['pitch_um']:g} µm, "
             f"{optics['wavelength_nm']:g} nm, focal length {optics['focal_length_mm']:g} mm, "
-            + (f"beam radius {radius_mm:g} mm." if radius_mm else "uniform beam."),
+            f"{_beam_and_layers(optics)}",
             f"Panel: a frame every {response['refresh_ms']:g} ms, with time constants of "
             f"{response['rise_ms']:g} ms up and {response['fall_ms']:g} ms down, stretched so that "
             "every pixel arrives in time.",
@@ -134,4 +137,17 @@ def method(page: Page, settings: Figures, figures: Figures) -> None:
             "Not modelled: gravity, photon scattering, background gas, phase flicker, and "
             "crosstalk between pixels. Nothing here was measured on a panel.",
         ]
+    )
+
+
+def _beam_and_layers(optics: Figures) -> str:
+    layers, radius_mm = optics["calibration"], optics["beam_radius_mm"]
+    beam = f"beam radius {radius_mm:g} mm" if radius_mm else "uniform beam"
+    off = Calibration()
+    used = [
+        k for k, x in layers.items() if x is not None and not np.array_equal(x, getattr(off, k))
+    ]
+    return (
+        f"{'measured beam' if layers['beam_amplitude'] else beam}. "
+        f"Calibration: {', '.join(used) or 'none'}."
     )
