@@ -16,7 +16,7 @@ from slmserver.backends.cuda.device import Device, source
 from slmserver.solver import BackendError, Calibration, Optics, Solver
 from slmserver.solver.methods import Default, Method
 
-OPTICS = Optics(width=200, height=64)
+OPTICS = Optics(width=np.int64(200), height=np.int64(64))  # which CuPy would not take for an int
 SITES_UM = oracle.scattered(50, 0, (80, 90, 20))
 
 

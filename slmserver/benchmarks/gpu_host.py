@@ -24,6 +24,7 @@ from slmserver.motion.frames import solve_plan
 from slmserver.motion.plan import Pattern, Plan, Style
 from slmserver.motion.tasks import make_task, task_optics
 from slmserver.solver import Solver
+from slmserver.solver.batches import BATCH
 from slmserver.solver.feedback import MeasuredPatterns
 
 _TASKS = ("2d", "3d", "lab100", "lab1024")
@@ -78,9 +79,9 @@ def _case(task: str, rounds: int, seed: int) -> dict[str, Any]:
     idle: Any = CudaBackend("cuda-fused", optics, device)
     solver = Solver(optics, backend=idle)
 
-    # A short way, so that no two traps can meet, in as many frames as a turn has.
+    # A short way, so that no two traps can meet, in more frames than a turn has.
     ends = [Pattern(positions_um, start.amplitudes, start.ids) for positions_um in middle_um[:2]]
-    step_um = np.linalg.norm(middle_um[1] - middle_um[0], axis=1).max() / count
+    step_um = np.linalg.norm(middle_um[1] - middle_um[0], axis=1).max() / (count + 2 * BATCH)
     plan = Plan(optics, ends[0], ends[1], Style(step_um=step_um), solver.parking_um)
 
     def turn_ms(work: Callable[[], object]) -> list[float]:
@@ -95,11 +96,10 @@ def _case(task: str, rounds: int, seed: int) -> dict[str, Any]:
         return turn_ms(lambda: solver.update(next(path), amplitudes))
 
     def move_turn_ms() -> list[float]:
-        """The frames of a batch are uneven, so this is the mean over a whole move."""
-        began_s = time.perf_counter()
-        for _ in solve_plan(solver, start, plan, [], MeasuredPatterns()):
-            pass
-        return [1e3 * (time.perf_counter() - began_s) / len(plan)]
+        """One step in each batch does the queueing, so each place has a median of its own."""
+        steps = solve_plan(solver, start, plan, [], MeasuredPatterns())
+        times_ms = turn_ms(lambda: next(steps))
+        return [float(np.mean([np.median(times_ms[place::BATCH]) for place in range(BATCH)]))]
 
     with echoing(middle_um[0], amplitudes) as echo:
         turns = [
@@ -112,6 +112,6 @@ def _case(task: str, rounds: int, seed: int) -> dict[str, Any]:
         "echo_ms": float(np.median(echo_ms)),
         "update_ms": float(np.median(update_ms)),
         "update_echoes": measuring.typical_ratio(update_ms, echo_ms),
-        "in_a_move_ms": float(np.median(move_ms)),
-        "in_a_move_echoes": measuring.typical_ratio(move_ms, echo_ms),
+        "move_ms": float(np.median(move_ms)),
+        "move_echoes": measuring.typical_ratio(move_ms, echo_ms),
     }

@@ -100,8 +100,6 @@ class CudaBackend:
         request: Request,
     ) -> Queued:
         count, device = len(layout.places), self._device
-        if any(len(values) != count for values in (origin, *request)):
-            raise ValueError(f"the request is not for the {count} spots that were planned")
         with device.working():
             work = self._make_room(count, last)
             if isinstance(last, Queued) and last is not self._holds[self._old]:

@@ -125,4 +125,4 @@ class Kernel:
 
 
 def aligned(size: int) -> int:
-    return -(-size // 256) * 256
+    return -(-int(size) // 256) * 256

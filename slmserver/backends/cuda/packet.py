@@ -50,27 +50,31 @@ def _lay_out(
     distance from the panel's centre, and the taps count from `off_centre`; both are in pixels.
     """
     count, reach = len(positions_um), polynomials.shape[1]
-    gratings = np.zeros((4, count))
+    gratings = np.empty((4, count))
     for part in range(4):
-        for axis in range(3):
-            slope = per_um[part, axis]
-            if slope:
-                for trap in range(count):
-                    gratings[part, trap] += slope * (positions_um[trap, axis] + offset_um[axis])
+        by_x, by_y, by_z = per_um[part]
+        x_um, y_um, z_um = offset_um
+        for trap in range(count):
+            gratings[part, trap] = (
+                by_x * (positions_um[trap, 0] + x_um)
+                + by_y * (positions_um[trap, 1] + y_um)
+                + by_z * (positions_um[trap, 2] + z_um)
+            )
     tilt_x, tilt_y, curvature, piston = gratings[0], gratings[1], gratings[2], gratings[3]
 
     # Depths count as one only if they differ by less than single precision can tell.
     # Each is known by its first trap, which a hash table finds.
     depths, leaders = np.empty(count, np.int64), np.empty(count, np.int64)
-    members, buckets = np.zeros(count, np.int64), np.full(2 * count + 1, -1)
+    wrap = (4 << int(np.log2(count))) - 1
+    members, buckets = np.zeros(count, np.int64), np.full(wrap + 1, -1, np.int32)
     for trap in range(count):
         depths[trap] = np.rint(curvature[trap] * corner * 1e7)
         if trap and depths[trap] == depths[trap - 1]:
             leaders[trap] = leaders[trap - 1]
         else:
-            at = (depths[trap] * 0x2545F4914F6CDD1D >> 32) % len(buckets)
+            at = (depths[trap] * 0x2545F4914F6CDD1D >> 32) & wrap
             while buckets[at] >= 0 and depths[buckets[at]] != depths[trap]:
-                at = (at + 1) % len(buckets)
+                at = (at + 1) & wrap
             if buckets[at] < 0:
                 buckets[at] = trap
             leaders[trap] = buckets[at]
@@ -88,14 +92,18 @@ def _lay_out(
     tables = np.zeros(size + planes * (length + 1), np.uint32)
     starts, cells, places = tables[size:], np.empty(count, np.int64), np.empty(count, np.int64)
     for trap in range(count):
-        cells[trap] = (int(np.floor(tilt_x[trap] * length)) - (reach // 2 - 1)) % length
+        cell = int(np.floor(tilt_x[trap] * length)) - (reach // 2 - 1)
+        cell += length * (cell < 0)  # which mostly spares a division
+        cells[trap] = cell if 0 <= cell < length else cell % length
         plane = plane_of_leader[leaders[trap]]
         if plane >= 0:
             key = plane * (length + 1) + cells[trap] + 1
             places[trap] = starts[key]
             starts[key] += 1
-    for key in range(1, len(starts)):
-        starts[key] += starts[key - 1]
+    total = 0
+    for key in range(len(starts)):
+        total += starts[key]
+        starts[key] = total
 
     lenses, offsets, spare = tables[: 2 * count].view(np.int64), np.empty(count, np.float32), loose
     for trap in range(count):
@@ -142,6 +150,9 @@ def _pack(
 ) -> int:
     """Write a `Layout`, a `Request` and the rest of the header. Returns the bytes written."""
     count, reals = len(places), packet.view(np.float32)
+    for length in len(amplitudes), len(parked), len(seed), len(moving), len(share), len(origin):
+        if length != count:
+            raise ValueError("the request is not for the spots that were planned")
     at = HEADER_BYTES // 4
     for spot in range(count):
         reals[at], reals[at + 1] = seed[spot].real, seed[spot].imag

@@ -90,7 +90,7 @@ class FusedPath:
         self.why_no_graph = "" if device.reaches_host else "the device has no unified addressing"
         kernels = device.kernels(fused_source(optics), KERNELS)
         self._sweep, self._sum_blocks, self._fetch, self._deliver = kernels
-        self._blocks = min(optics.height, _MOST_BLOCKS)
+        self._blocks = min(int(optics.height), _MOST_BLOCKS)
         self._light_blocks = -(-self._blocks // 4)  # for the kernels that only add up or copy
 
         radices = row_transform.outer_radices(optics.width)
