@@ -206,10 +206,11 @@ def test_without_cupy(monkeypatch):
 @pytest.mark.slow
 def test_selftest_reports_on_the_gpu_paths(gpu, tmp_path, capsys, monkeypatch, broken):
     monkeypatch.setattr("slmserver.cli.selftest._ENOUGH_S", 0.0)
+    monkeypatch.setattr("slmserver.cli.selftest.computer_checks.chosen", lambda config: {})
     if broken:
         gpu.edit = lambda code: code.replace("0.951056516f", "0.94f")
     (tmp_path / "lab.toml").write_text("[slm]\nwidth = 200\nheight = 144")
-    assert run_selftest(tmp_path / "lab.toml", as_json=False) != broken
+    assert run_selftest(tmp_path / "lab.toml", time_driver=False, as_json=False) != broken
     printed = capsys.readouterr().out
     assert (printed.count("passed"), printed.count("FAILED")) == (4 - broken, broken)
 
