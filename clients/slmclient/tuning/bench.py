@@ -1,6 +1,7 @@
 """The panel and the camera together: show a mask, get its image."""
 
 from collections.abc import Callable, Iterable
+from typing import Any
 
 import numpy as np
 from scipy.ndimage import uniform_filter
@@ -13,13 +14,25 @@ from slmclient.tuning.camera import Array, Camera
 class Bench:
     """Phases here are in waves, and rise with the grey level. Masks go up as they are."""
 
-    def __init__(self, client: Client, camera: Camera, grey_waves: Array, top_grey: int) -> None:
-        self.client, self.camera, self.top_grey = client, camera, top_grey
-        height, width = client.status().shape
+    def __init__(self, client: Client, camera: Camera, layers: dict[str, Any]) -> None:
+        """It starts from what the daemon's `layers`, with their maps, say of the panel."""
+        self.client, self.camera, status, maps = client, camera, client.status(), layers["maps"]
+        self.direction = 1 if maps["grey_waves"][-1] > maps["grey_waves"][0] else -1
+        self.added_waves = self.direction * maps["added_waves"]
+        self.grey_waves = self.direction * maps["grey_waves"]
+        self.top_grey: int = layers.get("top_grey") or 255
+        self.fill_factor: float = layers.get("fill_factor") or 1.0
+        self._field_um = self.direction * status.field_of_view_um
+        self.offset = np.array((layers["offset_um"] or [0, 0])[:2]) / self._field_um
+        height, width = status.shape
         self.shape, self.size = (height, width), np.array([width, height])
         self.columns, self.rows = (np.arange(n) - (n - 1) / 2 for n in (width, height))
         self.random = np.random.default_rng(0)
-        self.assume(grey_waves)
+        self.assume(self.grey_waves)
+
+    def to_um(self, slopes: Array) -> Array:
+        """The daemon's positions, for gratings in waves per pixel."""
+        return self._field_um * (slopes - self.offset)
 
     def assume(self, grey_waves: Array) -> None:
         """From now on, make masks for a panel whose 256 levels have these phases."""

@@ -12,7 +12,7 @@ from slmclient.tuning.spots import Spots, spread
 from slmclient.tuning.window import window_pixels
 
 _SIDE, _LEAST_SPACING_WIDTHS = 6, 3.5
-_FRAMES = 3
+_FRAMES = 6
 
 
 class Look(NamedTuple):
@@ -25,18 +25,14 @@ class Look(NamedTuple):
 class CheckArray:
     """It fills the window in which the wavefront was measured."""
 
-    def __init__(
-        self, bench: Bench, found: Findings, direction: int, offset_um: list[float] | None
-    ) -> None:
-        self._bench, camera_map, window = bench, found.camera_map, found.window
-        self._window = window
-        field_um = direction * bench.client.status().field_of_view_um
-
-        def to_um(pixels: Array) -> Array:
-            return field_um * camera_map.to_slopes(pixels) - (offset_um or [0, 0])[:2]
-
+    def __init__(self, bench: Bench, found: Findings) -> None:
+        camera_map, window = found.camera_map, found.window
+        self._bench, self._window = bench, window
         corners = window_pixels(bench, window, camera_map)[[0, 0, -1, -1], [0, -1, 0, -1]]
-        self.camera_points = np.hstack([corners, to_um(corners)])
+        corners = np.rint(corners)
+        self.camera_points = np.hstack(
+            [corners, bench.to_um(camera_map.to_slopes(corners)).round(4)]
+        )
 
         places, widths = np.linspace(0, 1, len(found.beam)), []
         for profile in (found.beam.sum(axis=0), found.beam.sum(axis=1)):
@@ -47,7 +43,7 @@ class CheckArray:
         cells = window.half_cells * ((2 * np.arange(side) + 1) / side - 1)
         cells = np.stack(np.meshgrid(cells, cells), axis=-1).reshape(-1, 2)
         self._pixels = camera_map.to_pixels(window.centre + cells / bench.size)
-        self._positions_um = to_um(self._pixels)
+        self._positions_um = bench.to_um(camera_map.to_slopes(self._pixels))
         self._reach_px = window.half_cells / side * camera_map.cell_px(bench.shape)
         (left, top), (right, bottom) = corners.min(axis=0).clip(0), corners.max(axis=0)
         self._around = np.s_[int(top) : int(bottom), int(left) : int(right)]

@@ -18,14 +18,14 @@ from slmclient.tuning.camera import Array, CameraMap, black_level
 
 _MOST_SPOTS = 16_000
 _FINEST_CELLS = 24  # a finer fringe would be washed out by the blur of a poor wavefront
-_LARGEST_RATIO = 6.5  # from one fringe to the next, so that no whole fringe is miscounted
+_LARGEST_RATIO = 7  # from one fringe to the next, so that no whole fringe is miscounted
 _LEAST_CONTRAST, _GOOD_CONTRAST = 0.2, 0.55
 _LARGEST_SIDE = 400  # images are binned to this
 
 
-def locate(bench: Bench, guesses: list[Array], added_waves: Array) -> CameraMap:
+def locate(bench: Bench, guesses: list[Array]) -> CameraMap:
     """`guesses` are phases for each grey level. The bench is left with the best."""
-    fringes, other = (_Fringes(bench, added_waves) for _ in range(2))
+    fringes, other = _Fringes(bench), _Fringes(bench)
     bench.assume(guesses[0])
     bench.check_follows([next(other.masks(0, 0)), next(fringes.masks(0, 0))], _brightest)
     tried = []
@@ -62,8 +62,7 @@ def _brightest(image: Array) -> float:
 
 
 class _Fringes:
-    def __init__(self, bench: Bench, added_waves: Array) -> None:
-        self._added_waves = added_waves
+    def __init__(self, bench: Bench) -> None:
         self._bench, (height, width) = bench, bench.shape
         count = min(height * width // 12, _MOST_SPOTS)
         self._spots = np.divmod(bench.random.choice(height * width, count, replace=False), width)
@@ -79,7 +78,7 @@ class _Fringes:
         for k in range(4):
             spectrum = np.zeros(bench.shape, np.complex64)
             spectrum[self._spots] = self._phasors * np.abs(np.cos(np.pi * (count * slopes - k / 4)))
-            yield bench.greys(phase_waves(fft.ifft2(spectrum)), self._added_waves)
+            yield bench.greys(phase_waves(fft.ifft2(spectrum)), bench.added_waves)
 
     def plane(self, axis: int, count: float, coarse: Array | None) -> tuple[Array, float]:
         """The slope at the image's centre and its change per column and row; and the contrast."""
@@ -101,9 +100,8 @@ class _Fringes:
         left = signal * np.exp(-2j * np.pi * (terms @ plane))
         spectrum = np.abs(fft.fft2(left, [fft.next_fast_len(3 * n) for n in left.shape]))
         down, across = (fft.fftfreq(n, side) for n in spectrum.shape)
-        spectrum *= np.outer(
-            np.abs(down) * np.ptp(row) < 1.5, np.abs(across) * np.ptp(column) < 1.5
-        )
+        if coarse is not None:  # which is right to a fringe across the image
+            spectrum *= np.outer(abs(down) * np.ptp(row) < 1.5, abs(across) * np.ptp(column) < 1.5)
         best = np.unravel_index(spectrum.argmax(), spectrum.shape)
         plane[1:] += across[best[1]], down[best[0]]
         terms, signal, weights = terms.reshape(-1, 3), signal.ravel(), (total / limit).ravel()

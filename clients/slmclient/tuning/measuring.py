@@ -37,21 +37,18 @@ class Findings:
     fit: speckle.Fit
 
 
-def measure(
-    bench: Bench, added_waves: Array, grey_waves: Array, fill_factor: float, progress: Progress
-) -> Findings:
-    """It starts from what the daemon believes, which is the first two arrays."""
+def measure(bench: Bench, progress: Progress) -> Findings:
     progress(0.0, "Finding where the camera looks")
     guesses = [np.arange(256) / grey for grey in _USUAL_WAVES_GREY]
-    if not np.array_equal(grey_waves, np.arange(256) / 256):
-        guesses.insert(0, grey_waves)
-    camera_map = locate(bench, guesses, added_waves)
+    if not np.array_equal(bench.grey_waves, np.arange(256) / 256):
+        guesses.insert(0, bench.grey_waves)
+    camera_map = locate(bench, guesses)
     window = choose_window(bench, camera_map)
     correction_waves = np.zeros((window.samples,) * 2)
     beam, response, strehl_before = None, None, 0.0
     for number in range(_MOST_ROUNDS):
         progress((0.2, 0.6, 0.75)[number], "Measuring the beam and the wavefront")
-        known = added_waves + wavefront.resampled(correction_waves, bench.shape)
+        known = bench.added_waves + wavefront.resampled(correction_waves, bench.shape)
         fit = probe(bench, window, camera_map, beam, _PROBES, partial(bench.greys, added=known))
         beam, waves = np.abs(fit.pupil), wavefront.unwrapped_waves(fit.pupil)
         # The tilt is left in, so that the traps stay where they were.
@@ -64,9 +61,9 @@ def measure(
         if number == 0:
             strehl_before = strehl
             progress(0.45, "Measuring the grey scale")
-            flaws = added_waves + wavefront.resampled(correction_waves, bench.shape)
+            flaws = bench.added_waves + wavefront.resampled(correction_waves, bench.shape)
             pupil = wavefront.resampled(beam, bench.shape) * np.exp(-2j * np.pi * flaws)
-            response = measure_response(bench, window, camera_map, pupil, fill_factor)
+            response = measure_response(bench, window, camera_map, pupil)
             if response:
                 bench.assume(response.grey_waves)
         elif strehl > _SETTLED_STREHL:

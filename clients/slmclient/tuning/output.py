@@ -24,7 +24,7 @@ _FIGURES = {
     "strehl": "Strehl ratio after, from fresh images",
     "depth_gain": "Depth of the test array, after over before",
     "uniformity": "Its uniformity, with no feedback",
-    "position_error_spot_widths": "Its largest error of position, in spot widths",
+    "error_spot_widths": "Its largest error of position, in spot widths",
     "two_pi_grey": "Grey level of one wave",
     "crosstalk_px": "Crosstalk, in pixels",
     "exposures": "Exposures",
@@ -120,9 +120,9 @@ def _picture(found: Findings, before: Look, after: Look) -> bytes:
     beam = found.beam / found.beam.max()
     lit_waves = np.where(beam > 0.1, found.correction_waves, np.nan)
     height, width = found.panel_shape
-    limit, extent = np.nanmax(np.abs(lit_waves)), (0, width, height, 0)
+    limit, extent = np.nanpercentile(np.abs(lit_waves), 98), (0, width, height, 0)
     shown = maps[0].imshow(lit_waves, "coolwarm", vmin=-limit, vmax=limit, extent=extent)
-    figure.colorbar(shown, label="waves")
+    figure.colorbar(shown, label="waves", extend="both")
     figure.colorbar(maps[1].imshow(beam, vmin=0, extent=extent), label="amplitude")
     maps[0].set(title="Correction added, where there is light", xlabel="panel pixels")
     maps[1].set(title="Beam", xlabel="panel pixels")
@@ -134,7 +134,7 @@ def _picture(found: Findings, before: Look, after: Look) -> bytes:
     else:
         fits[0].text(0.5, 0.5, "not measured", ha="center")
     fit = found.fit
-    titles = "A probe's image", f"The fit, which explains {fit.explained:.1%}"
+    titles = "A probe's image", f"The fit, which explains {fit.explained:.2%}"
     for axes, image, title in zip(fits[1:], (fit.measured, fit.modelled), titles, strict=True):
         axes.imshow(image, "inferno", vmin=0, vmax=np.percentile(fit.measured, 99.5))
         axes.set(title=title, xticks=[], yticks=[])

@@ -34,7 +34,7 @@ class Tuned:
     strehl: float
     depth_gain: float
     uniformity: float
-    position_error_spot_widths: float
+    error_spot_widths: float
     two_pi_grey: float | None
     crosstalk_px: float | None
     folder: Path
@@ -59,17 +59,13 @@ def tune(
     """
     eye, progress = Camera(camera, full_scale, settle_s, max_exposure_s), progress or _quietly
     with output.new_folder(out) as folder, leased(client, "tune"), Undo(client) as undo:
-        old, maps = undo.layers, undo.layers["maps"]
-        direction = 1 if maps["grey_waves"][-1] > maps["grey_waves"][0] else -1
-        added_waves, grey_waves = direction * maps["added_waves"], direction * maps["grey_waves"]
-        bench = Bench(client, eye, grey_waves, old.get("top_grey") or 255)
-        fill_factor = old.get("fill_factor") or 1.0
-        found = measuring.measure(bench, added_waves, grey_waves, fill_factor, progress)
+        bench = Bench(client, eye, undo.layers)
+        found = measuring.measure(bench, progress)
 
         progress(0.85, "Checking the result")
-        array = CheckArray(bench, found, direction, old["offset_um"])
+        array = CheckArray(bench, found)
         before = array.look()
-        layers = _layers(bench, found, old, direction)
+        layers = _layers(bench, found, undo.layers)
         layers["camera_points"] = array.camera_points
         now = undo.calibrate(layers)
         after = array.look()
@@ -79,7 +75,7 @@ def tune(
             found.camera_map,
             found.beam,
             _CHECKING_PROBES,
-            lambda waves: steps(direction * waves),
+            lambda waves: steps(bench.direction * waves),
             calibrate=True,
         )
         if not undo.has_traps:
@@ -92,7 +88,7 @@ def tune(
             strehl=wavefront.strehl_ratio(check.pupil),
             depth_gain=after.depth / before.depth,
             uniformity=after.uniformity,
-            position_error_spot_widths=after.error_spot_widths,
+            error_spot_widths=after.error_spot_widths,
             two_pi_grey=found.response and _two_pi_grey(found.response, bench.top_grey),
             crosstalk_px=layers.get("crosstalk_px"),
             folder=folder,
@@ -112,7 +108,7 @@ def _quietly(share: float, stage: str) -> None:
     pass
 
 
-def _layers(bench: Bench, found: Findings, old: dict[str, Any], direction: int) -> dict[str, Any]:
+def _layers(bench: Bench, found: Findings, old: dict[str, Any]) -> dict[str, Any]:
     """Those to change. The correction is added to the old one, so the rest keep their meaning."""
     correction = wavefront.resampled(found.correction_waves, bench.shape)
     beam = wavefront.resampled(found.beam, bench.shape).clip(0)
@@ -129,7 +125,7 @@ def _layers(bench: Bench, found: Findings, old: dict[str, Any], direction: int) 
         if not bent and wave <= len(greys):
             table = None
         layers["phase_table_rad"], layers["two_pi_grey"] = table, wave if table is None else 256
-        layers["phase_sign"] = direction
+        layers["phase_sign"] = bench.direction
         if "crosstalk_px" in old and response.crosstalk_error_px < _CROSSTALK_ERROR_PX:
             seen = response.crosstalk_px >= _LEAST_CROSSTALK_PX
             layers["crosstalk_px"] = round(response.crosstalk_px, 3) if seen else None
@@ -145,7 +141,7 @@ def _two_pi_grey(response: Response, top_grey: int) -> float:
 def _why_worse(result: Tuned) -> str:
     if not result.depth_gain >= _NO_WORSE:
         return f"the test array was only {result.depth_gain:.0%} as deep with the new layers"
-    if (error := result.position_error_spot_widths) > _FURTHEST_SPOT_WIDTHS:
+    if (error := result.error_spot_widths) > _FURTHEST_SPOT_WIDTHS:
         return f"a spot of the test array was {error:.1f} spot widths from its place"
     return ""
 

@@ -36,7 +36,7 @@ class Response(NamedTuple):
 
 
 def measure_response(
-    bench: Bench, window: Window, camera_map: CameraMap, pupil: Array, fill_factor: float
+    bench: Bench, window: Window, camera_map: CameraMap, pupil: Array
 ) -> Response | None:
     """`pupil` is the uncorrected light on each pixel. None if the images do not tell."""
     side = min(round(_SPOTS_ACROSS * min(bench.shape) / (2 * window.half_cells)), _LARGEST_TILE_PX)
@@ -51,7 +51,7 @@ def measure_response(
     patches = Patches(bench, window, camera_map, images)
     measured, valid = patches.sample(camera_map, np.zeros((_IMAGES, 2)))
     smooth = _smoothing(window, window.cells)
-    lattice = _Lattice(bench, window, pupil, tiles, fill_factor)
+    lattice = _Lattice(bench, window, pupil, tiles)
     valid = smooth @ ~valid @ smooth.T < 1e-3
     return _fit(lattice, smooth @ measured @ smooth.T, valid, bench.top_grey)
 
@@ -72,12 +72,10 @@ def _smoothing(window: Window, cells: Array) -> Array:
 class _Lattice:
     """The smoothed images of the tiles, by Gauss's rule over the lit part of each pixel."""
 
-    def __init__(
-        self, bench: Bench, window: Window, pupil: Array, tiles: Array, fill_factor: float
-    ) -> None:
+    def __init__(self, bench: Bench, window: Window, pupil: Array, tiles: Array) -> None:
         self._tiles, side, cells = tiles, tiles.shape[-1], window.cells[::2]
         self._offsets, weights = legendre.leggauss(5)
-        self._offsets *= math.sqrt(fill_factor) / 2
+        self._offsets *= math.sqrt(bench.fill_factor) / 2
         places = (np.arange(side)[:, None] + self._offsets).ravel()
         self._smooth, self._series, lenses = _smoothing(window, cells), [], []
         for axis, count in enumerate(bench.size):

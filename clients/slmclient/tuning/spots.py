@@ -23,7 +23,7 @@ class Spots:
 
     def find(self, image: Array, reach_px: float) -> None:
         """Move each to the brightest place within reach."""
-        for scale_px in (reach_px, reach_px / 8):
+        for scale_px in (reach_px, reach_px / 8, reach_px / 64):
             offsets = np.linspace(-scale_px, scale_px, 21)
             best = self._smoothed(image, offsets).reshape(len(self.pixels), -1).argmax(axis=1)
             self.pixels = self.pixels + offsets[np.transpose(np.divmod(best, len(offsets))[::-1])]

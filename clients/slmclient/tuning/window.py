@@ -37,10 +37,11 @@ class Window(NamedTuple):
 
 
 def choose_window(bench: Bench, camera_map: CameraMap) -> Window:
-    """The largest that the camera sees whole, and then the nearest to the image's centre."""
+    """The largest that the camera sees whole; then the nearest to any offset, or to its centre."""
     last_px = np.array(bench.camera.shape[::-1]) - 1
     pixels = np.stack(np.meshgrid(*np.linspace(0, last_px, 81).T), axis=-1).reshape(-1, 2)
-    pixels = pixels[np.linalg.norm(pixels - last_px / 2, axis=1).argsort()]
+    wanted_px = camera_map.to_pixels(bench.offset) if bench.offset.any() else last_px / 2
+    pixels = pixels[np.linalg.norm(pixels - wanted_px, axis=1).argsort()]
     slopes = camera_map.to_slopes(pixels)
     away = np.abs(slopes * bench.size).max(axis=1)
     for half in _HALF_CELLS:
