@@ -281,4 +281,5 @@ def test_a_wavefront_that_tilts_the_light_makes_the_camera_map_stale():
         assert not rig.client.calibrate(off="correction_waves", camera_points=points)["warnings"]
         assert not rig.client.calibrate(correction_waves=R2 + X * Y)["warnings"]
         (warning,) = rig.client.calibrate(correction_waves=tilted)["warnings"]
+        assert "stale" in rig.client.calibrate(offset_um=[5, 0])["warnings"][0]
     assert "by 3 spot widths, so the camera's map is stale" in warning

@@ -118,13 +118,14 @@ class FrameOps:
                 raise Refusal("bad_calibration", str(error)) from None
             raise
         setup.layers, warnings = new, []
-        shifts_um = [solver.optics.offset_um - optics.offset_um, solver.optics.tilt_um(optics)]
+        moved_um = solver.optics.offset_um - optics.offset_um
+        shifts_um = [moved_um, moved_um * [1, 1, 0] + solver.optics.tilt_um(optics)]
         jump, tilt = spacing.in_spot_widths(solver.optics, np.array(shifts_um))
         if before and len(before.ids) and jump > spacing.LONGEST_STEP:
             warnings.append("the offset moved the traps too far to carry atoms")
         if new.camera and "camera_points" not in {*values, *revert} and tilt > _STALE_SPOT_WIDTHS:
             warnings.append(
-                f"the new wavefront tilts the light by {tilt:.2g} spot widths, so the camera's "
+                f"the new layers tilt the light by {tilt:.2g} spot widths, so the camera's "
                 "map is stale; measure camera_points again"
             )
         job.reply({**new.describe(), "frame": self._panel.shown.number, "warnings": warnings})
