@@ -1,11 +1,13 @@
 """A lab's slips, as the daemon meets them: wrong units, gaps in a map, and a mirrored camera."""
 
+import re
+
 import numpy as np
 import pytest
 
 import oracle
 from slmclient import RequestError
-from slmserver.config.assembly import optics_and_calibration
+from slmserver.config.assembly import doubts, optics_and_calibration
 from slmserver.config.tables import Config, ConfigError, validate
 
 SITES_UM = oracle.grid(6, 4, 8.0)
@@ -34,11 +36,9 @@ def build(**tables):
         ("slm.pitch_um", 0.0125, "in millimetres, write 12.5$"),
         ("slm.pitch_um", 8e-6, "in metres, write 8$"),
         ("slm.pitch_um", 9200, "in nanometres, write 9.2$"),
-        ("optics.focal_length_mm", 0.2, "in metres, write 200$"),
-        ("optics.focal_length_mm", 17400, "in micrometres, write 17.4$"),
-        ("optics.beam_radius_mm", 7000, "in micrometres, write 7$"),
-        ("calibration.aperture_radius_mm", 6500, "write 6.5$"),
-        ("calibration.zernike_radius_mm", 0.007, "in metres, write 7$"),
+        ("optics.focal_length_mm", 0.0174, "in metres, write 17.4$"),
+        ("optics.beam_radius_mm", 0.007, "in metres, write 7$"),
+        ("calibration.aperture_radius_mm", 0.0065, "in metres, write 6.5$"),
         ("calibration.phase_table_unit", "waves", "needs a phase_table_file"),
     ],
 )
@@ -46,6 +46,39 @@ def test_a_slip_of_the_unit_is_named(key, value, message):
     table, name = key.split(".")
     with pytest.raises(ConfigError, match=f"{name} .*{message}"):
         build(**{table: {name: value}})
+
+
+@pytest.mark.parametrize(
+    ("tables", "message"),
+    [
+        ({"optics": {"focal_length_mm": 0.2}}, "in metres, write 200$"),
+        ({"optics": {"focal_length_mm": 17400}}, "in micrometres, write 17.4$"),
+        ({"optics": {"beam_radius_mm": 7000}}, "in micrometres, write 7$"),
+        ({"optics": {"beam_radius_mm": 1000}}, "beam_radius_mm = 1000 seems too large"),
+        ({"calibration": {"aperture_radius_mm": 6500}}, "write 6.5$"),
+        ({"calibration": {"zernike_radius_mm": 1000}}, "write 1$"),
+        ({"calibration": {"zernike_radius_mm": 0.007}}, "in metres, write 7$"),
+        (
+            {
+                "slm": {"width": 64, "height": 64, "pitch_um": 2000},
+                "optics": {"focal_length_mm": 900},
+            },
+            "write 2$",
+        ),
+        ({"optics": {"wavelength_nm": 3e5}}, "wavelength_nm = 300000 seems too large"),
+        # These slips cancel, in the focal plane.
+        ({"optics": {"wavelength_nm": 0.813, "focal_length_mm": 4000}}, "write 813$"),
+        ({"slm": {"pitch_um": 0.017}, "optics": {"focal_length_mm": 0.1}}, "write 17$"),
+    ],
+)
+def test_what_can_give_right_traps_loads_with_a_warning(tables, message):
+    assert re.search(message, doubts(validate(Config, tables))[0])
+
+
+def test_a_tiny_zernike_radius_is_refused_only_if_the_terms_alias():
+    with pytest.raises(ConfigError, match=r"zernike_radius_mm .* write 7$"):
+        build(calibration={"zernike_radius_mm": 0.007, "zernike_waves": [[2, 2, 0.05]]})
+    build(calibration={"zernike_radius_mm": 0.017, "zernike_waves": [[1, 1, 0.05]]})
 
 
 @pytest.mark.parametrize(

@@ -55,7 +55,7 @@ def own_driver_keys(config: Config) -> dict[str, Any]:
 
 def doubts(config: Config) -> list[str]:
     """What is allowed, but may not be meant."""
-    found = []
+    found = check_units(config)
     if ignored := _other_drivers_keys(config):
         found.append(f"the simulated SLM ignores another driver's keys: {', '.join(ignored)}")
     aperture = calibrated(*optics_and_calibration(config)).numerical_aperture
