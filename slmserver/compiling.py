@@ -1,11 +1,15 @@
-"""Numba functions that are kept on disk between starts."""
+"""Numba functions that are kept on disk between starts.
+
+This file is in no digest, so after a change to Numba's options here, empty the cache by hand.
+"""
 
 import hashlib
 import os
+import pickle
 import re
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -14,6 +18,8 @@ import platformdirs
 from numba import types
 from numba.core import caching
 from numba.extending import register_jitable
+
+from slmserver.compile_progress import turn_to_compile, warn_unwritable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -67,8 +73,7 @@ class _ByContent(caching._CacheLocator):  # type: ignore[misc]
 
     @classmethod
     def from_function(cls, function: Any, source: str) -> "_ByContent":
-        (locator := cls(function, source)).ensure_cache_path()
-        return locator
+        return cls(function, source)
 
 
 class _Results(caching.CompileResultCacheImpl):  # type: ignore[misc]
@@ -76,14 +81,40 @@ class _Results(caching.CompileResultCacheImpl):  # type: ignore[misc]
 
 
 class _Cache(caching.FunctionCache):  # type: ignore[misc]
+    """No fault of the folder stops a start, and one that can only be read is read."""
+
     _impl_class = _Results
+
+    @property
+    def lock_file(self) -> Path:
+        return Path(self.cache_path, f"{self._impl.filename_base}.lock")
+
+    def load_overload(self, *arguments: Any) -> Any:
+        try:
+            return super().load_overload(*arguments)
+        except (OSError, EOFError, pickle.UnpicklingError):  # as after a power cut
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, *arguments: Any) -> None:
+        try:
+            super().save_overload(*arguments)
+        except (OSError, EOFError, pickle.UnpicklingError) as error:
+            warn_unwritable(cache_folder(), getattr(error, "strerror", None) or str(error))
+
+
+def _in_turn(lock_file: Path, load_or_compile: Callable[[Any], Any], signature: Any) -> Any:
+    with turn_to_compile(lock_file):
+        return load_or_compile(signature)
 
 
 def cached(function: Function, *kinds: Any, counts_references: bool = True) -> Function:
     """Compile without the interpreter lock: for these arguments now, or else at the first call."""
     compiled = numba.njit(nogil=True, error_model="numpy", _nrt=counts_references)(function)
-    with suppress(OSError):  # nowhere to write, so every start compiles
+    with suppress(OSError):  # no source file to take a digest of
         compiled._cache = _Cache(function)
+        compiled.compile = partial(_in_turn, compiled._cache.lock_file, compiled.compile)
     if kinds:
         compiled.compile(kinds)
         compiled.disable_compile()

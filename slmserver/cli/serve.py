@@ -1,4 +1,7 @@
-"""`slmserver serve`."""
+"""`slmserver serve`.
+
+Importing the solver may compile it, so that waits until the config is read and the log is open.
+"""
 
 import json
 import signal
@@ -10,12 +13,10 @@ from typing import Any
 import structlog
 
 from slmdrivers import Driver
-from slmserver.config.assembly import doubts, optics_and_calibration
 from slmserver.config.tables import Config, ServerTable, load_config
 from slmserver.optics import calibrated
-from slmserver.service.daemon import Daemon
-from slmserver.service.monitoring import monitor
 from slmserver.service.monitoring.logs import logging_to_stderr
+from slmserver.service.monitoring.supervisor import notify_systemd, reporting_compiles
 from slmserver.service.process import READY, replace_process
 from slmserver.service.scheduling import keep_threads_prompt
 from slmserver.service.state.folder import folder_for
@@ -35,23 +36,32 @@ def run_daemon(
     table = ServerTable(**(config.server.model_dump() | given))
     config = config.model_copy(update={"server": table, "solver": solver})
     if check:
-        Daemon(config)
-        derived = calibrated(*optics_and_calibration(config)).figures()
-        print(json.dumps(config.model_dump(mode="json") | {"derived": derived}, indent=2))
-        for doubt in doubts(config):
-            print(f"warning: {doubt}", file=sys.stderr)
+        _check(config)
         return
-    with logging_to_stderr(table.log == "json"):
+    with logging_to_stderr(table.log == "json"), reporting_compiles():
         restart = _serve(config, fresh)
         log.info("stopped")
     if restart:
         restart()
 
 
+def _check(config: Config) -> None:
+    from slmserver.config.assembly import doubts, optics_and_calibration
+    from slmserver.service.daemon import Daemon
+
+    Daemon(config)
+    derived = calibrated(*optics_and_calibration(config)).figures()
+    print(json.dumps(config.model_dump(mode="json") | {"derived": derived}, indent=2))
+    for doubt in doubts(config):
+        print(f"warning: {doubt}", file=sys.stderr)
+
+
 def _serve(config: Config, fresh: bool) -> Any:
     """Returns None, or what to call to start again."""
-    if sys.stderr and sys.stderr.isatty():
-        log.info("starting; the first start compiles the solver, which takes some seconds")
+    from slmserver.config.assembly import doubts
+    from slmserver.service.daemon import Daemon
+    from slmserver.service.monitoring import monitor
+
     restarting, once, bound = threading.Event(), threading.Lock(), [config.server.bind]
 
     def start_again() -> None:
@@ -66,7 +76,7 @@ def _serve(config: Config, fresh: bool) -> Any:
 
     def on_signal(number: int, frame: object) -> None:
         signal.signal(number, signal.SIG_DFL)  # a second one ends a daemon whose driver hangs
-        monitor.notify_systemd("STOPPING=1")
+        notify_systemd("STOPPING=1")
         daemon.stop()
 
     def on_ready(endpoint: str, driver: Driver) -> None:
@@ -74,7 +84,7 @@ def _serve(config: Config, fresh: bool) -> Any:
         bound[0] = endpoint
         log.info("ready", endpoint=endpoint, backend=daemon.backend, driver=config.slm.driver)
         print(READY + endpoint, flush=True)
-        monitor.notify_systemd("READY=1")
+        notify_systemd("READY=1")
 
     journal = monitor.journal(every_request=config.server.log == "json")
     daemon = Daemon(config, restart if folder_for(config.server) else None, (journal,))

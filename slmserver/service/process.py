@@ -1,9 +1,10 @@
 """A daemon's process: starting one for a demo, a benchmark or a test, and replacing this one."""
 
+import logging
 import os
 import subprocess
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -16,6 +17,10 @@ READY = "slmserver ready on "  # `serve` prints this and the endpoint as its fir
 
 #: Set by whatever starts the daemon again when it exits with a code other than 0.
 SUPERVISED = "SLMSERVER_SUPERVISED"
+
+#: Set by a parent that hides the log. `serve` then prints lines that start with COMPILING too.
+WANTS_PROGRESS = "SLMSERVER_WANTS_PROGRESS"
+COMPILING = "the daemon: "
 
 _START_AGAIN = 75  # the exit code; EX_TEMPFAIL
 _EXIT_TIMEOUT_S = 10
@@ -36,7 +41,7 @@ def daemon_process(
     """Run `slmserver serve` with these options, giving its endpoint and its process.
 
     `config` is the text of a config file. The state is temporary, unless `options` name a folder.
-    A `quiet` daemon's log is shown only if it does not start.
+    A `quiet` daemon's log is shown only if it does not start, but for news of compiling.
     """
     with ExitStack() as stack:
         temporary = TemporaryDirectory(prefix="slmserver-", ignore_cleanup_errors=True)
@@ -48,14 +53,15 @@ def daemon_process(
             command += ["--config", str(folder / "config.toml")]
         log = stack.enter_context((folder / "log").open("w")) if quiet else None
         command += options
-        unsupervised = {name: value for name, value in os.environ.items() if name != SUPERVISED}
+        environment = {name: value for name, value in os.environ.items() if name != SUPERVISED}
+        environment[WANTS_PROGRESS] = "1" * quiet
         process = stack.enter_context(
             subprocess.Popen(
-                command, stdout=subprocess.PIPE, stderr=log, text=True, env=unsupervised
+                command, stdout=subprocess.PIPE, stderr=log, text=True, env=environment
             )
         )
         try:
-            ready = next((line for line in process.stdout or () if line.startswith(READY)), None)
+            ready = _ready_line(process.stdout or ())
             if ready is None:
                 problem = f"the daemon did not start (exit code {process.wait()})"
                 said = (folder / "log").read_text(errors="replace").strip() if quiet else ""
@@ -69,6 +75,15 @@ def daemon_process(
                 process.wait(_EXIT_TIMEOUT_S)
             except subprocess.TimeoutExpired:
                 process.kill()
+
+
+def _ready_line(lines: Iterable[str]) -> str | None:
+    for line in lines:
+        if line.startswith(READY):
+            return line
+        if line.startswith(COMPILING):
+            logging.getLogger("slmserver.compiling").warning(line.rstrip())
+    return None
 
 
 def _end_daemons_in(folder: Path) -> None:

@@ -1,8 +1,5 @@
 """The thread that watches the driver, and passes events to subscribers, metrics and the log."""
 
-import contextlib
-import os
-import socket
 import threading
 import time
 from collections.abc import Callable, Sequence
@@ -12,6 +9,7 @@ import msgpack
 import structlog
 
 from slmserver.service.monitoring.events import Events
+from slmserver.service.monitoring.supervisor import notify_systemd
 from slmserver.service.wire.sockets import MORE, Socket
 
 _TICK_S = 0.05
@@ -71,12 +69,3 @@ def journal(every_request: bool) -> Listener:
             log.info("recovered" if topic == "fault" else topic, **shown)
 
     return write
-
-
-def notify_systemd(message: str) -> None:
-    """The protocol of sd_notify(3). It does nothing outside a systemd service."""
-    address, family = os.environ.get("NOTIFY_SOCKET"), getattr(socket, "AF_UNIX", None)
-    if address and family:
-        with contextlib.suppress(OSError), socket.socket(family, socket.SOCK_DGRAM) as channel:
-            channel.setblocking(False)
-            channel.sendto(message.encode(), "\0" + address[1:] if address[0] == "@" else address)
