@@ -159,13 +159,20 @@ def displays(as_json: Json = False) -> None:
 def demo(
     task: Annotated[TaskName, typer.Argument(help="The paper's, or a lab's.")] = TaskName.PLANE,
     seed: Seed = 0,
+    gif: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="A new file for an animation of the light.")
+    ] = None,
     as_json: Json = False,
 ) -> None:
     """Start a daemon, stream a rearrangement to it, and print quality and latency."""
+    if gif and (gif.suffix.lower() != ".gif" or gif.exists() or not gif.parent.is_dir()):
+        raise typer.BadParameter(
+            "name a new .gif file, in a folder that exists", param_hint="--gif"
+        )
     from slmserver.cli.demo import run_demo
 
     with _one_line_errors():
-        run_demo(task.value, seed, as_json)
+        run_demo(task.value, seed, as_json, gif)
 
 
 @app.command()
