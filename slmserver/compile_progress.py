@@ -18,7 +18,7 @@ from numba.core.compiler_lock import global_compiler_lock
 log = logging.getLogger("slmserver.compiling")
 
 _EVERY_S = 5.0
-_PATIENCE_S = 300.0  # for one function; the other process may have been suspended
+_PATIENCE_S = 900.0  # for one function; the other process may have been suspended
 
 
 class _Progress(event.Listener):  # type: ignore[misc]

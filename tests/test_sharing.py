@@ -209,7 +209,7 @@ def test_the_log_and_systemds_notifications(tmp_path_factory, monkeypatch, capfd
             Client(endpoint) as client,
         ):
             heard = set()
-            while heard != {b"READY=1", b"WATCHDOG=1"}:
+            while not heard >= {b"READY=1", b"WATCHDOG=1"}:
                 heard.add(systemd.recv(99))
             client.set_traps(TRAPS_UM, request_id="first")
             client.wait(client.move(TRAPS_UM + 1, shot=shot, request_id="second"))
