@@ -54,15 +54,15 @@ class Source:
         A .npy's one array has an empty name, and a struct's fields are named as in MATLAB.
         """
         if self.data.startswith(_NPY):
-            with _parsing("a .npy file of plain numbers"):
+            with parsing("a .npy file of plain numbers"):
                 return {"": np.load(io.BytesIO(self.data), allow_pickle=False)}
         if self.data.startswith(_ZIP) and "xl/workbook.xml" not in _members(self.data):
-            with _parsing("an .npz archive"):
+            with parsing("an .npz archive"):
                 found = dict(_npz(self.data))
             advice = "pickled objects are never read, and a spreadsheet must be .xlsx or CSV"
         elif self.data.startswith(b"MATLAB ") and self.data[126:128] in (b"IM", b"MI"):
             is_hdf5 = self.data[124:128] == b"\x00\x02IM"
-            with _parsing("a MATLAB file"):
+            with parsing("a MATLAB file"):
                 found = dict((_mat_73 if is_hdf5 else _mat_5)(self.data))
             advice = "save a table or a cell array as a matrix, with table2array or cell2mat"
         else:
@@ -76,7 +76,7 @@ class Source:
         if self.data.startswith(_OLE):
             raise ValueError("this is an old or encrypted workbook; save it as .xlsx or CSV")
         if self.data.startswith(_ZIP):
-            with _parsing("an .xlsx workbook"):
+            with parsing("an .xlsx workbook"):
                 sheets, with_numbers = _sheets(self.data)
             return sheets[self.choose(with_numbers, sheets, "a sheet with numbers")[0]]
         if self.part is not None:
@@ -122,7 +122,7 @@ def last_name(name: str) -> str:
 
 
 @contextmanager
-def _parsing(kind: str) -> Iterator[None]:
+def parsing(kind: str) -> Iterator[None]:
     try:
         with warnings.catch_warnings(action="ignore"):  # of styles and classes that do not matter
             yield
@@ -131,7 +131,7 @@ def _parsing(kind: str) -> Iterator[None]:
 
 
 def _members(data: bytes) -> list[str]:
-    with _parsing("an .npz or .xlsx file"), zipfile.ZipFile(io.BytesIO(data)) as archive:
+    with parsing("an .npz or .xlsx file"), zipfile.ZipFile(io.BytesIO(data)) as archive:
         members = archive.infolist()
     if sum(member.file_size for member in members) > _MAX_UNPACKED_BYTES:
         raise ValueError("it unpacks to over 1 GiB")

@@ -99,6 +99,14 @@ def read_mask(path: str | PathLike[str]) -> NDArray[np.uint8]:
         return _eight_bit(values)
 
 
+def read_grid(source: Source, otherwise: str) -> Array:
+    """Rows of pixels as text. `otherwise` tells of a file that is no such thing."""
+    try:
+        return _grid(_text(source))
+    except ValueError as error:
+        raise ValueError(str(error).replace(_FORMATS, otherwise)) from None
+
+
 @contextmanager
 def _reading(path: str | PathLike[str]) -> Iterator[Source]:
     source = None

@@ -1,5 +1,7 @@
 """Everything that the client raises on purpose."""
 
+from typing import Any
+
 
 class SlmError(Exception):
     """The base of the errors below."""
@@ -34,3 +36,18 @@ class TuningError(SlmError):
 
 class CameraError(TuningError):
     """The camera is dark, saturated, frozen or late, or is not a camera."""
+
+
+class ImageError(SlmError, ValueError):
+    """Images of atoms, or a detector's file, cannot be read or do not fit the traps."""
+
+
+class OrientationError(ImageError):
+    """The traps fit the images in several ways. Each of `choices` is keywords that pick one."""
+
+    def __init__(self, problem: str, choices: list[dict[str, Any]]) -> None:
+        super().__init__(problem, choices)
+        self.problem, self.choices = problem, choices
+
+    def __str__(self) -> str:
+        return f"{self.problem}: {', '.join(map(str, self.choices))}"

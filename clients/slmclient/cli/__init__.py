@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from slmclient._text import print_any_character
-from slmclient.cli import calibration, sequences, traps, tuning, upkeep, viewing
+from slmclient.cli import atoms, calibration, sequences, traps, tuning, upkeep, viewing
 from slmclient.cli.parsing import Commands
 from slmclient.cli.session import Json, Session
 from slmclient.client import DEFAULT_ENDPOINT
@@ -14,7 +14,7 @@ from slmclient.client import DEFAULT_ENDPOINT
 app = typer.Typer(
     cls=Commands, no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False
 )
-for module in (traps, sequences, calibration, tuning, viewing, upkeep):
+for module in (traps, sequences, atoms, calibration, tuning, viewing, upkeep):
     app.add_typer(module.app)
 
 

@@ -7,8 +7,9 @@ from typing import Annotated, Any
 
 import typer
 
+from slmclient.cli.atoms import DetectorFile, load_occupied
 from slmclient.cli.session import REFUSED, Json, Session, open_session, report
-from slmclient.cli.traps import Columns, Pixels, Transpose, load_traps, showing_ids
+from slmclient.cli.traps import Columns, Pixels, Transpose, load_traps
 from slmclient.client import Client
 from slmclient.replies import Move
 
@@ -66,6 +67,7 @@ def rearrange(
     context: typer.Context,
     occupied: Annotated[Path, typer.Argument(help="A file with a 1 or a 0 for each trap.")],
     targets: Annotated[Path, typer.Argument(help="A trap file of the sites to fill.")],
+    detector: DetectorFile = None,
     columns: Columns = None,
     transpose: Transpose = False,
     pixels: Pixels = False,
@@ -86,12 +88,10 @@ def rearrange(
     as_json: Json = False,
 ) -> None:
     """Sort the atoms in the occupied traps into the targets."""
-    from slmclient.trapfiles import read_occupied
-
     with open_session(context, as_json) as session, session.client() as client:
         sites = load_traps(session, targets, columns, transpose, pixels)
         plan = client.rearrange(
-            read_occupied(occupied, showing_ids(client)),
+            load_occupied(client, occupied, detector),
             sites["positions_um"],
             sites["amplitudes"],
             partial=partial,

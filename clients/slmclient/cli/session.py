@@ -14,6 +14,7 @@ from slmclient.client import Client
 from slmclient.errors import (
     CameraError,
     FileWarning,
+    ImageError,
     NoReplyError,
     RequestError,
     SlmError,
@@ -47,7 +48,7 @@ def open_session(context: typer.Context, as_json: bool) -> Iterator[Session]:
             yield session
     except SlmError as error:
         codes = {NoReplyError: "no_reply", TrapFileError: "bad_file"}
-        codes |= {TuningError: "not_tuned", CameraError: "bad_camera"}
+        codes |= {TuningError: "not_tuned", CameraError: "bad_camera", ImageError: "bad_image"}
         code, message = codes.get(type(error), "bad_endpoint"), str(error)
         if isinstance(error, RequestError):
             code, message = error.code, error.message

@@ -1,0 +1,125 @@
+"""Where atoms appear in a stack of images.
+
+An atom is there in some shots and not in others, so neighbouring pixels rise and fall together.
+That is the mark of a site. Stray light and hot pixels lack it, however bright they are.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+_WIDTHS_PX = np.geomspace(0.4, 8, 60)
+_LEAST_SIGNIFICANCE = 5.0  # in standard deviations
+_FAINTEST, _FULL = 0.04, 0.25  # of a typical site's variance
+
+
+class Scene(NamedTuple):
+    """Each pixel's statistics, with its few highest values lowered to `cap`: cosmic rays."""
+
+    cap: Array
+    mean: Array
+    variance: Array
+    hot: Array  # pixels that never go as dark as those around them; they are left out
+
+    @classmethod
+    def of(cls, images: Array) -> "Scene":
+        from scipy.ndimage import median_filter, rank_filter
+
+        floor, cap, mean, variance = np.empty((4, *images.shape[1:]), np.float32)
+        rank = len(images) - 3 - len(images) // 100
+        for row in range(images.shape[1]):
+            values = np.sort(images[:, row].T.astype(np.float32, order="C"))
+            floor[row], cap[row] = values[:, 1 + len(images) // 30], values[:, rank]
+            values[:, rank:] = cap[row, :, None]
+            mean[row], variance[row] = values.mean(axis=1), values.var(axis=1)
+        around = rank_filter(floor, -3, 3, mode="mirror")  # allows for two side by side
+        noise = math.sqrt(np.percentile(variance, 25))
+        hot = floor - around > np.maximum(3 * noise, 1.5 * (around - np.median(floor)))
+        mean[hot], variance[hot] = median_filter(mean, 3, mode="mirror")[hot], 0
+        return cls(cap, mean, variance, hot)
+
+    def change(self, image: Array) -> Array:
+        return (np.minimum(image, self.cap, dtype=np.float32) - self.mean) * ~self.hot
+
+
+class Spots(NamedTuple):
+    places_px: Array  # column + i row
+    weights: Array  # 1, or less for a faint one, which may be a ghost
+
+
+def atom_width_px(images: Array, scene: Scene) -> float:
+    """The rms width w of an atom's image: pixels d apart have a covariance of exp(-d²/4w²)."""
+    lags = np.arange(1, min(25, max(images.shape[1:]) - 1))
+    covariances = np.zeros(len(lags))
+    for image in images[:: max(1, len(images) // 40)]:
+        change = scene.change(image)
+        for lines in (change, change.T):
+            power = np.abs(np.fft.rfft(lines, 2 * (lines.shape[1] // 2 + len(lags) + 1))) ** 2
+            covariances += np.fft.irfft(power.sum(axis=0))[lags]
+    falls = -np.diff(covariances, prepend=np.inf)
+    reach = max(3, int(np.append(falls <= 0.03 * falls[1:].max(), True).argmax()))
+    shapes = np.exp(-(lags[:reach] ** 2) / (4 * _WIDTHS_PX[:, None] ** 2))
+    shapes -= shapes.mean(axis=1, keepdims=True)  # for what the whole image shares
+    fits = shapes @ covariances[:reach] / np.linalg.norm(shapes, axis=1)
+    return float(_WIDTHS_PX[fits.argmax()])
+
+
+def blinking_spots(images: Array, scene: Scene, width_px: float, count: int) -> Spots:
+    """Up to about twice `count` of them, the strongest first."""
+    total = sum(_band_pass(scene.change(image), width_px) ** 2 for image in images) / len(images)
+    alone = _filtered(scene.variance, width_px, 2)  # the variance, were the pixels independent
+    pairs = (alone**2 - _filtered(scene.variance.astype(float) ** 2, width_px, 4)).clip(0)
+    noise = np.sqrt(2 * pairs / len(images)) + 1e-4 * alone + 1e-9 * alone.max()
+    # The filter's dark ring around a site blinks too.
+    clear = (total - alone > _LEAST_SIGNIFICANCE * noise) & (_band_pass(scene.mean, width_px) > 0)
+    return _peaks(total - alone, clear, width_px, count)
+
+
+def bright_spots(images: Array, scene: Scene, width_px: float, count: int) -> Spots:
+    """From the mean image, for atoms that fill one pixel, or that are nearly always there."""
+    mean = _band_pass(scene.mean, width_px).clip(0).astype(float)
+    noise = _filtered(scene.variance, width_px, 2) / len(images)
+    return _peaks(mean**2, mean**2 > 9 * noise + 1e-6 * mean.max() ** 2, width_px, count)
+
+
+def _band_pass(image: Array, width_px: float) -> Array:
+    from scipy.ndimage import gaussian_filter
+
+    narrow, wide = (gaussian_filter(image, k * max(width_px, 0.6), truncate=3) for k in (0.8, 1.6))
+    return narrow - wide
+
+
+def _filtered(values: Array, width_px: float, power: int) -> Array:
+    """With a power of the band pass's kernel."""
+    from scipy.signal import fftconvolve
+
+    reach = math.ceil(5 * max(width_px, 0.6))
+    kernel = _band_pass(np.pad([[1.0]], reach), width_px) ** power
+    return fftconvolve(np.pad(values.astype(float), reach, "symmetric"), kernel, "valid")
+
+
+def _peaks(heights: Array, clear: Array, width_px: float, count: int) -> Spots:
+    from scipy.ndimage import maximum_filter
+
+    is_peak = heights == maximum_filter(heights, 2 * max(1, round(0.8 * width_px)) + 1)
+    rows, columns = np.nonzero(is_peak & clear)
+    order = np.argsort(-heights[rows, columns])[: 2 * count + 2]
+    if not len(order):
+        return Spots(np.empty(0, complex), np.empty(0))
+    strengths = heights[rows[order], columns[order]]
+    strengths /= np.median(strengths[: (count + 1) // 2])
+    order, strengths = order[strengths > _FAINTEST], strengths[strengths > _FAINTEST]
+    rows, columns, steps = rows[order], columns[order], np.arange(3)[:, None]
+    roots = np.pad(heights.clip(0) ** 0.25, 1, "reflect")  # nearly a parabola at a peak
+    across, down = roots[rows + 1, columns + steps], roots[rows + steps, columns + 1]
+    places_px = columns + _vertex(across) + 1j * (rows + _vertex(down))
+    return Spots(places_px, np.minimum(strengths / _FULL, 1))
+
+
+def _vertex(values: Array) -> Array:
+    before, at, after = values
+    return ((after - before) / 2 / np.maximum(2 * at - before - after, 1e-9)).clip(-0.7, 0.7)
