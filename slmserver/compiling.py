@@ -29,7 +29,7 @@ def _any_array(kind: Any, dimensions: int = 1) -> Any:
 
 
 REAL, WHOLE = types.float64, types.int64
-REALS, COMPLEXES, WHOLES = map(_any_array, (REAL, types.complex128, WHOLE))
+REALS, COMPLEXES, WHOLES, BYTES = map(_any_array, (REAL, types.complex128, WHOLE, types.uint8))
 POINTS, ANY_MASK = _any_array(REAL, 2), _any_array(types.uint8, 2)
 
 _SHARED = ("footprints.py", "row_transform.py")  # whose constants the CPU kernels take in

@@ -9,7 +9,7 @@ import pytest
 
 import oracle
 from slmserver.solver import BackendError, Optics, Solver, TrapError, batches
-from slmserver.solver.batches import Order
+from slmserver.solver.aim import Order
 from slmserver.solver.traps import check_traps
 from slmserver.testing import simulated_rig
 
@@ -33,7 +33,7 @@ def order(step, count=12, efficiency=None):
 def started(path="cuda-fused", **settings):
     solver = Solver(OPTICS, backend=path, **settings)
     for step in (-1, 0):
-        solver.advance(*order(step))
+        solver.advance(order(step))
     return solver
 
 
@@ -58,7 +58,7 @@ def test_batches_make_the_frames_that_come_one_by_one(path, parks):
     start, frames = solver.frame, list(solver.advance_through(orders))
     assert solver.frame is frames[-1]
     solver.frame = start
-    assert_same(frames, [solver.advance(*each) for each in orders])
+    assert_same(frames, [solver.advance(each) for each in orders])
 
 
 def test_the_first_frame_goes_alone_and_then_the_device_always_has_work(gpu, monkeypatch):
@@ -82,7 +82,7 @@ def test_a_move_that_is_given_up_leaves_no_trace():
     assert solver.frame is last
     other = started()
     other.frame = last
-    assert_same([solver.advance(*order(2))], [other.advance(*order(2))])
+    assert_same([solver.advance(order(2))], [other.advance(order(2))])
 
 
 @pytest.mark.parametrize("failing", ["graph", "wait", "traps"])
@@ -102,7 +102,7 @@ def test_an_error_comes_after_the_frames_before_it(gpu, failing):
     gpu.fault = None
     other = started()
     other.frame = frames[-1]
-    assert_same([solver.advance(*order(5))], [other.advance(*order(5))])
+    assert_same([solver.advance(order(5))], [other.advance(order(5))])
 
 
 def test_the_daemon_follows_on_from_an_aborted_move(gpu):

@@ -120,7 +120,7 @@ def test_after_a_kill_and_after_sigterm_in_a_move(tmp_path):
 
 def newer(data):
     arrays, file = dict(np.load(io.BytesIO(data))), io.BytesIO()
-    header = json.loads(arrays["header"].tobytes()) | {"version": 2}
+    header = json.loads(arrays["header"].tobytes()) | {"version": 3}
     np.savez(file, **arrays | {"header": np.frombuffer(json.dumps(header).encode(), "u1")})
     return file.getvalue()
 
@@ -131,7 +131,7 @@ def newer(data):
         (lambda data: b"", {}, "is damaged"),
         (lambda data: data[:-300], {}, "is damaged"),
         (lambda data: data[:4000] + bytes([data[4000] ^ 1]) + data[4001:], {}, "is damaged"),
-        (newer, {}, "format 2, from a newer slmserver"),
+        (newer, {}, "format 3, from a newer slmserver"),
         (bytes, {"optics": {"wavelength_nm": 850.0}}, "its wavelength_nm is 820.0, not 850.0"),
         (bytes, {"calibration": {"offset_um": [90.0, 0]}}, "outside the field of view"),
     ],

@@ -126,7 +126,8 @@ def test_layers_and_partial_fills(slm_rig):
         client.rearrange(occupied, targets_um, within_layers=True)
     layered = client.rearrange(occupied, targets_um, within_layers=True, partial=True, prepare=True)
     assert [trap >= 16 for trap in layered.ids] == [False] * 9 + [True] * 4
-    assert layered.warnings == ["only 13 of 18 targets are filled"]
+    unfilled, deeper = layered.warnings
+    assert (unfilled, "hold_efficiency" in deeper) == ("only 13 of 18 targets are filled", True)
     assert 13 in layered.filled
     assert client.wait(client.rearrange(occupied, targets_um)).outcome == "done"
     assert oracle.uniformity(slm_rig.slm.field(targets_um)) > 0.97

@@ -71,6 +71,8 @@ class _Figures:
     uniformity: float | None
     efficiency: float | None
     depth_given_up: float | None
+    floor: float | None = None
+    depth_change: float | None = None
     warnings: list[str]
 
 

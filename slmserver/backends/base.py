@@ -56,6 +56,18 @@ class Light(Protocol):
     def render(self, drive: Complexes) -> Complexes:
         """The same through 8 bits, which become the new frame's mask."""
 
+    def follow(self, drive: Complexes) -> Complexes:
+        """`render`, with each pixel's grey chosen on the optics' `ramp` to be near its last one.
+
+        Of the levels that give its phase it takes the nearest, unless that is outside the range.
+        If it is outside by no more than the hold, the pixel stays at the range's end. That comes to
+        clipping the last level to the ramp's `centres`, taking the nearest, and clipping that to
+        the range.
+        """
+
+    def rehearse(self, drive: Complexes) -> Complexes:
+        """The field that `follow` would give, with no mask made."""
+
     def measure(self) -> Complexes:
         """Propagate the last frame's mask."""
 
@@ -91,6 +103,10 @@ class Propagator(ABC):
     def measure(self, mask: Mask) -> Complexes:
         """The field that a mask makes."""
 
+    def follow(self, drive: Complexes, last: Mask) -> tuple[Mask, Complexes]:
+        """See `Light.follow`."""
+        raise BackendError("this back end cannot do low_flicker")
+
     def advance(
         self,
         rule: Rule,
@@ -125,7 +141,12 @@ class RulePropagator(Propagator):
         last = Hologram(np.ascontiguousarray(mask), NO_SPOTS)
         return self._single(_measure, np.zeros(self.count), last).spots.field
 
+    def follow(self, drive: Complexes, last: Mask) -> tuple[Mask, Complexes]:
+        mask, spots = self._single(_follow, drive, Hologram(np.ascontiguousarray(last), NO_SPOTS))
+        return mask, spots.field
+
     def _single(self, rule: Rule, drive: Complexes | Floats, last: Hologram | None) -> Hologram:
+        """Run a rule that needs nothing of the request but this drive, as its seed."""
         zeros, seed = np.zeros(len(drive)), np.ascontiguousarray(drive, complex)
         return self.advance(
             rule, last, np.full(len(drive), -1), Request(zeros, zeros, seed, zeros, zeros)
@@ -138,6 +159,10 @@ def _project(light: Light, last: Spots, request: Request) -> Spots:
 
 def _render(light: Light, last: Spots, request: Request) -> Spots:
     return Spots(request.amplitudes, request.seed, light.render(request.seed))
+
+
+def _follow(light: Light, last: Spots, request: Request) -> Spots:
+    return Spots(request.amplitudes, request.seed, light.follow(request.seed))
 
 
 def _measure(light: Light, last: Spots, request: Request) -> Spots:
@@ -158,9 +183,20 @@ class _HostLight:
         self._propagator, self._last, self._pace = propagator, last, pace
 
     def project(self, drive: Complexes) -> Complexes:
+        return self._paced(self._propagator.project, drive)
+
+    def rehearse(self, drive: Complexes) -> Complexes:
+        return self._paced(self.follow, drive)
+
+    def follow(self, drive: Complexes) -> Complexes:
+        assert self._last is not None
+        self.mask, field = self._propagator.follow(drive, self._last.mask)
+        return field
+
+    def _paced(self, sweep: Callable[[Complexes], Complexes], drive: Complexes) -> Complexes:
         if not self.room_for(1):
             raise _CutShort(drive)
-        field = self._propagator.project(drive)
+        field = sweep(drive)
         if self._pace:
             self._pace.note(field)
         return field

@@ -24,11 +24,14 @@ class Panel:
         if self.tabulated:
             self.greys = xp.asarray(response.greys)
             self.grey_waves = xp.asarray(response.waves.astype(np.float32))
-            self.indices = xp.empty(optics.shape, np.int32)
+        self.indices, self.ramp = xp.empty(optics.shape, np.int32), optics.ramp
+        levels = np.clip(self.ramp.levels.astype(float), *self.ramp.centres)
+        self.ramp_waves = xp.asarray((levels / abs(self.ramp.per_wave)).astype(np.float32))
+        self.ramp_greys = xp.asarray(self.ramp.greys)
         # A product with these sums each row. With one column and one trap, CuPy would allocate.
         self.ones = xp.asarray(np.ones((optics.height, 2), np.complex64))
         self.pixels, self.more_pixels = (xp.empty(optics.shape, np.complex64) for _ in range(2))
-        self.reals = xp.empty(optics.shape, np.float32)
+        self.reals, self.more_reals = (xp.empty(optics.shape, np.float32) for _ in range(2))
         self.by_row = xp.empty((_BATCH, optics.height), np.complex64)
         self.sums = xp.empty((_BATCH, 2), np.complex64)
 
@@ -36,7 +39,7 @@ class Panel:
 class Products:
     """A grating is the outer product of a factor along x and one along y.
 
-    `gratings` is 4 x N, as from `Optics.gratings`. The three sweeps read and write the caller's
+    `gratings` is 4 x N, as from `Optics.gratings`. The sweeps read and write the caller's
     arrays, complex64 and uint8, and neither allocate nor wait.
     """
 
@@ -61,16 +64,33 @@ class Products:
 
     def render(self, drive: Any, mask: Any, field: Any) -> None:
         xp, panel, turns = self._xp, self._panel, self._panel.reals
-        self._backward(drive)
-        xp.arctan2(panel.pixels.imag, panel.pixels.real, out=turns)
-        xp.multiply(turns, 1 / (2 * np.pi), out=turns)
-        xp.add(turns, panel.correction_waves, out=turns)
+        self._wanted_turns(drive)
         xp.multiply(turns, float(panel.levels), out=turns)
         xp.rint(turns, out=turns)
         xp.remainder(turns, float(panel.levels), out=turns)
         xp.copyto(panel.indices if panel.tabulated else mask, turns, casting="unsafe")
         if panel.tabulated:
             xp.take(panel.greys, panel.indices, out=mask)
+        self.measure(mask, field)
+
+    def follow(self, drive: Any, last: Any, mask: Any, field: Any) -> None:
+        """See `Light.follow`."""
+        xp, panel, ramp = self._xp, self._panel, self._panel.ramp
+        waves, old, wave = panel.reals, panel.more_reals, abs(ramp.per_wave)
+        self._wanted_turns(drive)
+        xp.subtract(waves, ramp.origin_waves, out=waves)
+        xp.multiply(waves, ramp.per_wave / wave, out=waves)
+        xp.copyto(panel.indices, last)
+        xp.take(panel.ramp_waves, panel.indices, out=old)
+        xp.subtract(old, waves, out=old)
+        xp.rint(old, out=old)
+        xp.add(waves, old, out=waves)
+        xp.multiply(waves, wave, out=waves)
+        xp.maximum(waves, 0.0, out=waves)
+        xp.minimum(waves, float(ramp.top), out=waves)
+        xp.rint(waves, out=waves)
+        xp.copyto(panel.indices, waves, casting="unsafe")
+        xp.take(panel.ramp_greys, panel.indices, out=mask)
         self.measure(mask, field)
 
     def measure(self, mask: Any, field: Any) -> None:
@@ -86,6 +106,13 @@ class Products:
         self._set_phasors(panel.pixels, angles)
         xp.multiply(panel.pixels, panel.beam, out=panel.pixels)
         self._forward(field)
+
+    def _wanted_turns(self, drive: Any) -> None:
+        xp, panel = self._xp, self._panel
+        self._backward(drive)
+        xp.arctan2(panel.pixels.imag, panel.pixels.real, out=panel.reals)
+        xp.multiply(panel.reals, 1 / (2 * np.pi), out=panel.reals)
+        xp.add(panel.reals, panel.correction_waves, out=panel.reals)
 
     def _factor(self, turns: Any) -> Any:
         factor = self._xp.empty(turns.shape, np.complex64)
@@ -139,6 +166,11 @@ class _DirectPropagator(Propagator):
     def render(self, drive: Complexes) -> tuple[Mask, Complexes]:
         mask = np.empty(self._shape, np.uint8)
         self._products.render(drive.astype(np.complex64), mask, self._field)
+        return mask, self._field.astype(complex)
+
+    def follow(self, drive: Complexes, last: Mask) -> tuple[Mask, Complexes]:
+        mask = np.empty(self._shape, np.uint8)
+        self._products.follow(drive.astype(np.complex64), last, mask, self._field)
         return mask, self._field.astype(complex)
 
     def measure(self, mask: Mask) -> Complexes:

@@ -39,7 +39,7 @@ _RESULTS: dict[tuple[Any, ...], str] = {
 
 
 class Sweep(NamedTuple):
-    name: str  # "project", "render" or "measure"
+    name: str  # of a method of `Light`
     drive: "Value | None"
 
 
@@ -68,6 +68,12 @@ class _Recorder:
 
     def render(self, drive: "Value") -> "Value":
         return self._sweep("render", drive)
+
+    def follow(self, drive: "Value") -> "Value":
+        return self._sweep("follow", drive)
+
+    def rehearse(self, drive: "Value") -> "Value":
+        return self._sweep("rehearse", drive)
 
     def measure(self) -> "Value":
         return self._sweep("measure", None)

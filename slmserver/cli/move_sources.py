@@ -79,7 +79,7 @@ class Lab:
             )
         with blaming(f"{files[1]}:"):
             planner = planning.Planner(self.optics, request)
-            plan, reply = planner.plan(start, self.optics, self._solver.parking_um)
+            plan, reply = planner.plan(start, self._solver)
         return self._solved(start, plan, [*start.warnings, *reply["warnings"]])
 
     def with_step(self, source: Source, step_um: float) -> Move:
@@ -87,9 +87,7 @@ class Lab:
         self._solver.frame = None
         start, keys = self._solver.update(*source.start), source.end._asdict()
         request = validate(requests.Move, keys | {"step_um": step_um, "profile": self._profile})
-        plan, _ = planning.Planner(self.optics, request).plan(
-            start, self.optics, self._solver.parking_um
-        )
+        plan, _ = planning.Planner(self.optics, request).plan(start, self._solver)
         return self._solved(start, plan, []).move
 
     def from_daemon(self, client: Client, sequence: int) -> Source:

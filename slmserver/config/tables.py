@@ -73,6 +73,7 @@ class SolverTable(_Table):
     parking_um: list[list[float]] | None = None
     budget_ms: float | None = None
     uniformity_goal: float | None = None
+    low_flicker: bool = False
 
 
 class CalibrationTable(_Table):
@@ -86,6 +87,9 @@ class CalibrationTable(_Table):
     offset_um: list[float] | None = None
     beam_amplitude_file: ConfigPath | None = None
     aperture_radius_mm: float | None = None
+    fill_factor: float | None = None
+    crosstalk_px: float | None = None
+    top_grey: Whole | None = None
     camera_points: list[list[float]] | None = None
 
 

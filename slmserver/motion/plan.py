@@ -1,6 +1,7 @@
 """A whole move, frame by frame: fade out what goes, move what stays, fade in what is new."""
 
 from collections.abc import Iterator
+from copy import copy
 from dataclasses import dataclass
 from itertools import islice
 from typing import NamedTuple
@@ -20,6 +21,9 @@ PROFILES = {
     "linear": (np.polynomial.Polynomial([0, 1]), 1.0),
     "minimum_jerk": (np.polynomial.Polynomial([0, 0, 0, 10, -15, 6]), 1.875),
 }
+# On a lattice, the light that wrapping pixels scatter lands on the traps, so they dip most there.
+# A gentle move has frames these many steps from its end; and from its start, if it has no fade.
+_GENTLY = np.array([1.25, 0.7, 0.3])
 
 
 class Pattern(NamedTuple):
@@ -36,6 +40,9 @@ class Style:
     min_distance_um: float = 0.0  # between moving traps, beyond what keeps them from merging
     detour: bool = False  # bend or delay paths that would meet
     flat: bool = False  # and never through z
+    gentle: bool = False  # shorter steps beside a pattern at rest; see `_GENTLY`
+    floor: float = 0.0  # the deepest dip that the step and the fades were chosen for
+    iterations: int = 0  # for the frames on the way, in place of the method's
 
 
 def usual_step_um(optics: Optics) -> float:
@@ -58,7 +65,7 @@ class Plan:
         parking_um: Floats,
         avoid_um: dict[str, Floats] | None = None,
     ) -> None:
-        self.start, self.end, self._style = start, end, style
+        self.start, self.end, self.style = start, end, style
         order = np.argsort(start.ids, kind="stable")
         rows = order.take(np.searchsorted(start.ids[order], end.ids), mode="clip")
         self._kept = np.flatnonzero(start.ids[rows] == end.ids)
@@ -81,11 +88,27 @@ class Plan:
             found = clearance.detour(self._corners_um, ids, style.flat)
             self._corners_um, self.closest_approach_um = found
 
-        legs_um = self._corners_um[1:] - self._corners_um[:-1]
-        lengths_um = np.sqrt(np.einsum("lnk,lnk->ln", legs_um, legs_um))
+        #: The straight parts of the way: (legs, traps that stay, 3).
+        self.legs_um = self._corners_um[1:] - self._corners_um[:-1]
+        lengths_um = np.sqrt(np.einsum("lnk,lnk->ln", self.legs_um, self.legs_um))
         self.longest_move_um = float(lengths_um.sum(axis=0).max())
-        self.step_um = style.step_um or usual_step_um(optics)
         self._ways_um = np.cumsum([0.0, *lengths_um.max(axis=1)])  # of each leg's longest move
+        self._pace(optics)
+
+    @property
+    def moving_amplitudes(self) -> Floats:
+        """Of the traps that stay, half-way."""
+        return (self._first.amplitudes + self._last.amplitudes) / 2
+
+    def paced(self, optics: Optics, style: Style) -> "Plan":
+        """The same paths, with the step and the fades of this style."""
+        (plan := copy(self)).style = style
+        plan._pace(optics)
+        return plan
+
+    def _pace(self, optics: Optics) -> None:
+        style, start, end, ids = self.style, self.start, self.end, self._last.ids
+        self.step_um = style.step_um or usual_step_um(optics)
         steps = PROFILES[style.profile][1] * self._ways_um[-1] / self.step_um
         self._fading_out = style.fade_frames * (len(ids) < len(start.ids))
         self._fading_in = style.fade_frames * (len(ids) < len(end.ids))
@@ -95,8 +118,14 @@ class Plan:
         least = not (self._fading_out or self._fading_in)
         self._times = self._corner_times()
         frames = np.ceil(np.diff(self._times) * max(steps, ramp, least) - 1e-9)
-        self._leg_frames: list[int] = frames.astype(int).tolist()
-        self._moving = sum(self._leg_frames)
+        self._marks: list[Floats] = [
+            np.linspace(0, 1, count + 1) for count in frames.astype(int)
+        ]  # of each leg
+        if style.gentle and style.profile == "linear" and min(frames[0], frames[-1], steps):
+            self._marks[-1] = _eased(self._marks[-1])
+            if not self._fading_out:
+                self._marks[0] = 1 - _eased(1 - self._marks[0][::-1])[::-1]
+        self._moving = sum(len(marks) - 1 for marks in self._marks)
 
     def __len__(self) -> int:
         return self._fading_out + self._moving + self._fading_in
@@ -122,14 +151,14 @@ class Plan:
         """From 0 to 1, as the profile runs through the whole way."""
         if len(self._ways_um) == 2:
             return np.array([0.0, 1.0])
-        times, profile = np.linspace(0, 1, 4097), PROFILES[self._style.profile][0]
+        times, profile = np.linspace(0, 1, 4097), PROFILES[self.style.profile][0]
         return np.interp(self._ways_um / self._ways_um[-1], profile(times), times)
 
     def _moved(self) -> Iterator[Pattern]:
         """Each corner is a frame, so that no step leaves the paths that were checked."""
-        first, last, profile = self._first, self._last, PROFILES[self._style.profile][0]
-        for leg, frames in enumerate(self._leg_frames):
-            gone = profile(np.linspace(self._times[leg], self._times[leg + 1], frames + 1))
+        first, last, profile = self._first, self._last, PROFILES[self.style.profile][0]
+        for leg, marks in enumerate(self._marks):
+            gone = profile(np.interp(marks, (0, 1), self._times[leg : leg + 2]))
             from_um, to_um = self._corners_um[leg : leg + 2]
             for so_far in gone[1:]:
                 part = (so_far - gone[0]) / (gone[-1] - gone[0])
@@ -138,6 +167,13 @@ class Plan:
                     first.amplitudes + so_far * (last.amplitudes - first.amplitudes),
                     last.ids,
                 )
+
+
+def _eased(marks: Floats) -> Floats:
+    """With shorter steps at the end."""
+    near = 1 - _GENTLY * (1 - marks[-2])
+    first = max(len(marks) - 2, 1)
+    return np.concatenate([marks[:first], near[near > marks[first - 1]], [1.0]])
 
 
 def _rows(pattern: Pattern, rows: Integers) -> Pattern:

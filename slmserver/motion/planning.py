@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from slmserver.arrays import Floats, Integers
+from slmserver.arrays import Integers
 from slmserver.motion.assignment import assign
+from slmserver.motion.pacing import keep_floor
 from slmserver.motion.paths import Clearance
 from slmserver.motion.plan import Pattern, Plan, PlanError, Style
 from slmserver.motion.rearranging import Rearrangement, Rounds
@@ -14,8 +15,10 @@ from slmserver.motion.refilling import refills
 from slmserver.motion.requests import Motion, Move, Rearrange
 from slmserver.motion.sorting import in_layers
 from slmserver.optics import Optics
-from slmserver.solver import Frame, TrapError, review, spacing
+from slmserver.solver import Frame, Solver, TrapError, review, spacing
 from slmserver.solver.traps import Traps, check_positions, check_traps
+
+_APART = 2.5  # spot widths that paths keep between them, where the longest is cut short
 
 
 def compile_planner(optics: Optics) -> None:
@@ -47,9 +50,10 @@ class Planner:
             self._goal = check_traps(optics, targets_um, request.amplitudes, None)
             self._rearrangement = Rearrangement(request, self._goal, rounds or Rounds())
 
-    def plan(self, start: Frame, optics: Optics, parking_um: Floats) -> tuple[Plan, dict[str, Any]]:
+    def plan(self, start: Frame, solver: Solver) -> tuple[Plan, dict[str, Any]]:
         """The plan, and what to tell the client of it."""
         request, goal = self._request, self._goal
+        optics, parking_um = solver.optics, solver.parking_um
         try:
             check_positions(optics, goal.positions_um)  # the offset may have changed
             spots_um = np.concatenate([goal.positions_um, parking_um])
@@ -61,17 +65,28 @@ class Planner:
         avoid_um = {"the zeroth order": -optics.offset_um}
 
         def plan_to(end: Pattern) -> Plan:
-            return Plan(optics, first, end, _style(request), parking_um, avoid_um)
+            return Plan(
+                optics, first, end, _style(request, solver.low_flicker), parking_um, avoid_um
+            )
 
         filled: Integers
         if isinstance(request, Move):
             filled, plan = np.arange(len(goal.ids)), plan_to(_moved(start, goal, request))
         else:
             clearance = Clearance(optics, request.min_distance_um, parking_um, avoid_um)
-            filled, plan = self._rearrangement.plan(optics, first, clearance, plan_to)
+            apart_um = (
+                np.maximum(_APART * optics.spot_width_um, request.min_distance_um)
+                if request.floor
+                else None
+            )
+            filled, plan = self._rearrangement.plan(optics, first, clearance, plan_to, apart_um)
+        if request.floor:
+            least_fade = request.fade_frames if "fade_frames" in request.model_fields_set else 1
+            limits = Style(step_um=request.step_um, fade_frames=least_fade)
+            plan = keep_floor(plan, request.floor, optics, solver.flicker, limits)
 
         longest_um = spacing.LONGEST_STEP * optics.spot_width_um.min()
-        if min(plan.step_um, plan.longest_move_um) > longest_um:
+        if not request.floor and min(plan.step_um, plan.longest_move_um) > longest_um:
             warnings.append(f"step_um is too large to carry an atom: the limit is {longest_um:.2g}")
         if len(filled) < len(goal.ids):
             warnings.append(f"only {len(filled)} of {len(goal.ids)} targets are filled")
@@ -85,7 +100,7 @@ class Planner:
         }
 
 
-def _style(request: Motion) -> Style:
+def _style(request: Motion, low_flicker: bool) -> Style:
     return Style(
         step_um=request.step_um,
         profile=request.profile,
@@ -93,6 +108,7 @@ def _style(request: Motion) -> Style:
         min_distance_um=request.min_distance_um,
         detour=request.detour,
         flat=request.within_layers,
+        gentle=low_flicker or bool(request.floor),
     )
 
 

@@ -14,6 +14,7 @@ class Motion(Keys):
     profile: Literal["linear", "minimum_jerk"] = "linear"
     fade_frames: Whole = Field(default=FADE_FRAMES, ge=1, le=10_000)
     min_distance_um: float = Field(default=0.0, ge=0)
+    floor: float | None = Field(default=None, gt=0, le=1)
     detour: Flag = False
     within_layers: Flag = False
 

@@ -10,7 +10,8 @@ from slmserver.arrays import Bools, Complexes, Floats, Mask
 from slmserver.optics.calibration import MAPS, Calibration
 from slmserver.optics.geometry import Axis, Gratings, Optics
 from slmserver.optics.phasors import phasors
-from slmserver.optics.response import Response, make_response
+from slmserver.optics.pixels import Pixels
+from slmserver.optics.response import Ramp, Response, make_ramp, make_response
 from slmserver.optics.zernike import zernike_sum
 
 _LEAST_PIXELS = 2.0  # the rms width of a beam that still makes spots
@@ -26,7 +27,22 @@ class CalibratedOptics(Optics):
     @cached_property
     def response(self) -> Response:
         layers = self.calibration
-        return make_response(layers.two_pi_grey, layers.phase_table_rad, layers.phase_sign)
+        return make_response(
+            layers.two_pi_grey, layers.phase_table_rad, layers.phase_sign, layers.top_grey
+        )
+
+    @cached_property
+    def ramp(self) -> Ramp:
+        layers = self.calibration
+        return make_ramp(self.response, layers.phase_table_rad, layers.top_grey)
+
+    @cached_property
+    def pixels(self) -> Pixels | None:
+        """None for point pixels."""
+        fill_factor, crosstalk_px = self.calibration.fill_factor, self.calibration.crosstalk_px
+        return (
+            Pixels(fill_factor or 1.0, crosstalk_px or 0.0) if fill_factor or crosstalk_px else None
+        )
 
     @cached_property
     def offset_um(self) -> Floats:

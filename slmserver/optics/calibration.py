@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 
 from slmserver.arrays import Floats
-from slmserver.optics.response import check_table
+from slmserver.optics.response import check_table, check_top
 from slmserver.optics.zernike import check_terms
 
 MAPS = {"correction_waves": "the correction", "beam_amplitude": "the beam amplitude"}
+_FIRST_LAYERS = 9  # saved frames of format 1 have the digest of these alone
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -31,6 +32,9 @@ class Calibration:
     offset_um: Floats | None = None  # x, y and perhaps z, added to every spot
     beam_amplitude: Floats | None = None  # (height, width), in any unit
     aperture_radius_mm: float | None = None
+    fill_factor: float | None = None  # the lit part of a pixel's area
+    crosstalk_px: float | None = None  # the standard deviation of the blur of the phase
+    top_grey: int | None = None  # the highest that may be used
 
     def __post_init__(self) -> None:
         for name in (*MAPS, "phase_table_rad", "zernike_waves", "offset_um"):
@@ -49,6 +53,7 @@ class Calibration:
             check_table(self.phase_table_rad)
             if self.two_pi_grey != 256:
                 raise ValueError("give a phase table or two_pi_grey, not both")
+        self._check_panel()
         if self.zernike_waves is not None:
             check_terms(self.zernike_waves)
         if self.offset_um is not None and self.offset_um.shape not in ((2,), (3,)):
@@ -56,6 +61,18 @@ class Calibration:
         beam = self.beam_amplitude
         if beam is not None and (not beam.any() or beam.min() < 0):
             raise ValueError("the beam amplitude must be positive somewhere, and nowhere negative")
+
+    def _check_panel(self) -> None:
+        if (fill := self.fill_factor) is not None and not 0.3 <= fill <= 1:
+            hint = f"; for {fill:g}%, write {fill / 100:g}" if 30 <= fill <= 100 else ""
+            raise ValueError(f"fill_factor must be from 0.3 to 1, not {fill}{hint}")
+        if (blur := self.crosstalk_px) is not None and not 0 <= blur <= 1:
+            raise ValueError(f"crosstalk_px must be from 0 to 1 pixel, not {blur}")
+        if (top := self.top_grey) is None:
+            return
+        if not isinstance(top, int | np.integer) or not 1 <= top <= 255:
+            raise ValueError(f"top_grey must be a whole number, 1 to 255, not {top}")
+        check_top(top, self.two_pi_grey, self.phase_table_rad)
 
     def check_shape(self, shape: tuple[int, int]) -> None:
         """Raise ValueError unless the maps fit a panel of this (height, width)."""
@@ -70,7 +87,10 @@ class Calibration:
     @cached_property
     def digest(self) -> str:
         """The same for equal layers."""
-        return digest(*(getattr(self, field.name) for field in fields(self)))
+        values = [getattr(self, field.name) for field in fields(self)]
+        while len(values) > _FIRST_LAYERS and values[-1] is None:
+            values.pop()
+        return digest(*values)
 
 
 def real_array(name: str, value: Any) -> Floats:

@@ -146,6 +146,13 @@ class Optics:
         x, y = self.axes
         return x.mean(1), y.mean(1), x.mean(2) + y.mean(2)
 
+    @cached_property
+    def grating_matrix(self) -> Floats:
+        """From (x, y, z, 1) to a trap's `gratings`, which are linear in them."""
+        matrix = np.array(self.gratings(np.eye(4, 3)))
+        matrix[:, :3] -= matrix[:, 3:]
+        return matrix
+
     def gratings(self, positions_um: Floats) -> Gratings:
         """The gratings of N x 3 positions.
 

@@ -4,9 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from slmserver.arrays import Floats, Mask
+from slmserver.arrays import Floats, Integers, Mask
 
 _SPAN_WAVES = (0.75, 8.0)  # a table outside this is probably in another unit
+_MOST_WAVES = 2.0  # of a ramp, whose levels get coarser the more it spans
+
+# With low_flicker, a pixel that would leave the range by less than the hold stays at its end. These
+# cost 5% of the efficiency, with no spare range and with 0.3 waves of it, which fewer pixels leave.
+_HOLD_WAVES = {0.0: 1.1 / (2 * np.pi), 0.3: 1.3 / (2 * np.pi)}
 
 
 class Response(NamedTuple):
@@ -17,6 +22,39 @@ class Response(NamedTuple):
     waves: Floats  # for each of the 256 greys
     tabulated: bool  # or else step k is grey k, with a phase of k / levels waves
     direction: int  # 1 if more grey is more phase, else -1
+
+
+class Ramp(NamedTuple):
+    """The whole usable range as levels that rise with the grey, in equal steps of phase."""
+
+    per_wave: float  # levels; negative if more grey is less phase
+    origin_waves: float  # the phase of level 0
+    top: int  # the last level
+    greys: Mask  # for each level
+    levels: Mask  # for each grey
+
+    @property
+    def spare_waves(self) -> float:
+        return max(self.top / abs(self.per_wave) - 1, 0.0)
+
+    @property
+    def centres(self) -> tuple[float, float]:
+        """The levels within half a wave of which nothing is beyond the range and the hold."""
+        hold = np.interp(self.spare_waves, list(_HOLD_WAVES), list(_HOLD_WAVES.values()))
+        margin = float((0.5 - hold) * abs(self.per_wave))
+        return margin, self.top - margin
+
+
+def check_top(top_grey: int, two_pi_grey: int, table: Floats | None) -> None:
+    if table is None and top_grey < two_pi_grey - 1:
+        raise ValueError(
+            f"top_grey of {top_grey} leaves less than the wave that two_pi_grey of {two_pi_grey} "
+            "needs"
+        )
+    if table is not None:
+        greys, waves = _unwrapped(table)
+        if (span := abs(np.interp(top_grey, greys, waves) - waves[0])) < _SPAN_WAVES[0]:
+            raise ValueError(f"top_grey of {top_grey} leaves only {span:.2f} waves of the table")
 
 
 def check_table(table: Floats) -> None:
@@ -34,20 +72,45 @@ def check_table(table: Floats) -> None:
         )
 
 
-def make_response(two_pi_grey: int, table: Floats | None, sign: int) -> Response:
+def make_response(
+    two_pi_grey: int, table: Floats | None, sign: int, top_grey: int | None
+) -> Response:
     steps = np.arange(256)
     if table is None:
         greys = (sign * steps % two_pi_grey).astype(np.uint8)
         return Response(int(two_pi_grey), greys, sign * steps / two_pi_grey, sign < 0, sign)
-    measured, waves = _unwrapped(table)
-    waves = sign * np.interp(steps, measured, waves)
+    waves = sign * np.interp(steps, *_unwrapped(table))
     # Only the first wave is used: a pixel takes longer, and dips more, the farther it has to go.
-    first = int(np.ceil(measured[0]))
-    beyond = (np.abs(waves - waves[first]) >= 1) | (steps > measured[-1])
-    usable = np.arange(first, np.append(beyond, True).argmax())
+    usable = _usable(table, waves, 1, top_grey)
     errors = (waves[usable] - steps[:, None] / 256 + 0.5) % 1 - 0.5
     greys = usable[np.abs(errors).argmin(axis=1)].astype(np.uint8)
     return Response(256, greys, waves, True, 1 if waves[-1] > waves[0] else -1)
+
+
+def make_ramp(response: Response, table: Floats | None, top_grey: int | None) -> Ramp:
+    steps, waves = np.arange(256), response.waves
+    if table is None:
+        same, top = steps.astype(np.uint8), top_grey or response.levels - 1
+        return Ramp(float(response.direction * response.levels), 0.0, int(top), same, same)
+    usable = _usable(table, waves, _MOST_WAVES if top_grey else 1, top_grey)
+    risen = response.direction * (waves - waves[usable[0]])
+    per_wave = 255 / risen[usable].max()
+    greys = usable[np.abs(per_wave * risen[usable] - steps[:, None]).argmin(axis=1)]
+    levels = np.rint(per_wave * risen).clip(0, 255).astype(np.uint8)
+    return Ramp(
+        float(response.direction * per_wave),
+        float(waves[usable[0]]),
+        255,
+        greys.astype(np.uint8),
+        levels,
+    )
+
+
+def _usable(table: Floats, waves: Floats, span_waves: float, top_grey: int | None) -> Integers:
+    """The greys from the table's first, for as long as they stay within this span."""
+    first, last = int(np.ceil(table[:, 0].min())), min(table[:, 0].max(), top_grey or 255)
+    beyond = (np.abs(waves - waves[first]) >= span_waves) | (np.arange(256) > last)
+    return np.arange(first, np.append(beyond, True).argmax())
 
 
 def _unwrapped(table: Floats) -> tuple[Floats, Floats]:

@@ -22,6 +22,7 @@ class Anderson:
 
     def __init__(self) -> None:
         self._history: deque[tuple[Complexes, Complexes]] = deque(maxlen=_DEPTH)
+        self._length: Any = 1.0
 
     def step(self, point: Complexes, residual: Complexes) -> Complexes:
         """Blend the points so far to the least residual, and step on from there."""
@@ -37,10 +38,15 @@ class Anderson:
         blend = _solve(gram, [-inner(effect, residual) for effect in effects])
         # A few traps answer a change several times more strongly than many do. Step less far then.
         length = -_CAUTION * sum(map(inner, moves, effects)) / size
+        self._length = np.minimum(np.maximum(length / _CAUTION, _SHORTEST_STEP), 1.0)
         length = np.minimum(np.maximum(length, _SHORTEST_STEP), 1.0)
         for weight, move, effect in zip(blend, moves, effects, strict=True):
             point, residual = plus(point, weight, move), plus(residual, weight, effect)
         return plus(point, length, residual)
+
+    def step_alone(self, point: Complexes, residual: Complexes) -> Complexes:
+        """For a residual of a slightly different problem, which would spoil the blend."""
+        return plus(point, self._length, residual)
 
 
 def _solve(lower: list[list[Any]], values: list[Any]) -> list[Any]:

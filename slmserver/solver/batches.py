@@ -7,30 +7,21 @@ from dataclasses import replace
 from itertools import islice
 from typing import NamedTuple
 
-from slmserver.arrays import Floats
 from slmserver.backends.base import NO_SPOTS
 from slmserver.backends.cuda.backend import Queued
 from slmserver.backends.cuda.memory import RING
-from slmserver.solver.aim import Aim
+from slmserver.solver.aim import Aim, Order
 from slmserver.solver.frame import Frame, Handover
-from slmserver.solver.traps import Traps
 
 BATCH = RING // 2  # one is queued while the one before is read
 # A device this slow gains little from batches, and whatever follows an abort would wait for them.
 SLOW_FRAME_S = 0.002
 
 
-class Order(NamedTuple):
-    """The arguments of `Solver.advance`."""
-
-    traps: Traps
-    efficiency: float | None = None
-    gains: Floats | None = None
-
-
 class Pending(NamedTuple):
     """A frame that is on the device's queue."""
 
+    order: Order
     aim: Aim
     queued: Queued
     warnings: list[str]
@@ -49,21 +40,22 @@ class Pending(NamedTuple):
             positions_um=positions_um,
             amplitudes=amplitudes,
             ids=ids,
-            handover=Handover(spots, aim.share, aim.gains),
+            handover=Handover(spots, aim.share, aim.order.gains),
         )
 
 
 def in_batches(
     orders: Iterable[Order],
     queue: Callable[[Order, Pending | None], Pending | None],
-    collect: Callable[[Pending], Frame],
+    collect: Callable[[Pending], Frame | None],
     alone: Callable[[Order], Frame],
 ) -> Iterator[Frame]:
     """The first frame goes by itself, and then batches double in size.
 
     `queue` is given the newest frame that has not been collected, if there is one. It declines a
     frame that needs a decision on the host, and that one is made `alone`. Like an error, it takes
-    its turn after the frames before it.
+    its turn after the frames before it. So is one that `collect` turns down, and the frames
+    after that are queued again.
     """
     remaining, size = iter(orders), 1
     pending: deque[Pending] = deque()
@@ -80,7 +72,10 @@ def in_batches(
                 obstacle = error
         if pending:
             began_s = time.perf_counter()
-            made = collect(pending.popleft())
+            if (made := collect(oldest := pending.popleft())) is None:
+                remaining = _then([*(each.order for each in pending), obstacle], remaining)
+                pending, obstacle, size = deque(), oldest.order, 1
+                continue
             size = min(2 * size, BATCH) if time.perf_counter() - began_s < SLOW_FRAME_S else 1
             yield made
         elif isinstance(obstacle, Exception):
@@ -90,3 +85,12 @@ def in_batches(
         else:
             made, obstacle = alone(obstacle), None
             yield made
+
+
+def _then(first: list[Order | Exception | None], rest: Iterator[Order]) -> Iterator[Order]:
+    for item in first:
+        if isinstance(item, Exception):
+            raise item
+        if item is not None:
+            yield item
+    yield from rest

@@ -3,7 +3,7 @@
 import numpy as np
 
 from slmserver.arrays import Bools, Complexes
-from slmserver.backends.base import Hologram, Propagator, Request
+from slmserver.backends.base import Propagator, Request
 from slmserver.solver.anderson import Anderson
 from slmserver.solver.methods import Method
 from slmserver.solver.steps import normalised, ratio, unit
@@ -21,8 +21,8 @@ def converge(
     request: Request,
     phases: Complexes,
     free: Bools,
-) -> tuple[Hologram, int]:
-    """The hologram and the iterations it took. The `free` spots first find efficient phases."""
+) -> tuple[Complexes, int]:
+    """The drive and the iterations it took. The `free` spots first find efficient phases."""
     method = Method(parks=bool(request.parked.any()))
     drive: Complexes = method.amplitudes(request, normalised(phases)) * phases
     iterations = _FREE_ITERATIONS if free.any() else 0
@@ -45,5 +45,4 @@ def converge(
         if error < least_error:
             best, least_error = drive, error
         drive = mixer.step(drive, residual)
-    all_new = np.full(len(drive), -1)
-    return light.advance(method, None, all_new, request._replace(seed=best)), iterations + 1
+    return best, iterations

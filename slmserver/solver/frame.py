@@ -17,6 +17,14 @@ class Handover(NamedTuple):
     share: float = 1.0  # of the light, as asked for the traps
     gains: Floats | None = None  # from feedback
     calibration: str = ""  # the digest of the one that the mask was made with
+    factors: Complexes | None = None  # of real pixels; see `Aim`
+    exact: bool = False
+    boosts: Floats | None = None  # from low_flicker
+
+    @property
+    def field(self) -> Complexes:
+        """The real one, at all spots."""
+        return self.spots.field if self.factors is None else self.spots.field * self.factors
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -21,13 +21,14 @@ class Method:
 
     iterations: int = 1
     parks: bool = False  # whether there are parking spots
+    follows: bool = False  # low_flicker: whether each grey is chosen with its last one in mind
 
     def __call__(self, light: Light, last: Spots, request: Request) -> Spots:
         return self.finish(light, request, request.seed)
 
     @property
     def ending(self) -> "Method":
-        return Method(parks=self.parks)
+        return Method(parks=self.parks, follows=self.follows)
 
     def amplitudes(self, request: Request, field: Complexes) -> Floats:
         """What to aim at, given how much light there is: parking spots take the surplus."""
@@ -40,7 +41,7 @@ class Method:
         return steps.residual(field, self.amplitudes(request, field), phases)
 
     def finish(self, light: Light, request: Request, drive: Complexes) -> Spots:
-        field = light.render(drive)
+        field = light.follow(drive) if self.follows else light.render(drive)
         return Spots(self.amplitudes(request, field), normalised(drive), field)
 
 
@@ -85,12 +86,16 @@ class Default(Method):
         phases, amplitudes = last_phases(last, request), self.amplitudes(request, last.field)
         drive = steps.first_drive(last.drive, last.amplitudes, amplitudes, phases, request.moving)
         mixer = Anderson()
-        for iteration in range(1, self.iterations):
+        rehearses = self.follows and self.iterations > 2
+        # A rehearsal takes the time of two projections, and their place too.
+        for iteration in range(1, max(self.iterations - 2, 2) if rehearses else self.iterations):
             field = light.project(drive)
             drive = mixer.step(drive, self.residual(request, phases, field))
             if iteration == 1 and self.iterations > 3:
                 moving = request.moving * light.room_for(2)
                 drive = steps.fed_back(drive, amplitudes, phases, field, moving)
+        if rehearses:  # to make up for the pixels that are held
+            drive = mixer.step_alone(drive, self.residual(request, phases, light.rehearse(drive)))
         return self.finish(light, request, drive)
 
 

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from slmserver.arrays import Complexes, Floats, Integers
-from slmserver.backends.base import Spots
 from slmserver.compiling import COMPLEXES, REALS, WHOLE, WHOLES, taking
 from slmserver.optics import Optics
 from slmserver.solver import spacing
@@ -52,10 +51,10 @@ class Figures(NamedTuple):
     dominant: int  # the trap that has nearly all the light, or -1
 
 
-def judge(aim: Aim, spots: Spots, last_field: Complexes) -> Figures:
+def judge(aim: Aim, drive: Complexes, field: Complexes, last_field: Complexes) -> Figures:
     """Raises FloatingPointError for a result that must not be shown."""
     sound, *values = _judge(
-        spots.drive, spots.field, aim.request.amplitudes, len(aim.traps.ids),
+        drive, field, aim.amplitudes, len(aim.traps.ids),
         last_field, aim.origin, aim.steps,
     )  # fmt: skip
     if not sound:

@@ -9,6 +9,7 @@ import numpy as np
 from slmserver.arrays import Complexes, Floats, Integers
 from slmserver.backends import GPU_BACKENDS, HOST_BACKENDS, Backend, BackendError, create_backend
 from slmserver.backends.base import Hologram, Request
+from slmserver.backends.cpu.program import assemble
 from slmserver.backends.cuda.backend import CudaBackend, Queued
 from slmserver.optics import Calibration, Optics, calibrated
 from slmserver.solver.cold_start import converge
@@ -42,6 +43,8 @@ def choose_backend(
         return Choice(name)
     if name not in BACKENDS:
         raise ValueError(f"backend {name!r} is not available; choose from {', '.join(BACKENDS)}")
+    if name in ("cpu", "auto"):
+        assemble(method)  # so that no frame waits for it
     if name in HOST_BACKENDS:
         return Choice(create_backend(name, optics, calibration, threads))
 
@@ -106,7 +109,12 @@ def _check_against(trusted: Backend, backend: CudaBackend, optics: Optics, metho
         np.arange(count) < 0.8 * count, np.arange(count) % 2, np.linspace(-1, 1, count)
     )
     positions_um[:, 2] = depths * min(10 * optics.spot_width_um[2], optics.z_limit_um / 2)
-    last, _ = converge(backend.plan(positions_um), request, request.seed, np.ones(count, bool))
+    drive, _ = converge(
+        light := backend.plan(positions_um), request, request.seed, np.ones(count, bool)
+    )
+    last = light.advance(
+        Method(parks=method.parks), None, np.full(count, -1), request._replace(seed=drive)
+    )
     _compare(
         "the field of its mask", last, trusted.plan(positions_um).measure(last.mask), AGREEMENT
     )

@@ -7,26 +7,35 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
-from slmserver.arrays import Floats
+from slmserver.arrays import Complexes, Floats, Mask
 from slmserver.backends import HOST_BACKENDS
-from slmserver.backends.base import NO_SPOTS, Hologram, Propagator
+from slmserver.backends.base import Hologram
 from slmserver.backends.cuda import CudaBackend
 from slmserver.optics import CalibratedOptics, Calibration, Optics, calibrated
 from slmserver.solver import feedback, methods, review, spacing
-from slmserver.solver.aim import Aim, take_aim
-from slmserver.solver.batches import Order, Pending, in_batches
+from slmserver.solver.aim import Aim, Order, take_aim
+from slmserver.solver.batches import Pending, in_batches
 from slmserver.solver.budget import Budget
-from slmserver.solver.cold_start import converge
+from slmserver.solver.figures import uniformity
+from slmserver.solver.flicker import Flicker
 from slmserver.solver.frame import Frame, Handover, bare_frame
 from slmserver.solver.matching import match_traps
 from slmserver.solver.selection import choose_backend
-from slmserver.solver.traps import Traps, check_positions, check_traps
+from slmserver.solver.solving import (
+    WORTH_A_NEW_MASK,
+    Solved,
+    Solving,
+    falls_short,
+    starts_cold,
+    stays,
+)
+from slmserver.solver.traps import check_positions, check_traps
 
 # The rule and its usual number of iterations.
 METHODS = {"default": (methods.Default, 5), "wpgs": (methods.Wpgs, 5), "wgs": (methods.Wgs, 26)}
 
-# An unchanged request keeps its mask, and so its phases, unless the new one is this much better.
-_WORTH_A_NEW_MASK = 1e-3
+_USUAL_EFFICIENCY = 0.8  # of all spots together
+_EVEN = 0.98  # under this, a repeated request tries again to make up for crosstalk
 _NOTHING = bare_frame(np.empty((0, 0), np.uint8))
 
 
@@ -37,7 +46,8 @@ class Solver:
     method's own. `backend` is "auto", "cpu", "cuda" or "direct"; `threads` limits the cpu one.
     `seed` fixes the phases that new traps start from. With `hold_efficiency` the traps get that
     share of the light and the rest goes to spots at `parking_um`. A frame stops short of
-    `iterations` to end within `budget_ms`, or on reaching `uniformity_goal`. Bad settings raise
+    `iterations` to end within `budget_ms`, or on reaching `uniformity_goal`. `low_flicker`
+    chooses each grey with its last one in mind, and gives fast traps more light. Bad settings raise
     ValueError, and a GPU that cannot be used, now or in an update, raises BackendError.
 
     One thread at a time may use a solver.
@@ -57,6 +67,7 @@ class Solver:
         parking_um: ArrayLike | None = None,
         budget_ms: float | None = None,
         uniformity_goal: float | None = None,
+        low_flicker: bool = False,
     ) -> None:
         if method not in METHODS:
             raise ValueError(f"method must be one of {', '.join(METHODS)}, not {method!r}")
@@ -67,7 +78,11 @@ class Solver:
         self._optics = calibrated(optics or Optics(), calibration or Calibration())
         self._threads, self._digest = threads, self._optics.calibration.digest
         rule, usual_iterations = METHODS[method]
-        self._method = rule(int(iterations or usual_iterations), hold_efficiency is not None)
+        self._method = rule(
+            int(iterations or usual_iterations), hold_efficiency is not None, bool(low_flicker)
+        )
+        self.low_flicker = bool(low_flicker)
+        self.flicker = Flicker(self._optics, self.low_flicker)
         self.hold_efficiency = hold_efficiency
         self._seed = seed
         self._budget = None
@@ -106,6 +121,7 @@ class Solver:
         self._backend = choice.backend
         self.backend_notes = tuple(dict.fromkeys(self.backend_notes + choice.notes))
         self._optics, self._digest = optics, calibration.digest
+        self.flicker = Flicker(optics, self.low_flicker)
 
     def update(
         self,
@@ -124,91 +140,95 @@ class Solver:
         if efficiency is not None and not (self.hold_efficiency and 0 < efficiency <= 1):
             raise ValueError("efficiency must be above 0 and at most 1, and needs hold_efficiency")
         traps = check_traps(self._optics, positions_um, amplitudes, ids)
-        return self.advance(traps, efficiency, budgeted=True)
+        return self.advance(Order(traps, efficiency), budgeted=True)
 
-    def advance(
-        self,
-        traps: Traps,
-        efficiency: float | None = None,
-        gains: Floats | None = None,
-        budgeted: bool = False,
-    ) -> Frame:
-        """`update` for checked traps. With no `gains`, each keeps its own from feedback.
-
-        The time budget holds only if `budgeted`.
-        """
-        began_s = time.perf_counter()
-        last = self.frame if self.frame and len(self.frame.ids) else _NOTHING
-        spots_um = self._with_parking(traps.positions_um)
-        warnings = review.check_spacing(self._optics, spots_um, len(traps.ids))
-        aim = self._aim(last, traps, efficiency or self.hold_efficiency or 1.0, gains)
+    def advance(self, order: Order, budgeted: bool = False) -> Frame:
+        """`update` for checked traps. The time budget holds only if `budgeted`."""
+        began_s, last = time.perf_counter(), self._last()
+        aim, spots_um, warnings = self._aim(last, order)
         light = self._backend.plan(spots_um)
 
-        planned_s = time.perf_counter()
-        budget = self._budget if budgeted and self.backend in HOST_BACKENDS else None
-        if budget:
+        planned_s, on_host = time.perf_counter(), self.backend in HOST_BACKENDS
+        if budget := self._budget if budgeted and on_host else None:
             budget.begin(began_s, aim.request.amplitudes)
-        hologram, iterations = self._solve(light, self._start(last), aim, budget)
-
-        solved_s = time.perf_counter()
-        timing_ms = {"plan": 1e3 * (planned_s - began_s), "solve": 1e3 * (solved_s - planned_s)}
-        self.frame = self._review(last, aim, hologram, iterations, timing_ms, warnings)
-        timing_ms["figures"] = 1e3 * (time.perf_counter() - solved_s)
-        return self.frame
+        if (solved := self._still_good(last, aim)) is None:
+            making = Solving(self._optics, self._method, light, spots_um, self._start(last))
+            solved = making.solve(aim, budget)
+        return self._review(last, solved, 1e3 * (planned_s - began_s), planned_s, warnings)
 
     def advance_through(self, orders: Iterable[Order], budgeted: bool = False) -> Iterator[Frame]:
         """`advance` for each order, with the same results. A GPU works ahead of what is taken.
 
-        The solver must not be used otherwise until the caller has ended or given up.
+        Nothing but `measure` may be used until the caller has ended or given up.
         """
         if isinstance(gpu := self._backend, CudaBackend):
-            queue, collect = partial(self._queue, gpu), partial(self._collect, gpu)
-            return in_batches(orders, queue, collect, lambda order: self.advance(*order))
-        return (self.advance(*order, budgeted) for order in orders)
+            return in_batches(
+                orders, partial(self._queue, gpu), partial(self._collect, gpu), self.advance
+            )
+        return (self.advance(order, budgeted) for order in orders)
+
+    def measure(self, mask: Mask, positions_um: Floats) -> Complexes:
+        """The field of any mask, on point pixels."""
+        return self._backend.plan(positions_um).measure(mask)
 
     def _queue(self, gpu: CudaBackend, order: Order, before: Pending | None) -> Pending | None:
-        began_s, (traps, efficiency, gains) = time.perf_counter(), order
-        last = self.frame if self.frame and len(self.frame.ids) else _NOTHING
-        if before:
-            last = before.foreseen(last)
-        spots_um = self._with_parking(traps.positions_um)
-        warnings = review.check_spacing(self._optics, spots_um, len(traps.ids))
-        aim = self._aim(last, traps, efficiency or self.hold_efficiency or 1.0, gains)
-        if self._starts_cold(aim) or self._may_keep_mask(aim):
+        began_s, last = time.perf_counter(), self._last()
+        aim, spots_um, warnings = self._aim(before.foreseen(last) if before else last, order)
+        ours = isinstance(self._method, methods.Default)
+        if starts_cold(self._method, aim) or (ours and (stays(aim) or order.at_rest)):
             return None
         start = before.queued if before else self._start(last)
         queued = gpu.queue(spots_um, self._method, start, aim.origin, aim.request)
-        return Pending(aim, queued, warnings, 1e3 * (time.perf_counter() - began_s))
+        return Pending(order, aim, queued, warnings, 1e3 * (time.perf_counter() - began_s))
 
-    def _collect(self, gpu: CudaBackend, pending: Pending) -> Frame:
-        began_s, (aim, queued, warnings, plan_ms) = time.perf_counter(), pending
-        hologram, iterations = gpu.collect(queued), self._method.iterations
-        solved_s = time.perf_counter()
-        timing_ms = {"plan": plan_ms, "solve": 1e3 * (solved_s - began_s)}
-        last = self.frame or _NOTHING
-        self.frame = self._review(last, aim, hologram, iterations, timing_ms, warnings)
-        timing_ms["figures"] = 1e3 * (time.perf_counter() - solved_s)
-        return self.frame
+    def _collect(self, gpu: CudaBackend, pending: Pending) -> Frame | None:
+        began_s, (_, aim, queued, warnings, plan_ms) = time.perf_counter(), pending
+        solved = Solved(aim, gpu.collect(queued), self._method.iterations)
+        if isinstance(self._method, methods.Default) and falls_short(aim, solved.hologram):
+            return None
+        return self._review(self._last(), solved, plan_ms, began_s, warnings)
 
-    def _starts_cold(self, aim: Aim) -> bool:
-        return not aim.carried or (isinstance(self._method, methods.Default) and aim.new_pattern)
-
-    def _may_keep_mask(self, aim: Aim) -> bool:
-        ours = isinstance(self._method, methods.Default)
-        return ours and not aim.request.moving[0] and aim.steps.max() == 0
+    def _last(self) -> Frame:
+        return self.frame if self.frame and len(self.frame.ids) else _NOTHING
 
     def _with_parking(self, positions_um: Floats) -> Floats:
         parking_um = self.parking_um
         return np.concatenate([positions_um, parking_um]) if len(parking_um) else positions_um
 
-    def _aim(self, last: Frame, traps: Traps, share: float, gains: Floats | None) -> Aim:
-        match = match_traps(self._optics, last.traps, traps)
-        gains = feedback.carried_gains(last, traps, match) if gains is None else gains
-        was, moving = (
-            last.handover.spots.amplitudes,
-            not match.rigid or share != last.handover.share,
-        )
-        return take_aim(traps, gains, share, len(self.parking_um), match, was, moving, self._seed)
+    def _aim(self, last: Frame, order: Order) -> tuple[Aim, Floats, list[str]]:
+        """With the positions of all spots, and warnings about them."""
+        optics, traps, handover = self._optics, order.traps, last.handover
+        spots_um = self._with_parking(traps.positions_um)
+        warnings = review.check_spacing(optics, spots_um, len(traps.ids))
+        match = match_traps(optics, last.traps, traps)
+        if order.gains is None and handover.gains is not None:
+            order = order._replace(gains=feedback.carried_gains(last, traps, match))
+        if order.boosts is None and self.low_flicker:
+            order = order._replace(
+                boosts=self.flicker.boosts_after(last.positions_um, traps, match)
+            )
+        share = order.efficiency or self.hold_efficiency or 1.0
+        moving = not match.rigid or share != handover.share
+        was = handover.spots.amplitudes
+        aim = take_aim(order, share, len(self.parking_um), match, was, moving, self._seed)
+        if optics.pixels:
+            parked = max(1 - share / _USUAL_EFFICIENCY, 0)
+            weights = (1 - parked) * aim.amplitudes**2 + parked * aim.request.parked**2
+            tilts = (spots_um[:, :2] + optics.offset_um[:2]).T / optics.field_of_view_um
+            aim = aim.through(optics.pixels.envelope(tilts, weights))
+        return aim, spots_um, warnings
+
+    def _still_good(self, last: Frame, aim: Aim) -> Solved | None:
+        """The last hologram, if its light with crosstalk is known and is what is asked for."""
+        handover = last.handover
+        if not (handover.exact and handover.calibration == self._digest and stays(aim)):
+            return None
+        assert handover.factors is not None
+        aim = aim.through(handover.factors[aim.origin])._replace(exact=True)
+        spots = handover.spots.carried(aim.origin)
+        if uniformity(spots.field, aim.watched) < max(last.uniformity - WORTH_A_NEW_MASK, _EVEN):
+            return None
+        return Solved(aim, Hologram(last.mask, spots), 0)
 
     def _start(self, last: Frame) -> Hologram | None:
         """The last frame's hologram, as the present calibration renders it."""
@@ -217,35 +237,24 @@ class Solver:
         spots = last.handover.spots
         if last.handover.calibration == self._digest:
             return Hologram(last.mask, spots)
-        mask, field = self._backend.plan(self._with_parking(last.positions_um)).render(spots.drive)
+        light = self._backend.plan(self._with_parking(last.positions_um))
+        mask, field = (
+            light.follow(spots.drive, last.mask) if self.low_flicker else light.render(spots.drive)
+        )
         return Hologram(mask, spots._replace(field=field))
 
-    def _solve(
-        self, light: Propagator, last: Hologram | None, aim: Aim, budget: Budget | None
-    ) -> tuple[Hologram, int]:
-        request = aim.request
-        if last is None or self._starts_cold(aim):
-            carried = (last.spots if last else NO_SPOTS).carried(aim.origin)
-            return converge(light, request, methods.last_phases(carried, request), aim.steps < 0)
-
-        hologram = light.advance(self._method, last, aim.origin, request, budget)
-        if self._may_keep_mask(aim):
-            last = Hologram(last.mask, last.spots.carried(aim.origin))
-            gain = aim.shortfall(last.spots.field) - aim.shortfall(hologram.spots.field)
-            if gain < _WORTH_A_NEW_MASK:
-                hologram = last
-        return hologram, budget.iterations + 1 if budget else self._method.iterations
-
     def _review(
-        self, last: Frame, aim: Aim, hologram: Hologram,
-        iterations: int, timing_ms: dict[str, float], warnings: list[str],
-    ) -> Frame:  # fmt: skip
-        (mask, spots), traps = hologram, aim.traps
-        figures = review.judge(aim, spots, last.field)
+        self, last: Frame, solved: Solved, plan_ms: float, planned_s: float, warnings: list[str]
+    ) -> Frame:
+        solved_s, (aim, (mask, spots), iterations) = time.perf_counter(), solved
+        traps, gains, boosts = aim.traps, aim.order.gains, aim.order.boosts
+        handover = Handover(spots, aim.share, gains, self._digest, aim.factors, aim.exact, boosts)
+        figures = review.judge(aim, spots.drive, field := handover.field, last.field)
         if mask.flags.writeable:  # or else it is the last frame's
             self._optics.stop_down(mask).setflags(write=False)
-        (field := spots.field[: len(traps.ids)]).setflags(write=False)
-        return Frame(
+        (field := field[: len(traps.ids)]).setflags(write=False)
+        timing_ms = {"plan": plan_ms, "solve": 1e3 * (solved_s - planned_s)}
+        self.frame = Frame(
             mask=mask,
             positions_um=traps.positions_um,
             amplitudes=traps.amplitudes,
@@ -258,8 +267,10 @@ class Solver:
             max_phase_step_rad=figures.max_phase_step_rad,
             timing_ms=timing_ms,
             warnings=(*warnings, *review.warnings(self._optics, aim, last.positions_um, figures)),
-            handover=Handover(spots, aim.share, aim.gains, self._digest),
+            handover=handover,
         )
+        timing_ms["figures"] = 1e3 * (time.perf_counter() - solved_s)
+        return self.frame
 
     def _check_parking(self, parking_um: object) -> Floats:
         share = self.hold_efficiency

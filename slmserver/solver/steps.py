@@ -22,7 +22,7 @@ _GHOSTLY = 0.07
 _LARGEST_TURN_RAD = 0.15
 # Phase steps up to this size cost at most 1% of the depth and are left alone. Correcting them all
 # would leave too few iterations for the depths, and diverges on a lattice.
-_PHASE_SLACK_RAD = 0.2
+PHASE_SLACK_RAD = 0.2
 
 _TINY = 1e-15  # its square is still a single-precision number
 
@@ -73,12 +73,14 @@ def first_drive(
     return _turned(scaled, amplitudes, _PHASE_FOLLOWING * moving * np.angle(phases * scaled.conj()))
 
 
-def residual(field: Complexes, amplitudes: Floats, phases: Complexes) -> Complexes:
+def residual(
+    field: Complexes, amplitudes: Floats, phases: Complexes, slack_rad: float = PHASE_SLACK_RAD
+) -> Complexes:
     """From the field to the nearest one with the right amplitudes and phases near `phases`."""
     sizes = size(field)
     direction = field * ratio(1.0, sizes)
     slip = direction * np.conjugate(phases)
-    cosine, sine = math.cos(_PHASE_SLACK_RAD), math.sin(_PHASE_SLACK_RAD)
+    cosine, sine = math.cos(slack_rad), math.sin(slack_rad)
     limit = phases * (cosine + 1j * np.copysign(sine, slip.imag))
     wanted = amplitudes * np.where(slip.real < cosine, limit, direction)
     return wanted - field * ratio(1.0, (sizes * amplitudes).sum())

@@ -14,7 +14,7 @@ from slmserver.backends.base import Request
 from slmserver.backends.cuda import backend as cuda_backend
 from slmserver.optics import Calibration, Optics
 from slmserver.solver.cold_start import converge
-from slmserver.solver.methods import Default, Wpgs
+from slmserver.solver.methods import Default, Method, Wpgs
 
 gpu = hostgpu.HostGpu(sys.argv[1], sanitize=True)
 if len(sys.argv) > 2:
@@ -37,7 +37,8 @@ parked = (np.arange(41) == 40).astype(float)
 seed = np.exp(2j * np.pi * rng.random(41))
 request = Request((1 - parked) / 40**0.5, parked, seed, np.ones(41), np.full(41, 0.7))
 
-last, _ = converge(backend.plan(positions_um), request, request.seed, np.ones(41, bool))
+drive, _ = converge(light := backend.plan(positions_um), request, request.seed, np.ones(41, bool))
+last = light.advance(Method(), None, np.full(41, -1), request._replace(seed=drive))
 worst = 0
 for rule in 3 * [Default(5, parks=True)] + [Wpgs(5)]:
     positions_um[:40] += [0.2, -0.3, 0] * rng.uniform(0, 1, (40, 1))

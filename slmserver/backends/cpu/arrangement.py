@@ -47,7 +47,7 @@ class Arrangement(NamedTuple):
 
 class Arranger:
     def __init__(self, optics: CalibratedOptics) -> None:
-        self._optics, self._matrix = optics, columns.grating_matrix(optics)
+        self._optics, self._matrix = optics, optics.grating_matrix
         sizes = optics.width, SEGMENT_PIXELS
         self._whole, self._cut = (stored(layouts.segmented_layout(optics, n)) for n in sizes)
         self._filled = [stored(layout) for layout in layouts.filled_layouts(optics)]

@@ -15,7 +15,6 @@ from slmserver.backends.cpu.simd import LANES
 from slmserver.backends.cpu.spreading import set_phasor
 from slmserver.backends.cpu.tables import TrapTables
 from slmserver.compiling import POINTS, REAL, REALS, WHOLE, WHOLES, cached, taking
-from slmserver.optics import Optics
 
 # Gratings that differ by less than this across the panel are the same in single precision.
 _SAME_TURNS = 1e-7
@@ -35,13 +34,6 @@ class Columns(NamedTuple):
     counts: Int64s  # of the columns at each
     lowest_tilt: float
     highest_tilt: float
-
-
-def grating_matrix(optics: Optics) -> Floats:
-    """From (x, y, z, 1) to a trap's grating, which is linear in them."""
-    gratings = np.array(optics.gratings(np.eye(4, 3)))
-    gratings[:, :3] -= gratings[:, 3:]
-    return gratings
 
 
 @allocating

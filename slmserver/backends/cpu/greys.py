@@ -11,19 +11,47 @@ from slmserver.backends.cpu.tables import Layout, PanelTables, Scratch
 from slmserver.backends.cpu.trig import angle_turns, phasor
 
 
+def _wanted_turns(
+    pixels: Memory, at: Index, places: list[Index], correction: Memory, stride: Index
+) -> Real:
+    values = [pixels[at + k] for k in range(len(places))]
+    light = Complex(Real.join([z.re for z in values]), Real.join([z.im for z in values]))
+    return angle_turns(light) + Real.join([correction.vector(x * stride) for x in places])
+
+
 def _quantise(together: int) -> Callable[..., None]:
     @vector_op
     def some(
         pixels: Memory, at: Index, pixel: Index, greys: Memory, columns: Memory,
         correction: Memory, stride: Index, levels: Real,
     ) -> None:  # fmt: skip
-        values = [pixels[at + k] for k in range(together)]
         places = [columns.index(pixel + k) for k in range(together)]
-        light = Complex(Real.join([z.re for z in values]), Real.join([z.im for z in values]))
-        turns = angle_turns(light) + Real.join([correction.vector(x * stride) for x in places])
-        levels = Real.join([levels] * together)
+        turns, levels = (
+            _wanted_turns(pixels, at, places, correction, stride),
+            Real.join([levels] * together),
+        )
         level = ((turns - turns.floor()) * levels).rounded()
         level = level.if_below(levels, level, level.constant(0))
+        for place, part in zip(places, level.split(), strict=True):
+            greys.set_bytes(place, part)
+
+    return some
+
+
+def _follow(together: int) -> Callable[..., None]:
+    @vector_op
+    def some(
+        pixels: Memory, at: Index, pixel: Index, greys: Memory, columns: Memory,
+        correction: Memory, stride: Index,
+        per_wave: Real, per_level: Real, origin: Real, top: Real, low: Real, high: Real,
+    ) -> None:  # fmt: skip
+        places = [columns.index(pixel + k) for k in range(together)]
+        per_wave, per_level, origin, top, low, high = (
+            Real.join([x] * together) for x in (per_wave, per_level, origin, top, low, high)
+        )
+        old = Real.join([greys.bytes(place) for place in places]).within(low, high)
+        step = _wanted_turns(pixels, at, places, correction, stride) - (old * per_level + origin)
+        level = ((step - step.rounded()) * per_wave + old).within(top.constant(0), top).rounded()
         for place, part in zip(places, level.split(), strict=True):
             greys.set_bytes(place, part)
 
@@ -53,6 +81,7 @@ def _realise(together: int, tabulated: bool) -> Callable[..., None]:
 
 # Several pixels at a time hide one another's latency. A filled row's parts leave a few over.
 _quantise_many, _quantise_one = _quantise(KEPT), _quantise(1)
+_follow_many, _follow_one = _follow(KEPT), _follow(1)
 _linear_many, _linear_one = _realise(KEPT, False), _realise(1, False)
 _tabulated_many, _tabulated_one = _realise(KEPT, True), _realise(1, True)
 
@@ -68,6 +97,37 @@ def quantise(
         _quantise_many(pixels, at, pixel + at, greys, columns, correction, stride, levels)
     for at in range(count - count % KEPT, count):
         _quantise_one(pixels, at, pixel + at, greys, columns, correction, stride, levels)
+
+
+@inlined
+def follow(
+    panel: PanelTables, layout: Layout, work: Scratch, block: int, pixel: int, count: int
+) -> None:
+    """Replace the pixels' last levels on the ramp by their new ones; see `Light.follow`."""
+    pixels, greys, columns = work.pixels, work.grey_columns, layout.columns
+    added, stride, per_wave = (
+        panel.correction_waves[block],
+        panel.correction_stride,
+        panel.ramp_per_wave,
+    )
+    ramp = (
+        per_wave,
+        1 / per_wave,
+        panel.ramp_origin_waves,
+        panel.ramp_top,
+        panel.ramp_low,
+        panel.ramp_high,
+    )
+    for at in range(0, count - KEPT + 1, KEPT):
+        _follow_many(pixels, at, pixel + at, greys, columns, added, stride, *ramp)
+    for at in range(count - count % KEPT, count):
+        _follow_one(pixels, at, pixel + at, greys, columns, added, stride, *ramp)
+
+
+@compiled
+def translate(greys: Bytes, table: Bytes) -> None:
+    for k in range(len(greys)):
+        greys[k] = table[greys[k]]
 
 
 @inlined

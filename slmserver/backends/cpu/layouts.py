@@ -65,7 +65,7 @@ def make_panel(optics: CalibratedOptics) -> PanelTables:
     if response.tabulated:
         waves[waves == 0] = 1e-9  # or the grey would make it a denormal, which is slow
         waves = (waves.view(np.uint32) & 0xFFFFFF00 | np.arange(256, dtype=np.uint32)).view("f4")
-    along_y = y.beam[:, None]
+    along_y, ramp = y.beam[:, None], optics.ramp
     return PanelTables(
         width=int(optics.width),
         first_row=float(y.pixels[0]),
@@ -77,6 +77,13 @@ def make_panel(optics: CalibratedOptics) -> PanelTables:
         tabulated=bool(response.tabulated),
         grey_waves=waves,
         level_waves=waves[response.greys],
+        ramp_waves=waves[ramp.greys],
+        ramp_levels=ramp.levels,
+        ramp_per_wave=ramp.per_wave,
+        ramp_origin_waves=ramp.origin_waves,
+        ramp_top=float(ramp.top),
+        ramp_low=ramp.centres[0],
+        ramp_high=ramp.centres[1],
     )
 
 

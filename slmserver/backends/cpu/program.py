@@ -11,7 +11,7 @@ import numpy as np
 from slmserver.backends import trace
 from slmserver.backends.base import Request, Rule, Spots
 from slmserver.backends.cpu.records import Int64Table
-from slmserver.backends.cpu.sweep import MEASURE, PROJECT, RENDER
+from slmserver.backends.cpu.sweep import FOLLOW, MEASURE, PROJECT, REHEARSE, RENDER
 
 # An instruction is one of these or a sweep's mode, its result's register, and three operands.
 # Registers from 0 up have a number for each spot; those from -1 down have one for all.
@@ -32,6 +32,7 @@ SEED = INPUTS.index((trace.REQUEST, "seed"))
 assert {name for _, name in INPUTS} == {*Spots._fields, *Request._fields}
 
 _MODES = {"project": PROJECT, "render": RENDER, "measure": MEASURE}
+_MODES |= {"follow": FOLLOW, "rehearse": REHEARSE}
 _PLAIN = {np.divide: DIVIDE, np.sqrt: ROOT, np.maximum: LARGER, np.minimum: SMALLER}
 _PLAIN |= {np.copysign: SIGNED, np.add: ADD, np.subtract: SUBTRACT, np.multiply: MULTIPLY}
 

@@ -188,6 +188,10 @@ class Real:
         below = builder.fcmp_ordered("<", self.value, self._raw(limit))
         return Real(self.emit, builder.select(below, then.value, otherwise.value))
 
+    def within(self, low: "Real", high: "Real") -> "Real":
+        raised = low.if_below(self, self, low)
+        return raised.if_below(high, raised, high)
+
     def times_sign(self, other: "Real") -> "Real":
         builder, count = self.emit.builder, self.value.type.count
         kind = ir.VectorType(INT, count)

@@ -22,7 +22,7 @@ from slmserver.backends.cpu.tables import (
 )
 from slmserver.backends.row_transform import LEAF
 
-PROJECT, RENDER, MEASURE = range(3)  # the three methods of a Propagator
+PROJECT, REHEARSE, FOLLOW, RENDER, MEASURE = range(5)  # as in `Light`
 
 
 class Sources(NamedTuple):
@@ -54,9 +54,13 @@ def _light_pixels(
             layout.columns, layout.gain, panel.beam[block], panel.beam_stride, panel.width,
         )  # fmt: skip
         return
+    waves = panel.grey_waves
     if mode == RENDER:
         greys.quantise(panel, layout, work, block, pixel, count)
-    waves = panel.level_waves if mode == RENDER else panel.grey_waves
+        waves = panel.level_waves
+    elif mode != MEASURE:
+        greys.follow(panel, layout, work, block, pixel, count)
+        waves = panel.ramp_waves
     greys.realise(panel, layout, work, waves, block, pixel, count)
 
 
@@ -170,8 +174,10 @@ def sweep_run(
     for block in range(first, end):
         if not banded:
             spreading.start_block(traps, work, drive, top + LANES * block)
-        if mode == MEASURE:
+        if mode != PROJECT and mode != RENDER:
             greys.read_greys(work.grey_columns, work.grey_rows, block, of.old_mask)
+            if mode != MEASURE and read_panel(of.panel).tabulated:
+                greys.translate(work.grey_columns, read_panel(of.panel).ramp_levels)
         for segment in range(segments):
             for plane in range(0 if banded or mode == MEASURE else planes):
                 spreading.spread(traps, of.wides, work, plane, segment, length)
@@ -183,7 +189,7 @@ def sweep_run(
                 spreading.gather(traps, of.wides, work, plane, segment, length)
         if not banded:
             spreading.finish_block(traps, work, field)
-        if mode == RENDER:
+        if mode in (RENDER, FOLLOW):
             greys.write_greys(work.grey_columns, work.grey_rows, block, of.new_mask)
     if banded:
         spreading.clear(work.grids, (end - first) * pitch, BAND_BLOCKS * pitch, 0.0)

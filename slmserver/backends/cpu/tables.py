@@ -42,6 +42,13 @@ class PanelTables(NamedTuple):
     tabulated: bool
     grey_waves: Float32s  # if tabulated, the low byte of each is its grey: one look-up gives both
     level_waves: Float32s  # the same for each level
+    ramp_waves: Float32s  # and for each level of the ramp
+    ramp_levels: Bytes  # for each grey
+    ramp_per_wave: float
+    ramp_origin_waves: float
+    ramp_top: float
+    ramp_low: float  # its `centres`
+    ramp_high: float
 
 
 class Filling(NamedTuple):

@@ -29,7 +29,7 @@ class MoveSolver:
         solver, run = self._work.solver, sequence.run
         start = self._work.traps_showing()
         began_s = time.perf_counter()
-        plan, summary = planner.plan(start, solver.optics, solver.parking_um)
+        plan, summary = planner.plan(start, solver)
         summary |= {"sequence": sequence.number, "plan_ms": 1e3 * (time.perf_counter() - began_s)}
         self._check_wanted(run)
         sequence.start, sequence.length, run.frames = start, len(plan), len(plan)

@@ -120,4 +120,12 @@ class Run:
         }
 
 
-FIGURES = ("q_min", "max_phase_step_rad", "uniformity", "efficiency", "depth_given_up")
+FIGURES = (
+    "floor",
+    "depth_change",
+    "q_min",
+    "max_phase_step_rad",
+    "uniformity",
+    "efficiency",
+    "depth_given_up",
+)

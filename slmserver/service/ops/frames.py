@@ -14,6 +14,7 @@ from slmserver.service.state.setup import Setup, solve_again, up_to_date
 from slmserver.service.wire.arguments import Arguments, Calibrate, Feedback, SetTraps, ShowMask
 from slmserver.service.wire.protocol import Refusal
 from slmserver.solver import Frame, Solver, TrapError, feedback, spacing
+from slmserver.solver.aim import Order
 from slmserver.solver.frame import bare_frame
 from slmserver.solver.traps import Traps, check_traps
 
@@ -55,7 +56,7 @@ class FrameOps:
             check_traps(self._solver.optics, traps.positions_um, None, None)
         measured = self._setup.measured
         gains = measured.find(traps.positions_um) if measured.tables else None
-        self._work.show_next(job, self._solver.advance, traps, gains=gains, budgeted=True)
+        self._work.show_next(job, self._solver.advance, Order(traps, gains=gains), budgeted=True)
 
     def reset(self, request: Arguments, job: Job) -> None:
         self._work.settle()

@@ -15,7 +15,8 @@ from slmserver.backends.base import Spots
 from slmserver.solver import Frame, Solver
 from slmserver.solver.frame import Handover
 
-VERSION = 1
+VERSION = 2  # 1 is the same, but for the handover's `factors`, `exact` and `boosts`
+_OPTIONAL = ("gains", "factors", "boosts")
 
 _FIGURES = ("iterations", "uniformity", "efficiency", "q_min", "max_phase_step_rad")
 _SHOWN, _LOADING = "shown", "loading"
@@ -64,7 +65,7 @@ def read_state(data: bytes, solver: Solver) -> State:
         with np.load(io.BytesIO(data), allow_pickle=False) as archive:
             arrays = dict(archive)
         header = json.loads(arrays["header"].tobytes())
-        if header["version"] != VERSION:
+        if header["version"] not in range(1, VERSION + 1):
             raise StateError(f"has format {header['version']}, from a newer slmserver")
         for key, value in json.loads(json.dumps(solver.optics.settings())).items():
             if (saved := header["optics"][key]) != value:
@@ -106,11 +107,11 @@ def _parking(solver: Solver) -> dict[str, Any]:
 def _pack(frame: Frame, key: str, arrays: dict[str, Any]) -> dict[str, Any]:
     values = {name: getattr(frame, name) for name in ("mask", "positions_um", "amplitudes", "ids")}
     values |= {f"spot_{name}": array for name, array in frame.handover.spots._asdict().items()}
-    if frame.handover.gains is not None:
-        values["gains"] = frame.handover.gains
+    handover = frame.handover._asdict()
+    values |= {name: handover[name] for name in _OPTIONAL if handover[name] is not None}
     arrays |= {f"{key}.{name}": array for name, array in values.items()}
     figures = {name: getattr(frame, name) for name in _FIGURES}
-    return {**figures, "share": frame.handover.share, "calibration": frame.handover.calibration}
+    return figures | {name: handover[name] for name in ("share", "calibration", "exact")}
 
 
 def _unpack(entry: dict[str, Any], key: str, arrays: dict[str, Any], solver: Solver) -> Frame:
@@ -124,13 +125,20 @@ def _unpack(entry: dict[str, Any], key: str, arrays: dict[str, Any], solver: Sol
         raise ValueError("the traps' fields are not all there")
     if own["positions_um"].shape != (count, 3) or own["amplitudes"].shape != (count,):
         raise ValueError("the traps are not all there")
+    handover = Handover(
+        spots,
+        entry["share"],
+        calibration=entry["calibration"],
+        exact=entry.get("exact", False),
+        **{name: own.get(name) for name in _OPTIONAL},
+    )
     return Frame(
         **{name: own[name] for name in ("mask", "positions_um", "amplitudes", "ids")},
         **{name: entry[name] for name in _FIGURES},
-        field=spots.field[:count],
+        field=handover.field[:count],
         timing_ms={},
         warnings=(),
-        handover=Handover(spots, entry["share"], own.get("gains"), entry["calibration"]),
+        handover=handover,
     )
 
 
@@ -141,5 +149,5 @@ def _reparked(frame: Frame, solver: Solver) -> Frame:
     origin = np.append(np.arange(len(frame.ids)), np.full(len(solver.parking_um), -1))
     share = solver.hold_efficiency or 1.0
     return frame.handing_over(
-        spots=frame.handover.spots.carried(origin), share=share, calibration=""
+        spots=frame.handover.spots.carried(origin), share=share, calibration="", factors=None
     )

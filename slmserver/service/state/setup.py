@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from slmserver.arrays import Floats
 from slmserver.config.layers import Layers
 from slmserver.solver import Frame, Solver
+from slmserver.solver.aim import Order
 from slmserver.solver.feedback import MeasuredPatterns, Round
 from slmserver.solver.traps import check_traps
 
@@ -23,7 +24,9 @@ def solve_again(solver: Solver, frame: Frame, gains: Floats | None = None) -> Fr
     """The same traps at the same depth and phases, with the calibration now in force."""
     traps = check_traps(solver.optics, frame.positions_um, frame.amplitudes, frame.ids)
     solver.frame = frame
-    return solver.advance(traps, frame.handover.share if len(solver.parking_um) else None, gains)
+    return solver.advance(
+        Order(traps, frame.handover.share if len(solver.parking_um) else None, gains)
+    )
 
 
 def up_to_date(solver: Solver, frame: Frame) -> Frame:

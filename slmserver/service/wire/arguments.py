@@ -92,6 +92,9 @@ class Calibrate(Arguments):
     offset_um: Array = None
     beam_amplitude: Array = None
     aperture_radius_mm: float | None = None
+    fill_factor: float | None = None
+    crosstalk_px: float | None = None
+    top_grey: Whole | None = None
     camera_points: Array = None
     off: Annotated[list[str], BeforeValidator(_layer_names)] = Field(default=[])
     revert: Annotated[list[str], BeforeValidator(_layer_names)] = Field(default=[])

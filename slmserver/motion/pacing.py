@@ -1,0 +1,96 @@
+"""The quickest way to run a plan that keeps to a floor: its step, its fades and its iterations."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from slmserver.arrays import Floats
+from slmserver.motion.plan import Plan, PlanError, Style
+from slmserver.optics import Optics
+from slmserver.solver import spacing
+from slmserver.solver.flicker import Flicker
+
+# The model gives a trap's mean dip, and the worst of a move lies this much lower. However slow a
+# move is, the traps' phases still drift, and make pixels wrap. Fitted to moves of 2 to 1024 atoms.
+_WORST_BELOW_MEAN, _MORE_FOR_ONE_TRAP = 0.08, 0.25
+_HIGHEST, _HIGHEST_WITH_LOW_FLICKER = 0.8, 0.88
+_STEPS = (0.02, 0.9 * spacing.LONGEST_STEP)  # the least and the most, in spot widths
+_FADES = (2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
+_HASTY_UP_TO, _HASTY_ITERATIONS = 0.7, 2
+
+
+def keep_floor(plan: Plan, floor: float, optics: Optics, flicker: Flicker, limits: Style) -> Plan:
+    """`limits` has the longest step and the shortest fade allowed. Raises PlanError."""
+    fades = [max(frames, limits.fade_frames) for frames in _FADES]
+    for fade in fades:
+        if (fading := _while_fading(plan, fade, flicker)) >= floor:
+            break
+    steps = [_longest_step_um(leg_um, plan, floor, optics, flicker) for leg_um in plan.legs_um]
+    step_um = min([limits.step_um or math.inf, *(step_um for step_um, _ in steps)])
+    best = min([fading, *(held for _, held in steps)])
+    if best < floor:
+        advice = "" if flicker.low_flicker else "; solver.low_flicker lets a move go faster"
+        raise PlanError(
+            "floor_too_high",
+            f"a floor of {floor:g} cannot be held; the best for this move is "
+            f"{math.floor(100 * best + 1e-6) / 100:.2f}{advice}",
+        )
+    style = replace(
+        plan.style,
+        step_um=step_um if step_um < math.inf else None,
+        fade_frames=fade,
+        floor=floor,
+        iterations=_HASTY_ITERATIONS if floor <= _HASTY_UP_TO else 0,
+    )
+    return plan.paced(optics, style)
+
+
+def _expected(dip: float, flicker: Flicker) -> float:
+    highest = _HIGHEST_WITH_LOW_FLICKER if flicker.low_flicker else _HIGHEST
+    return min(dip - _WORST_BELOW_MEAN, highest)
+
+
+def _longest_step_um(
+    leg_um: Floats, plan: Plan, floor: float, optics: Optics, flicker: Flicker
+) -> tuple[float, float]:
+    """And the floor that it holds."""
+    widths, amplitudes = spacing.in_spot_widths(optics, leg_um).max(), plan.moving_amplitudes
+    if not widths:
+        return math.inf, 1.0
+
+    def held(step: float) -> float:
+        steps_um, aimed = leg_um * (step / widths), amplitudes
+        if flicker.low_flicker:
+            aimed = amplitudes * flicker.boosts(steps_um, amplitudes)
+        aimed, lit = aimed / math.hypot(*aimed), amplitudes > 0
+        midway = flicker.midway(steps_um, aimed, aimed)
+        depths, dips = ((x[lit] / amplitudes[lit]) ** 2 for x in (aimed, midway))
+        return min(dips.min(), depths.min()) / depths.mean() - _MORE_FOR_ONE_TRAP / len(dips)
+
+    (short, long), um_a_width = _STEPS, np.linalg.norm(leg_um, axis=1).max() / widths
+    if (at_long := held(long)) >= floor + _WORST_BELOW_MEAN:
+        return long * um_a_width, _expected(at_long, flicker)
+    at_short, wanted = 1 - _MORE_FOR_ONE_TRAP / len(plan.carried_ids), floor + _WORST_BELOW_MEAN
+    while long - short > 0.02 * long and at_short - wanted > 0.005:
+        part = np.clip((at_short - wanted) / (at_short - at_long) + 0.02, 0.1, 0.9)
+        if (value := held(step := short + part * (long - short))) >= wanted:
+            short, at_short = step, value
+        else:
+            long, at_long = step, value
+    return float(short * um_a_width), _expected(at_short, flicker)
+
+
+def _while_fading(plan: Plan, frames: int, flicker: Flicker) -> float:
+    """The worst of the frames in which the other traps are going out or coming up."""
+    worst = 1.0
+    for pattern in (plan.start, plan.end):
+        kept = np.isin(pattern.ids, plan.carried_ids)
+        for levels in ((0, 1 / frames), (1 - 1 / frames, 1)) if not kept.all() else ():
+            a, b = (pattern.amplitudes * np.where(kept, 1, level) for level in levels)
+            a, b = a / math.hypot(*a), b / math.hypot(*b)
+            midway = flicker.midway(0 * pattern.positions_um, a, b)
+            worst = min(
+                worst, _expected((midway[kept] / np.minimum(a, b)[kept]).min() ** 2, flicker)
+            )
+    return worst

@@ -1,0 +1,51 @@
+"""Square pixels whose phase spills into their neighbours'."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy.special import ndtr
+
+from slmserver.arrays import Complexes, Floats
+from slmserver.optics.speckle import part_way
+
+_TILTS = np.linspace(-0.5, 0.5, 129)  # turns a pixel, over the field of view
+_SLOPES = np.exp(2j * np.pi * _TILTS)
+
+
+class Pixels:
+    def __init__(self, fill_factor: float, crosstalk_px: float) -> None:
+        self.crosstalk_px, self._side = crosstalk_px, np.sqrt(fill_factor)
+
+    def points(self, count: int) -> tuple[Floats, Floats]:
+        """Offsets from a pixel's centre along one side, and their weights in a sum over it."""
+        offsets, weights = np.polynomial.legendre.leggauss(count)
+        return offsets * self._side / 2, weights * self._side / 2
+
+    def shares(self, offset: float) -> Floats:
+        """Of the phase at this offset, for the five nearest pixels."""
+        edges = np.array([-np.inf, -1.5, -0.5, 0.5, 1.5, np.inf])
+        return np.diff(ndtr((edges - offset) / max(self.crosstalk_px, 1e-9)))
+
+    def envelope(self, tilts: Floats, weights: Floats) -> Complexes:
+        """Each spot's field over that of point pixels, from its 2 x N tilts and share of the light.
+
+        With no crosstalk this is exact. Crosstalk also scatters a little light onto the spots,
+        which is left out.
+        """
+        if not self.crosstalk_px:
+            return (self._side**2 * np.sinc(self._side * tilts).prod(axis=0)).astype(complex)
+        angles, (towards, phasors) = (2 * np.pi * tilts).astype(np.float32), self._across
+        correlation = ((np.cos(angles) + 1j * np.sin(angles)) * weights).sum(axis=1) / weights.sum()
+        own, next_one = part_way(correlation[:, None], towards)
+        # The far side's neighbour does the same in a mirror, which doubles the real part.
+        both = np.einsum("ap,pt->at", own - 0.5, phasors)
+        both += np.einsum("ap,pt->at", next_one, phasors) * _SLOPES
+        along_x, along_y = (np.interp(tilts[k], _TILTS, 2 * both[k].real) for k in range(2))
+        return (along_x * along_y).astype(complex)
+
+    @cached_property
+    def _across(self) -> tuple[Floats, Complexes]:
+        """At each point: the next pixel's share of the phase, and its weight for every tilt."""
+        offsets, weights = self.points(5)
+        phasors: Complexes = np.exp(-2j * np.pi * np.outer(offsets, _TILTS)) * weights[:, None]
+        return ndtr((offsets - 0.5) / self.crosstalk_px), phasors
