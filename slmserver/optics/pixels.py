@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from slmserver.arrays import Complexes, Floats
+from slmserver.optics.phasors import phasors
 from slmserver.optics.speckle import part_way
 
 _TILTS = np.linspace(-0.5, 0.5, 129)  # turns a pixel, over the field of view
@@ -34,12 +35,12 @@ class Pixels:
         """
         if not self.crosstalk_px:
             return (self._side**2 * np.sinc(self._side * tilts).prod(axis=0)).astype(complex)
-        angles, (towards, phasors) = (2 * np.pi * tilts).astype(np.float32), self._across
-        correlation = ((np.cos(angles) + 1j * np.sin(angles)) * weights).sum(axis=1) / weights.sum()
+        angles, (towards, turned) = 2 * np.pi * tilts, self._across
+        correlation = (phasors(angles) * weights).sum(axis=1) / weights.sum()
         own, next_one = part_way(correlation[:, None], towards)
         # The far side's neighbour does the same in a mirror, which doubles the real part.
-        both = np.einsum("ap,pt->at", own - 0.5, phasors)
-        both += np.einsum("ap,pt->at", next_one, phasors) * _SLOPES
+        both = np.einsum("ap,pt->at", own - 0.5, turned)
+        both += np.einsum("ap,pt->at", next_one, turned) * _SLOPES
         along_x, along_y = (np.interp(tilts[k], _TILTS, 2 * both[k].real) for k in range(2))
         return (along_x * along_y).astype(complex)
 
@@ -47,5 +48,5 @@ class Pixels:
     def _across(self) -> tuple[Floats, Complexes]:
         """At each point: the next pixel's share of the phase, and its weight for every tilt."""
         offsets, weights = self.points(5)
-        phasors: Complexes = np.exp(-2j * np.pi * np.outer(offsets, _TILTS)) * weights[:, None]
-        return ndtr((offsets - 0.5) / self.crosstalk_px), phasors
+        turned = weights[:, None] * phasors(-2 * np.pi * np.outer(offsets, _TILTS))
+        return ndtr((offsets - 0.5) / self.crosstalk_px), turned
