@@ -73,6 +73,8 @@ with simulated_rig({"slm": {"width": 256, "height": 256}, "solver": {"backend": 
     script = (folder / "script.py").read_text().replace("tcp://127.0.0.1:5555", rig.endpoint)
     moving = compile_shot("moving", script)
     still = compile_shot("still", script.replace("slm.move(", "# "))
+    swap = "[[20, 10], [10, 10]], detour=True"
+    swapping = compile_shot("swapping", script.replace("[[10, 12], [20, 12]]", swap))
     tab = get_BLACS_tab("SlmServer").__name__
     own_trigger = 'labscript.Trigger("slm_trigger", outputs, "port0/line0"), "trigger"'
     variants = {
@@ -98,9 +100,11 @@ with simulated_rig({"slm": {"width": 256, "height": 256}, "solver": {"backend": 
     run(still, lambda: None)
     run(still, lambda: rig.client.rearrange([1, 0], [[10, 12]]))
     run(released, rig.slm.trigger)
+    run(swapping, rig.slm.trigger)
+    swapped_um = rig.client.get_traps().positions_um[:, 0].tolist()
     worker.transition_to_buffered("slm", moving, {}, fresh=True)
     worker.abort_buffered()
     state = rig.client.status().state
     worker.shutdown()
 found = {"tab": tab, "pulses": pulses, "accepted": accepted, "shots": results, "state": state}
-print(json.dumps(found))
+print(json.dumps(found | {"swapped_um": swapped_um}))

@@ -88,7 +88,9 @@ def test_labscript_shots(need, tmp_path):
         "shared": [0, [0.1, 1], [0.1001, 0]],
         "at once": [1, [0.0001, 0]],
     }
-    first, second, untriggered, still, by_camera, released = result["shots"]
+    first, second, untriggered, still, by_camera, released, swapped = result["shots"]
+    assert (swapped["outcome"], result["swapped_um"]) == ("done", [20, 10])
+    assert swapped["light"][0] > 0.35
     assert (result["accepted"], released["error"], released["outcome"]) == (True, False, "done")
     assert released["light"][1] > 0.35
     for number, shot in enumerate([first, second]):

@@ -5,9 +5,10 @@ from scipy.spatial.distance import cdist, pdist
 
 import oracle
 from slmserver.motion.approach import closest_approach
-from slmserver.motion.assignment import assign
+from slmserver.motion.assignment import assign, ever_shorter
 from slmserver.motion.plan import Pattern, Plan, PlanError, Style
 from slmserver.motion.sorting import in_layers, sort_atoms
+from slmserver.motion.tasks import lab_shot
 from slmserver.solver import Optics
 
 NO_PARKING = np.empty((0, 3))
@@ -47,7 +48,23 @@ def on_a_line(rng, atoms, targets):
     return (rng.uniform(-90, 90, (n, 1)) * [1, 0, 0] for n in (atoms, targets))
 
 
-@pytest.mark.parametrize("make", [clouds, lattices, far_apart, on_a_line])
+def beside(rng, atoms, targets):
+    return rng.permutation(oracle.grid(36, 36))[:atoms], oracle.grid(20, 20)[:targets] + [400, 0, 0]
+
+
+def in_two_planes(rng, atoms, targets):
+    sites_um = np.vstack([oracle.grid(24, 24, 4.0), oracle.grid(20, 20, 6.0) + [0, 0, 30]])
+    return rng.permutation(sites_um)[:atoms], rng.permutation(sites_um)[:targets] * [0.7, 0.9, 1]
+
+
+def into_a_chain(rng, atoms, targets):
+    return rng.permutation(oracle.grid(30, 30))[:atoms], oracle.grid(1, targets, 2.0)
+
+
+SHAPES = [clouds, lattices, far_apart, on_a_line, beside, in_two_planes, into_a_chain]
+
+
+@pytest.mark.parametrize("make", SHAPES)
 @pytest.mark.parametrize(
     "counts", [(1, 1), (2, 1), (2, 2), (9, 7), (400, 400), (700, 400), (900, 3)]
 )
@@ -57,7 +74,39 @@ def test_the_assignment_is_as_short_as_the_hungarian_methods(make, counts):
     chosen = assign(atoms_um, targets_um)
     assert len(set(chosen)) == len(targets_um)
     least = costs[linear_sum_assignment(costs)].sum()
-    assert costs[np.arange(len(chosen)), chosen].sum() == pytest.approx(least, rel=1e-5)
+    assert costs[np.arange(len(chosen)), chosen].sum() == pytest.approx(least, rel=1e-9)
+
+
+@pytest.mark.parametrize("make", SHAPES)
+@pytest.mark.parametrize("counts", [(1, 1), (9, 7), (60, 60), (130, 100), (260, 210)])
+def test_each_shorter_assignment_is_the_best_under_its_cap_and_the_last_is_shortest(make, counts):
+    atoms_um, targets_um = make(np.random.default_rng(2), *counts)
+    costs = cdist(targets_um, atoms_um, "sqeuclidean")
+    found = list(ever_shorter(atoms_um, targets_um))
+    paid = [costs[np.arange(len(chosen)), chosen] for chosen in found]
+    assert all(len(set(chosen)) == len(targets_um) for chosen in found)
+    assert np.all(np.diff([each.max() for each in paid]) < 0)
+    for each in paid[len(paid) // 2], paid[-1]:
+        best = linear_sum_assignment(np.where(costs <= each.max(), costs, np.inf))
+        assert each.sum() == pytest.approx(costs[best].sum(), rel=1e-9)
+    with pytest.raises(ValueError, match="infeasible"):
+        linear_sum_assignment(np.where(costs < paid[-1].max() - 1e-3, costs, np.inf))
+
+
+def test_the_longest_move_is_cut_as_far_as_the_paths_stay_apart():
+    longest_um = []
+    for seed in range(20):
+        sites_um, occupied, targets_um = lab_shot("lab100", seed)
+        longest_um.append([])
+        for apart_um in (None, 3.0, 2.0):
+            options = {"apart_um": np.full(3, apart_um)} if apart_um else {}
+            start_um = sites_um[occupied][sort(sites_um[occupied], targets_um, **options)[1]]
+            longest_um[-1].append(np.linalg.norm(targets_um - start_um, axis=1).max())
+            between = [start_um + s * (targets_um - start_um) for s in np.linspace(0, 1, 21)]
+            assert min(pdist(at_um).min() for at_um in between) >= (apart_um or 3.5)
+    assert np.all(np.diff(longest_um) <= 0)
+    usual_um, _, shortest_um = np.mean(longest_um, axis=0)
+    assert shortest_um < 0.95 * usual_um
 
 
 def test_atoms_stay_in_their_layers_if_asked():

@@ -29,6 +29,8 @@ class MoveOptions(TypedDict, total=False):
     profile: Literal["linear", "minimum_jerk"] | None
     fade_frames: int | None
     min_distance_um: float | None
+    detour: bool
+    within_layers: bool
     prepare: bool
     frame_period_ms: float | None
     shot: str | int | None
@@ -114,14 +116,17 @@ class Client(Connection):
         amplitudes: ArrayLike | None = None,
         *,
         partial: bool = False,
-        within_layers: bool = False,
+        keep_spare: bool = False,
+        species: ArrayLike | None = None,
+        target_species: ArrayLike | None = None,
         request_id: str | None = None,
         timeout_s: float | None = None,
         **options: Unpack[MoveOptions],
     ) -> Move:
         """Fill the targets with the atoms of the `occupied` traps. It returns as `move` does."""
         keys = {"occupied": occupied, "target_um": target_um, "amplitudes": amplitudes, **options}
-        keys |= {"partial": partial, "within_layers": within_layers}
+        keys |= {"partial": partial, "keep_spare": keep_spare}
+        keys |= {"species": species, "target_species": target_species}
         return self._plan("rearrange", keys, request_id, timeout_s)
 
     def arm(
@@ -322,6 +327,8 @@ class Client(Connection):
         self, op: str, keys: dict[str, Any], request_id: str | None, timeout_s: float | None
     ) -> Move:
         patient = bool(keys.get("prepare"))
+        for flag in ("detour", "keep_spare", "within_layers"):  # which an older daemon may lack
+            keys[flag] = keys.get(flag) or None
         return _as(Move, self._call(op, timeout_s, patient=patient, id=request_id, **keys))
 
 

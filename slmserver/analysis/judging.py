@@ -99,8 +99,8 @@ class Judge:
 
     def settings(self, seen: Replay) -> dict[str, Any]:
         """What was judged and how, for results.json."""
-        lengths_um = np.linalg.norm(seen.positions_um[-1] - seen.positions_um[0], axis=1)
         steps_um = np.linalg.norm(np.diff(seen.positions_um, axis=0), axis=2)
+        lengths_um = steps_um.sum(axis=0)
         radial_khz, _, axial_khz = self.atoms.frequencies_khz.tolist()
         return {
             "traps": len(lengths_um),

@@ -76,6 +76,15 @@ def report(
             rich_help_panel="Move",
         ),
     ] = False,
+    keep_spare: Annotated[bool, _option("Move", "With --rearrange, keep surplus atoms.")] = False,
+    trap_species: Annotated[
+        Path | None, _option("Move", "With --rearrange, a whole number for each atom.", "FILE")
+    ] = None,
+    target_species: Annotated[
+        Path | None, _option("Move", "The species that each target is to get.", "FILE")
+    ] = None,
+    detour: Annotated[bool, _option("Move", "Bend or delay paths that would meet.")] = False,
+    within_layers: Annotated[bool, _option("Move", "Keep each atom at its z.")] = False,
     step_um: Annotated[
         float | None, _option("Move", "The longest step; about half a spot width by default.")
     ] = None,

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from slmclient import Client
-from slmclient.trapfiles import read_traps
+from slmclient.trapfiles import read_species, read_traps
 from slmserver.analysis.judging import Move
 from slmserver.analysis.replay import Shown
 from slmserver.arrays import Complexes, Integers, Mask
@@ -33,6 +33,14 @@ class Source(NamedTuple):
     warnings: list[str]  # complete once the frames have been read
 
 
+class Sorting(NamedTuple):
+    """What makes a move a `rearrange`."""
+
+    keep_spare: bool
+    species: Path | None
+    target_species: Path | None
+
+
 class _Lit(NamedTuple):
     mask: Mask
     pattern: Pattern
@@ -48,30 +56,31 @@ class _Lit(NamedTuple):
 class Lab:
     """A lab's optics and solver, with no panel. Bad settings and bad traps raise ValueError."""
 
-    def __init__(self, config: Config, profile: str) -> None:
+    def __init__(self, config: Config, profile: str, **flags: bool) -> None:
+        """The profile and the `flags` go into every request."""
         optics, self.calibration = optics_and_calibration(config)
         self.optics = calibrated(optics, self.calibration)
-        self._profile = profile
+        self._path_keys: dict[str, object] = {"profile": profile, **flags}
         with blaming("[solver]"):
             settings = config.solver.model_dump()
             self._solver = Solver(self.optics, calibration=self.calibration, **settings)
 
     def from_files(
-        self, files: list[Path], columns: str | None, rearrange: bool, step_um: float | None
+        self, files: list[Path], columns: str | None, sorting: Sorting | None, step_um: float | None
     ) -> Source:
         """What `set_traps` with the first file and then a move to the second would show."""
         first, last = (read_traps(file, columns) for file in files)
         with blaming(f"{files[0]}:"):
             self._solver.frame = None
             start = self._solver.update(first.positions_um, first.amplitudes, first.ids)
-        keys: dict[str, object] = {
-            "amplitudes": last.amplitudes,
-            "step_um": step_um,
-            "profile": self._profile,
-        }
+        keys = self._path_keys | {"amplitudes": last.amplitudes, "step_um": step_um}
         request: requests.Move | requests.Rearrange
-        if rearrange:
+        if sorting:
             keys |= {"occupied": start.amplitudes > 0, "target_um": last.positions_um}
+            keys["keep_spare"] = sorting.keep_spare
+            if sorting.species and sorting.target_species:
+                keys["species"] = read_species(sorting.species, first.ids)
+                keys["target_species"] = read_species(sorting.target_species, last.ids)
             request = validate(requests.Rearrange, keys)
         else:
             request = validate(
@@ -86,7 +95,7 @@ class Lab:
         """The same move from a cold start, in steps of another size."""
         self._solver.frame = None
         start, keys = self._solver.update(*source.start), source.end._asdict()
-        request = validate(requests.Move, keys | {"step_um": step_um, "profile": self._profile})
+        request = validate(requests.Move, keys | self._path_keys | {"step_um": step_um})
         plan, _ = planning.Planner(self.optics, request).plan(start, self._solver)
         return self._solved(start, plan, []).move
 

@@ -16,7 +16,7 @@ from slmserver.analysis.report import own_move
 from slmserver.analysis.report.folder import Folder
 from slmserver.analysis.response import Response
 from slmserver.analysis.sweep import sweep_steps
-from slmserver.cli.move_sources import Lab
+from slmserver.cli.move_sources import Lab, Sorting
 from slmserver.cli.reproduce import stages
 from slmserver.config.assembly import own_driver_keys
 from slmserver.config.tables import Config, load_config, validate
@@ -35,6 +35,11 @@ class Options:
     config: Path | None
     columns: str | None
     rearrange: bool
+    keep_spare: bool
+    trap_species: Path | None
+    target_species: Path | None
+    detour: bool
+    within_layers: bool
     step_um: float | None
     profile: str
     sequence: int | None
@@ -60,17 +65,24 @@ class Options:
                 "a sequence is already planned: leave out trap files, --columns, --rearrange and "
                 "--step-um"
             )
+        if (self.keep_spare or self.trap_species or self.target_species) and not self.rearrange:
+            raise ValueError("--keep-spare, --trap-species and --target-species need --rearrange")
+        if bool(self.trap_species) != bool(self.target_species):
+            raise ValueError("give both --trap-species and --target-species, or neither")
 
 
 def run_report(options: Options) -> None:
     config = Config() if options.config is None else load_config(options.config)
     response = _response(options, config)
-    lab = Lab(config, options.profile)
+    lab = Lab(config, options.profile, detour=options.detour, within_layers=options.within_layers)
     judge = _judge(options, lab, response)
     with ExitStack() as stack:
         if options.sequence is None:
             start, end = files = options.files or []
-            source = lab.from_files(files, options.columns, options.rearrange, options.step_um)
+            sorting = Sorting(options.keep_spare, options.trap_species, options.target_species)
+            source = lab.from_files(
+                files, options.columns, sorting if options.rearrange else None, options.step_um
+            )
             origin = f"From {start.name} to {end.name}"
         else:
             endpoint = options.connect or DEFAULT_ENDPOINT

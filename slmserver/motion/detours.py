@@ -47,6 +47,7 @@ def detours(
             arches_um = widths[:, None] * across * clear_um
         arch = np.minimum(np.minimum(gone, 1 - gone) * 4, 1)
         paths = start_um[:, None] + gone * way_um[:, None] + arch * arches_um[:, None]
+        paths = np.ascontiguousarray(paths)
         paths[:, 1:-1], paths[:, -1] = paths[:, 1:-1].clip(*box_um), end_um
         stuck, boxes = free.copy(), np.empty((len(free), 2, 3))
         _push_apart(paths, 1 / clear_um, free, stuck, boxes, box_um, float(lifted))

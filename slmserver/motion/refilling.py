@@ -1,6 +1,7 @@
 """A later round: fill the holes, and leave as many as can be of the placed atoms where they are."""
 
 from collections.abc import Iterator
+from operator import itemgetter
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -14,7 +15,7 @@ from slmserver.motion.paths import Clearance
 from slmserver.motion.sorting import Sites, sort_atoms
 
 _PLACED = 0.3  # of the distance that traps keep; an atom this near to its target is in place
-_FOR_A_HOLE, _FOR_THE_REST = 1024, 48  # the nearest atoms that may come to a target
+_FAR, _NEAR = 1024, 32  # the nearest atoms that may come to a hole, and to any other target
 _TRIES = 100
 
 
@@ -22,15 +23,16 @@ def refills(
     atoms: Sites, targets: Sites, clearance: Clearance, keep_spare: bool, detour: bool
 ) -> Iterator[Integers]:
     """Choices of an atom for each target, best first. There must be enough of every kind."""
-    starts, ends = (sites.positions_um / clearance.apart_um for sites in (atoms, targets))
+    starts, ends = (
+        np.divide(s.positions_um, clearance.apart_um, order="C") for s in (atoms, targets)
+    )
     distances, chosen = (np.asarray(found) for found in KDTree(starts).query(ends))
     held = (distances < _PLACED) & _alike(atoms, chosen, targets, np.arange(len(targets)))
-    held[np.setdiff1d(np.flatnonzero(held), _firsts(chosen, held))] = False
     if not held.any():
         return
-    placed = np.zeros(len(atoms), bool)
-    placed[chosen[held]] = True
-    holes, spare = np.flatnonzero(~held), np.flatnonzero(~placed)
+    homes = np.full(len(atoms), -1)
+    homes[chosen[held]] = np.flatnonzero(held)
+    holes, spare = np.flatnonzero(homes[chosen] != np.arange(len(ends))), np.flatnonzero(homes < 0)
     if len(holes):
         chosen[holes] = spare[sort_atoms(atoms[spare], targets[holes])[1]]
     if detour or not len(holes):
@@ -39,33 +41,39 @@ def refills(
         return
 
     # In straight lines, a hole that no spare atom can see is filled by a placed one that can.
-    rows, columns = _open_moves(starts, ends, held, placed | keep_spare)
+    rows, columns = _open_moves(starts, ends, homes)
     alike = _alike(atoms, columns, targets, rows)
     rows, columns = rows[alike], columns[alike]
     costs = ((atoms.positions_um[columns] - targets.positions_um[rows]) ** 2).sum(axis=1)
     costs = 1 + np.rint(1e5 * costs / costs.max(initial=1e-9))  # whole, so that ties are exact
-    costs += 1e5 * len(targets) * (placed[columns] & ~(held[rows] & (chosen[rows] == columns)))
+    costs += 1e5 * len(targets) * ((homes[columns] >= 0) & (homes[columns] != rows))
     parked = clearance.parking_um / clearance.apart_um
-    for _ in range(_TRIES):
+
+    def best_without(allowed: Bools, target: int) -> tuple[float, Integers, Bools]:
+        """The cheapest choice once `target` may not have the atom that it has now."""
+        if target >= 0:
+            allowed = allowed & ((rows != target) | (columns != chosen[target]))
+        edges = costs[allowed], (rows[allowed], columns[allowed])
         try:
-            graph = csr_array((costs, (rows, columns)), (len(targets), len(atoms)))
-            chosen = min_weight_full_bipartite_matching(graph)[1]
+            found = min_weight_full_bipartite_matching(csr_array(edges, (len(ends), len(starts))))[
+                1
+            ]
         except ValueError:  # some hole cannot be reached
+            return np.inf, chosen, allowed
+        return float(costs[found[rows] == columns].sum()), found, allowed
+
+    allowed, clashing = np.ones(len(costs), bool), [-1]
+    for _ in range(_TRIES):
+        cost, chosen, allowed = min((best_without(allowed, k) for k in clashing), key=itemgetter(0))
+        if cost == np.inf:
             return
         still = np.vstack([np.delete(starts, chosen, axis=0)[: keep_spare * len(atoms)], parked])
         first, last = np.vstack([starts[chosen], still]), np.vstack([ends, still])
-        clash = closest_approach(first, last, True, 1)
+        clash = closest_approach(first, last, moving_only=True, within=1)
         if clash.distance >= 1:
             yield chosen
             return
-        longer = max(clash.first, clash.second, key=lambda k: np.linalg.norm(last[k] - first[k]))
-        allowed = (rows != longer) | (columns != chosen[longer])
-        rows, columns, costs = rows[allowed], columns[allowed], costs[allowed]
-
-
-def _firsts(chosen: Integers, held: Bools) -> Integers:
-    """An atom between two targets that overlap is in place for only one."""
-    return np.flatnonzero(held)[np.unique(chosen[held], return_index=True)[1]]
+        clashing = [k for k in (clash.first, clash.second) if k < len(ends)]
 
 
 def _alike(atoms: Sites, columns: Integers, targets: Sites, rows: Integers) -> Bools:
@@ -73,23 +81,31 @@ def _alike(atoms: Sites, columns: Integers, targets: Sites, rows: Integers) -> B
     return same_species & (atoms.layers[columns] == targets.layers[rows])
 
 
-def _open_moves(
-    starts: Floats, ends: Floats, held: Bools, staying: Bools
-) -> tuple[Integers, Integers]:
-    """Targets, and atoms that can go straight to them past all that may stay."""
-    tree, rows, columns = KDTree(starts), [], []
-    for some, count in ((~held, _FOR_A_HOLE), (held, _FOR_THE_REST)):
-        if some.any():
-            near = np.asarray(tree.query(ends[some], np.arange(min(count, len(starts))) + 1)[1])
-            _strike_blocked(starts, ends[some], staying, near, clear := np.ones(near.shape, bool))
-            rows.append(np.flatnonzero(some)[np.nonzero(clear)[0]])
-            columns.append(near[clear])
-    return np.concatenate(rows), np.concatenate(columns)
+def _open_moves(starts: Floats, ends: Floats, homes: Integers) -> tuple[Integers, Integers]:
+    """Targets, and atoms that can go straight to them past all the placed ones.
+
+    `homes` has the target in which each atom is placed, or -1.
+    """
+    tree, placed = KDTree(starts), homes >= 0
+
+    def in_sight(points: Floats, count: int) -> tuple[Integers, Integers]:
+        near = np.asarray(tree.query(points, np.arange(min(count, len(starts))) + 1)[1])
+        _strike_blocked(starts, points, placed, near, clear := np.ones(near.shape, bool))
+        return np.nonzero(clear)[0], near[clear]
+
+    holes, spare = np.delete(np.arange(len(ends)), homes[placed]), np.flatnonzero(~placed)
+    hole, to_hole = in_sight(ends[holes], _FAR)
+    target, to_target = in_sight(ends, _NEAR)
+    from_spare, replaced = in_sight(starts[spare], _FAR // 4)
+    rows = np.concatenate([holes[hole], target, homes[replaced]])
+    columns = np.concatenate([to_hole, to_target, spare[from_spare]])
+    pairs = np.unique((rows * len(starts) + columns)[rows >= 0])
+    return np.divmod(pairs, len(starts))
 
 
 @in_place
 def _strike_blocked(
-    starts: Floats, ends: Floats, staying: Bools, near: Integers, clear: Bools
+    starts: Floats, ends: Floats, placed: Bools, near: Integers, clear: Bools
 ) -> None:
     """`near` has atoms for each end, nearest first. One that sits on the end will have left it."""
     for end in range(len(ends)):
@@ -100,6 +116,6 @@ def _strike_blocked(
                     way = starts[near[end, k], axis] - ends[end, axis]
                     aside = starts[other, axis] - ends[end, axis]
                     length, offset, along = length + way**2, offset + aside**2, along + way * aside
-                if staying[other] and offset >= 1 and along > 0 and offset - along**2 / length < 1:
+                if placed[other] and offset >= 1 and along > 0 and offset - along**2 / length < 1:
                     clear[end, k] = False
                     break

@@ -9,8 +9,8 @@ import typer
 
 from slmclient.cli.atoms import DetectorFile, load_occupied
 from slmclient.cli.session import REFUSED, Json, Session, open_session, report
-from slmclient.cli.traps import Columns, Pixels, Transpose, load_traps
-from slmclient.client import Client
+from slmclient.cli.traps import Columns, Pixels, Transpose, load_traps, showing_ids
+from slmclient.client import Client, MoveOptions
 from slmclient.replies import Move
 
 app = typer.Typer()
@@ -30,12 +30,13 @@ class Trigger(StrEnum):
 Step = Annotated[float | None, typer.Option(help="The longest step; half a spot width by default.")]
 Fade = Annotated[int | None, typer.Option(help="How many frames a fade takes; 10 by default.")]
 Distance = Annotated[float | None, typer.Option(help="Refuse paths that come closer than this.")]
+Detour = Annotated[bool, typer.Option("--detour", help="Bend or delay paths that would meet.")]
+WithinLayers = Annotated[bool, typer.Option("--within-layers", help="Keep each atom at its z.")]
 Period = Annotated[float | None, typer.Option(help="The time from one frame to the next.")]
 Shot = Annotated[str | None, typer.Option(help="A name for the run's record.")]
 Prepare = Annotated[bool, typer.Option("--prepare", help="Solve every frame and show none.")]
 Wait = Annotated[bool, typer.Option(help="Wait for the end, and print the record.")]
 Latest = Annotated[int | None, typer.Argument(help="The sequence; the latest run by default.")]
-_OPTIONS = ("step_um", "profile", "fade_frames", "min_distance_um", "prepare", "frame_period_ms")
 
 
 @app.command()
@@ -49,6 +50,8 @@ def move(
     profile: Profile = Profile.LINEAR,
     fade_frames: Fade = None,
     min_distance_um: Distance = None,
+    detour: Detour = False,
+    within_layers: WithinLayers = False,
     frame_period_ms: Period = None,
     shot: Shot = None,
     prepare: Prepare = False,
@@ -58,7 +61,7 @@ def move(
     """Move the traps smoothly to those in a file."""
     with open_session(context, as_json) as session, session.client() as client:
         traps = load_traps(session, file, columns, transpose, pixels)
-        plan = client.move(**traps, shot=shot, **_options(context))
+        plan = client.move(**traps, **_options(context))
         _follow(session, client, plan, wait and not prepare)
 
 
@@ -74,13 +77,21 @@ def rearrange(
     partial: Annotated[
         bool, typer.Option("--partial", help="With too few atoms, fill from the centre.")
     ] = False,
-    within_layers: Annotated[
-        bool, typer.Option("--within-layers", help="Keep each atom at its z.")
+    keep_spare: Annotated[
+        bool, typer.Option("--keep-spare", help="Keep surplus atoms for another round.")
     ] = False,
+    species: Annotated[
+        Path | None, typer.Option(help="A file with a whole number for each trap's atom.")
+    ] = None,
+    target_species: Annotated[
+        Path | None, typer.Option(help="A file with the species that each target is to get.")
+    ] = None,
     step_um: Step = None,
     profile: Profile = Profile.LINEAR,
     fade_frames: Fade = None,
     min_distance_um: Distance = None,
+    detour: Detour = False,
+    within_layers: WithinLayers = False,
     frame_period_ms: Period = None,
     shot: Shot = None,
     prepare: Prepare = False,
@@ -88,6 +99,8 @@ def rearrange(
     as_json: Json = False,
 ) -> None:
     """Sort the atoms in the occupied traps into the targets."""
+    from slmclient.trapfiles import read_species
+
     with open_session(context, as_json) as session, session.client() as client:
         sites = load_traps(session, targets, columns, transpose, pixels)
         plan = client.rearrange(
@@ -95,8 +108,9 @@ def rearrange(
             sites["positions_um"],
             sites["amplitudes"],
             partial=partial,
-            within_layers=within_layers,
-            shot=shot,
+            keep_spare=keep_spare,
+            species=read_species(species, showing_ids(client)) if species else None,
+            target_species=read_species(target_species, sites["ids"]) if target_species else None,
             **_options(context),
         )
         _follow(session, client, plan, wait and not prepare)
@@ -163,7 +177,7 @@ def reset(context: typer.Context, as_json: Json = False) -> None:
 
 
 def _options(context: typer.Context) -> dict[str, Any]:
-    return {name: context.params[name] for name in _OPTIONS}
+    return {name: context.params[name] for name in MoveOptions.__annotations__}
 
 
 def _follow(session: Session, client: Client, plan: Move, wait: bool) -> None:

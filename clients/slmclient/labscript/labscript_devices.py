@@ -8,9 +8,10 @@ from labscript import LabscriptError, Trigger, TriggerableDevice, set_passed_pro
 from numpy.typing import ArrayLike
 
 from slmclient import DEFAULT_ENDPOINT
+from slmclient.client import MoveOptions
 
 FORMAT = 1  # of the device's groups in a shot file
-_MOVE_OPTIONS = {"step_um", "profile", "fade_frames", "min_distance_um", "frame_period_ms"}
+_MOVE_OPTIONS = MoveOptions.__optional_keys__ - {"prepare", "shot"}  # the worker sets those two
 
 
 class SlmServer(TriggerableDevice):  # type: ignore[misc]

@@ -1,4 +1,4 @@
-"""Files of traps, occupancy and intensities. docs/trap-files.md gives the formats."""
+"""Files of traps, and of a value for each. docs/trap-files.md gives the formats."""
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -10,11 +10,11 @@ from slmclient.trapfiles.arrays import array_cells
 from slmclient.trapfiles.columns import TrapTable, build_table
 from slmclient.trapfiles.delimited import text_cells
 from slmclient.trapfiles.layout import one_trap_a_row
-from slmclient.trapfiles.quantities import INTENSITY, OCCUPANCY
+from slmclient.trapfiles.quantities import INTENSITY, OCCUPANCY, SPECIES
 from slmclient.trapfiles.structured import json_cells
 from slmclient.trapfiles.values import read_values
 
-__all__ = ["TrapTable", "read_intensities", "read_occupied", "read_traps"]
+__all__ = ["TrapTable", "read_intensities", "read_occupied", "read_species", "read_traps"]
 
 _MAX_BYTES = 32 * 2**20
 
@@ -64,6 +64,12 @@ def read_intensities(path: str | PathLike[str], ids: Iterable[int] | None = None
     """Read one number for each trap, as `read_occupied` does. An id that is left out gets NaN."""
     with _reading(path) as source:
         return read_values(source, INTENSITY, ids)
+
+
+def read_species(path: str | PathLike[str], ids: Iterable[int] | None = None) -> list[float]:
+    """Read a whole number for each trap, as `read_intensities` does. NaN suits an empty trap."""
+    with _reading(path) as source:
+        return read_values(source, SPECIES, ids)
 
 
 @contextmanager

@@ -19,6 +19,7 @@ class Quantity(NamedTuple):
 
 
 OCCUPANCY = Quantity("1, 0, true or false", lambda x: x in (0, 1), "occup|atom|filled|loaded")
+SPECIES = Quantity("a whole number", lambda x: x != x or float(x).is_integer(), "species|kind")
 INTENSITY = Quantity("a number", lambda x: True, "intensit|count|shift|depth|signal|power|bright")
 
 

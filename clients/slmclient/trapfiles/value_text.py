@@ -10,7 +10,7 @@ from slmclient.trapfiles.quantities import OCCUPANCY, Found, Quantity, role_of
 
 _WORD = re.compile(r"""[^\s;|\[\]{}"']+""")
 _COMMENT = re.compile(r"(#(?![A-Z/0]+[!?A])|%(?<!\d%)|//).*")  # not a spreadsheet's #N/A or 5%
-_KEY = re.compile(r'"(occupied|intensities)"\s*:')
+_KEY = re.compile(r'"(occupied|intensities|species)"\s*:')
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?|nan", re.ASCII)
 _GROUPED = re.compile(r'"\d+(,\d+)+[.\d]*"|\d+,0\d[.\d]*')
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")

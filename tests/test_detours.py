@@ -1,0 +1,141 @@
+"""Bent paths, judged from the frames alone: each trap goes straight from one to the next."""
+
+import numpy as np
+import pytest
+from scipy.spatial.distance import pdist
+
+import oracle
+from slmserver.motion.plan import Pattern, Plan, PlanError, Style
+from slmserver.motion.tasks import LAB_OPTICS
+
+WIDTHS_UM = LAB_OPTICS.spot_width_um
+ZEROTH_ORDER = {"the zeroth order": np.zeros(3)}
+
+
+def grid(columns, rows, spacing_um=5.0):
+    points_um = oracle.grid(columns, rows, spacing_um)
+    return points_um - points_um.mean(axis=0)
+
+
+def plan(start_um, end_um, parking_um=(), avoid_um=None, **style):
+    start, end = (
+        Pattern(np.array(at_um, float), np.ones(len(at_um)), 10 + np.arange(len(at_um)))
+        for at_um in (start_um, end_um)
+    )
+    style = Style(**{"detour": True} | style)
+    return Plan(LAB_OPTICS, start, end, style, np.reshape(parking_um, (-1, 3)), avoid_um)
+
+
+def frames_um(plan):
+    path_um = np.array([pattern.positions_um for pattern in [plan.start, *plan]])
+    assert len(path_um) == len(plan) + 1
+    np.testing.assert_array_equal(path_um[-1], plan.end.positions_um)
+    assert np.linalg.norm(np.diff(path_um, axis=0), axis=2).max() <= plan.step_um * (1 + 1e-6)
+    return path_um
+
+
+def sampled_um(plan, times=20):
+    path_um = frames_um(plan)
+    parts = np.linspace(0, 1, times)[:, None, None, None]
+    return (path_um[:-1] + parts * np.diff(path_um, axis=0)).reshape(-1, *path_um.shape[1:])
+
+
+def closest(samples):
+    return min(pdist(points).min() for points in samples)
+
+
+@pytest.mark.parametrize("profile", ["linear", "minimum_jerk"])
+@pytest.mark.parametrize(("count", "spacing_um"), [(2, 5.0), (3, 2.5), (10, 5.0), (15, 2.5)])
+def test_a_row_is_reversed_in_its_plane(count, spacing_um, profile):
+    row_um = grid(count, 1, spacing_um)
+    with pytest.raises(PlanError, match=r"id 1\d and id \d\d would merge.*detour may find"):
+        plan(row_um, row_um[::-1], detour=False)
+    reversal = plan(row_um, row_um[::-1], profile=profile)
+    samples_um = sampled_um(reversal)
+    assert reversal.closest_approach_um == pytest.approx(closest(samples_um), abs=2e-3)
+    assert closest(samples_um / WIDTHS_UM) >= 2
+    assert not samples_um[..., 2].any()
+    steps_um = np.linalg.norm(np.diff(frames_um(reversal), axis=0), axis=2)
+    assert reversal.longest_move_um == pytest.approx(steps_um.sum(axis=0).max())
+    assert reversal.longest_move_um < 1.2 * (count - 1) * spacing_um + 3
+    if profile == "minimum_jerk":
+        assert steps_um[[0, -1]].max() < 0.05 * reversal.step_um
+
+
+def test_paths_that_keep_apart_stay_straight():
+    start_um = grid(3, 3) + 30
+    bent, straight = (plan(start_um, 1.3 * start_um, detour=detour) for detour in (True, False))
+    np.testing.assert_array_equal(frames_um(bent), frames_um(straight))
+
+
+def test_long_steps_do_not_cut_the_corners():
+    pair_um = grid(2, 1)
+    assert closest(sampled_um(plan(pair_um, pair_um[::-1], step_um=50), 200)) >= 2
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_shuffle_goes_round_the_atoms_that_stay(seed):
+    start_um, order = grid(7, 7, 4.0), np.arange(49)
+    order[::2] = np.random.default_rng(seed).permutation(order[::2])
+    samples_um = sampled_um(plan(start_um, start_um[order]), 5)
+    assert closest(samples_um / WIDTHS_UM) >= 1.5
+    assert np.all(samples_um[:, 1::2] == start_um[1::2])
+
+
+def test_an_atom_leaves_a_closed_ring_through_z_or_not_at_all():
+    turns = np.linspace(0, 2 * np.pi, 16, endpoint=False)
+    ring_um = 6 * np.column_stack([np.cos(turns), np.sin(turns), 0 * turns])
+    ends_um = np.vstack([[0, 0, 0], ring_um]), np.vstack([[15, 1, 0], ring_um])
+    samples_um = sampled_um(plan(*ends_um), 5)
+    assert closest(samples_um / WIDTHS_UM) >= 1.5
+    assert np.abs(samples_um[:, 0, 2]).max() > WIDTHS_UM[2]
+    with pytest.raises(PlanError, match=r"id 10 and id \d\d would merge.*no detour was found"):
+        plan(*ends_um, flat=True)
+
+
+def test_an_atom_goes_round_a_wall_in_its_plane():
+    wall_um = grid(1, 11, 2.0)
+    found = plan(np.vstack([[-10, 0, 0], wall_um]), np.vstack([[10, 0, 0], wall_um]), flat=True)
+    assert closest(sampled_um(found, 5) / WIDTHS_UM) >= 1.5
+    assert not frames_um(found)[..., 2].any()
+
+
+def test_min_distance_and_parking_spots_are_kept():
+    row_um, parking_um = grid(4, 1), [[0, 3.5, 0], [0, -3.5, 0]]
+    samples_um = sampled_um(plan(row_um, row_um[::-1], parking_um, min_distance_um=3.5), 5)
+    assert closest([np.vstack([at_um, parking_um]) for at_um in samples_um]) >= 3.5
+    with pytest.raises(PlanError, match=r"id 1\d and id 1\d would come within min_distance_um"):
+        plan(row_um, row_um[::-1], min_distance_um=6)
+
+
+def test_a_detour_stays_in_the_field_of_view():
+    row_um = grid(4, 1) + [0, LAB_OPTICS.limits_um[1] - 0.1, 0]
+    samples_um = sampled_um(plan(row_um, row_um[::-1]), 5)
+    assert samples_um[..., 1].max() <= LAB_OPTICS.limits_um[1]
+    assert closest(samples_um / WIDTHS_UM) >= 1.5
+
+
+def test_paths_keep_clear_of_a_point_only_with_detour():
+    ends_um = [[-10, 0.3, 0], [30, 30, 0]], [[10, 0.3, 0], [30, 30, 0]]
+    straight = plan(*ends_um, avoid_um=ZEROTH_ORDER, detour=False)
+    assert straight.nearest_to(np.zeros(3)) == (pytest.approx(0.3), 10)
+    assert straight.nearest_to(np.array([30, 30, 4])) == (pytest.approx(4), 11)
+    bent = plan(*ends_um, avoid_um=ZEROTH_ORDER)
+    nearest_um = np.linalg.norm(sampled_um(bent), axis=2).min()
+    assert bent.nearest_to(np.zeros(3)) == (pytest.approx(nearest_um, abs=1e-3), 10)
+    assert nearest_um >= 3 * WIDTHS_UM[0]
+
+
+@pytest.mark.parametrize("start_um", [0.0, 1.0, 2.5])
+def test_a_trap_that_starts_near_such_a_point_comes_no_nearer(start_um):
+    found = plan([[-start_um, 0, 0]], [[12, 0, 0]], avoid_um=ZEROTH_ORDER)
+    assert np.linalg.norm(sampled_um(found), axis=2).min() >= start_um * (1 - 1e-6)
+
+
+def test_depths_ramp_along_a_detour():
+    pair_um, ids = grid(2, 1), np.arange(2)
+    start, end = Pattern(pair_um, np.ones(2), ids), Pattern(pair_um[::-1], np.array([1, 2.0]), ids)
+    ramp = Plan(LAB_OPTICS, start, end, Style(detour=True, fade_frames=40), np.empty((0, 3)))
+    changes = np.diff([1, *(pattern.amplitudes[1] for pattern in ramp)])
+    assert changes.sum() == pytest.approx(1)
+    assert 0 < changes.min() <= changes.max() <= 1 / 40 + 1e-9

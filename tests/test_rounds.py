@@ -1,0 +1,196 @@
+"""Plans with spare atoms and with species. tests/test_shots.py has the light of such shots."""
+
+from functools import cache
+from itertools import permutations
+
+import numpy as np
+import pytest
+from numba.core.dispatcher import Dispatcher
+from scipy.spatial.distance import cdist, pdist
+
+from slmserver.motion import approach, assignment, augmenting, detours, prices, refilling
+from slmserver.motion.plan import Pattern, PlanError
+from slmserver.motion.planning import Planner, compile_planner
+from slmserver.motion.rearranging import Rounds
+from slmserver.motion.requests import Rearrange
+from slmserver.motion.tasks import LAB_OPTICS, lab_shot
+from slmserver.solver import Optics, Solver, TrapError
+from test_detours import grid
+
+CENTRE_UM = np.array([60.0, 0, 0])
+MERGING_UM = 1.5 * LAB_OPTICS.spot_width_um[0]
+
+
+@cache
+def solver_of(optics):
+    return Solver(optics, backend="direct")
+
+
+def showing(sites_um):
+    return Pattern(np.array(sites_um, float), np.ones(len(sites_um)), np.arange(len(sites_um)))
+
+
+def rearrange(start, occupied, target_um, rounds=None, optics=LAB_OPTICS, **keys):
+    request = Rearrange(occupied=occupied, target_um=target_um, **keys)
+    return Planner(optics, request, rounds).plan(start, solver_of(optics))[0]
+
+
+def moved(plan):
+    """The ids of the traps that stay lit and change their place."""
+    before_um = dict(zip(plan.start.ids, plan.start.positions_um, strict=True))
+    ends = zip(plan.end.ids, plan.end.positions_um, strict=True)
+    return {trap for trap, at_um in ends if np.any(at_um != before_um[trap])}
+
+
+def closest_um(plan):
+    return min(pdist(pattern.positions_um).min() for pattern in plan)
+
+
+@pytest.mark.parametrize(
+    ("target_um", "gap_um", "on_sites"),
+    [
+        (grid(6, 6), 5, True),
+        (grid(4, 4, 3.0) + [1, 0, 0], 3, True),
+        (grid(3, 3, 8.0), 8, True),
+        (grid(14, 1, 4.0), 4, True),
+        (grid(1, 1), 5, True),
+        (grid(7, 7, 9.0), 9, False),  # which leaves no site out of the way
+    ],
+)
+def test_spare_atoms_wait_out_of_the_way(target_um, gap_um, on_sites):
+    sites_um, target_um = grid(12, 12) + CENTRE_UM, target_um + CENTRE_UM
+    for seed in range(3):
+        occupied = np.random.default_rng(seed).random(144) < 0.55
+        plan = rearrange(showing(sites_um), occupied, target_um, keep_spare=True)
+        filled_um, spare_um = np.split(plan.end.positions_um, [len(target_um)])
+        assert sorted(plan.end.ids) == np.flatnonzero(occupied).tolist()
+        np.testing.assert_array_equal(filled_um, target_um)
+        assert cdist(spare_um, target_um).min() >= 0.99 * gap_um
+        assert (cdist(spare_um, sites_um).min(axis=1).max() == 0) == on_sites
+        assert closest_um(plan) >= MERGING_UM
+
+
+def test_spare_atoms_keep_their_depths_and_layers():
+    sites_um = np.vstack([grid(3, 3), grid(3, 3) + [0, 0, 20]]) + CENTRE_UM
+    target_um = np.vstack([grid(2, 2), grid(2, 2) + [0, 0, 20]]) + CENTRE_UM
+    keys = {"keep_spare": True, "within_layers": True, "amplitudes": [2] * 8}
+    end = rearrange(showing(sites_um), [1] * 18, target_um, **keys).end
+    assert end.amplitudes.tolist() == [2] * 8 + [1] * 10
+    np.testing.assert_array_equal(end.positions_um[:, 2], sites_um[end.ids, 2])
+
+
+def test_with_no_room_for_the_spare_atoms_the_request_is_refused():
+    sites_um, target_um = grid(9, 9, 21.0), grid(5, 5, 42.0)
+    with pytest.raises(PlanError, match="keep_spare: there is no room for 56 atoms"):
+        rearrange(showing(sites_um), [1] * 81, target_um, optics=Optics(), keep_spare=True)
+
+
+@pytest.mark.parametrize("keep_spare", [False, True])
+def test_a_second_round_moves_few_placed_atoms_and_with_detour_none(keep_spare):
+    counts = []
+    for seed in range(5):
+        sites_um, occupied, target_um = lab_shot("lab100", seed)
+        rounds = Rounds()
+        first = rearrange(showing(sites_um), occupied, target_um, rounds, keep_spare=True).end
+        left = np.random.default_rng(seed).random(128) > 0.06
+        plans = [
+            rearrange(first, left, target_um),
+            rearrange(first, left, target_um, rounds, keep_spare=keep_spare),
+            rearrange(first, left, target_um, rounds, keep_spare=keep_spare, detour=True),
+        ]
+        counts.append([len(moved(plan) & set(first.ids[:100])) for plan in plans])
+        for plan in plans[1:]:
+            assert len(plan.end.ids) == (left.sum() if keep_spare else 100)
+            assert set(plan.end.ids) <= set(first.ids[left])
+            assert closest_um(plan) >= MERGING_UM
+        assert len(moved(plans[2])) == np.sum(~left[:100])
+    as_a_first_round, straight, bent = np.sum(counts, axis=0)
+    assert bent == 0
+    assert straight < as_a_first_round / 3
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_no_choice_of_straight_paths_moves_fewer_placed_atoms(seed):
+    rng, target_um = np.random.default_rng(seed), grid(3, 2) + CENTRE_UM
+    around_um = grid(7, 4) + CENTRE_UM
+    around_um = around_um[cdist(around_um, target_um).min(axis=1) > 0]
+    start = showing(np.vstack([target_um, rng.permutation(around_um)[:2]]))
+    occupied = np.append(rng.permutation(6) > 1, [True, True])
+    plan = rearrange(start, occupied, target_um, keep_spare=True)
+
+    choices = np.array(list(permutations(np.flatnonzero(occupied))))
+    from_um, (i, j) = start.positions_um[choices], np.triu_indices(6, 1)
+    times = np.linspace(0, 1, 101)[:, None, None, None]
+    apart_um = (1 - times) * (from_um[:, i] - from_um[:, j]) + times * (target_um[i] - target_um[j])
+    allowed = np.linalg.norm(apart_um, axis=3).min(axis=(0, 2)) >= MERGING_UM
+    fewest = ((choices < 6) & (choices != np.arange(6))).sum(axis=1)[allowed].min()
+    assert len(moved(plan) & set(range(6))) == fewest
+
+
+def test_a_second_round_with_no_holes_only_drops_the_spare_atoms():
+    sites_um, occupied, target_um = lab_shot("lab100")
+    first = rearrange(showing(sites_um), occupied, target_um, rounds := Rounds(), keep_spare=True)
+    second = rearrange(first.end, [1] * 128, target_um, rounds)
+    assert (len(second), moved(second), len(second.end.ids)) == (10, set(), 100)
+
+
+@pytest.mark.parametrize("centre_um", [CENTRE_UM, 0])
+@pytest.mark.slow
+def test_two_species_make_a_chequerboard_from_every_loading(centre_um):
+    sites_um, target_um = grid(12, 12) + centre_um, grid(6, 6) + centre_um
+    wanted = np.indices((6, 6)).sum(axis=0) % 2
+    for seed in range(100):
+        rng = np.random.default_rng(seed)
+        occupied, species = rng.random(144) < 0.55, rng.integers(0, 2, 144)
+        keys = {"species": species, "target_species": wanted, "keep_spare": True, "detour": True}
+        plan = rearrange(showing(sites_um), occupied, target_um, **keys)
+        assert species[plan.end.ids[:36]].tolist() == wanted.ravel().tolist()
+        assert sorted(plan.end.ids) == np.flatnonzero(occupied).tolist()
+        if seed % 10 == 0:
+            assert closest_um(plan) >= MERGING_UM
+
+
+def test_each_species_has_its_own_count_and_its_own_partial_fill():
+    start, target_um = showing(grid(4, 1) + CENTRE_UM), grid(3, 1) + [60, 20, 0]
+    keys = {"species": [87, None, 133, 133], "target_species": [87, 87, 133]}
+    with pytest.raises(PlanError, match="1 atoms for 2 targets of species 87"):
+        rearrange(start, [1, 0, 1, 1], target_um, **keys)
+    end = rearrange(start, [1, 0, 1, 1], target_um, partial=True, keep_spare=True, **keys).end
+    assert end.ids[0] == 0
+    assert sorted(end.ids[1:]) == [2, 3]
+    np.testing.assert_array_equal(end.positions_um[:2], target_um[[0, 2]])
+
+
+@pytest.mark.parametrize(
+    ("species", "target_species", "message"),
+    [
+        ([0, 1, 0], None, "target_species: is needed too"),
+        (None, [0], "species: is needed too"),
+        ([0, 1], [0], "species: must hold a whole number for each of 3 traps, not 2"),
+        ([0, 1, 0], [0, 1], "target_species: must hold a whole number for each of 1 traps"),
+        ([0, 0.5, 0.5], [0], "species: trap 2 has 0.5, which is not a whole number"),
+        ([None, 0, 0], [0], "species: trap 0 has nan"),
+        ([0, 0, np.inf], [0], "species: trap 2 has inf"),
+        (["Rb", "Cs", "Rb"], [0], "species: must hold a whole number"),
+        ([{}, None, 0], [0], "species: must hold a whole number"),
+        ([[0], [1, 0]], [0], "species: must hold a whole number"),
+    ],
+)
+def test_bad_species_are_refused(species, target_species, message):
+    start, keys = showing(grid(3, 1)), {"species": species, "target_species": target_species}
+    with pytest.raises(TrapError, match=message):
+        rearrange(start, [1, 0, 1], [[0, 9]], **keys)
+
+
+def test_no_shot_has_to_wait_for_the_compiler():
+    modules = (approach, assignment, augmenting, detours, prices, refilling)
+    kernels = [f for module in modules for f in vars(module).values() if isinstance(f, Dispatcher)]
+    compile_planner(LAB_OPTICS)
+    assert {len(kernel.signatures) for kernel in kernels} == {1}
+    sites_um, occupied, target_um = lab_shot("lab1024")
+    start = showing(np.asfortranarray(sites_um))
+    first = rearrange(start, occupied, target_um, keep_spare=True).end
+    for detour in (False, True):
+        left = np.arange(len(first.ids)) % 100 != 50
+        rearrange(first, left, target_um, keep_spare=True, detour=detour)
+    assert {len(kernel.signatures) for kernel in kernels} == {1}
