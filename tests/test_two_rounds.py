@@ -170,7 +170,8 @@ def test_the_artiq_controller_takes_the_keys(slm_rig):
 
 
 @pytest.mark.slow
-def test_report_takes_the_keys(files, tmp_path):
+def test_report_takes_the_keys(files, tmp_path, monkeypatch):
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)
     (tmp_path / "lab.toml").write_text(
         "[slm]\nwidth = 128\nheight = 128\n[optics]\nfocal_length_mm = 2.6\n"
     )

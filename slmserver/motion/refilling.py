@@ -16,7 +16,7 @@ from slmserver.motion.sorting import Sites, sort_atoms
 
 _PLACED = 0.3  # of the distance that traps keep; an atom this near to its target is in place
 _FAR, _NEAR = 1024, 32  # the nearest atoms that may come to a hole, and to any other target
-_TRIES = 100
+_TRIES = 24
 
 
 def refills(
@@ -48,32 +48,45 @@ def refills(
     costs = 1 + np.rint(1e5 * costs / costs.max(initial=1e-9))  # whole, so that ties are exact
     costs += 1e5 * len(targets) * ((homes[columns] >= 0) & (homes[columns] != rows))
     parked = clearance.parking_um / clearance.apart_um
+    turns = np.argsort(np.argsort(~held, kind="stable"))  # holes last, so that only they search
 
-    def best_without(allowed: Bools, target: int) -> tuple[float, Integers, Bools]:
-        """The cheapest choice once `target` may not have the atom that it has now."""
-        if target >= 0:
-            allowed = allowed & ((rows != target) | (columns != chosen[target]))
-        edges = costs[allowed], (rows[allowed], columns[allowed])
+    def best_without(allowed: Bools, barred: list[int]) -> tuple[float, Integers, Bools]:
+        """The cheapest choice once these targets may not have the atoms that they have now."""
+        allowed = allowed & ~(np.isin(rows, barred) & (columns == chosen[rows]))
+        edges = costs[allowed], (turns[rows[allowed]], columns[allowed])
         try:
-            found = min_weight_full_bipartite_matching(csr_array(edges, (len(ends), len(starts))))[
-                1
-            ]
+            _, found = min_weight_full_bipartite_matching(
+                csr_array(edges, (len(ends), len(starts)))
+            )
         except ValueError:  # some hole cannot be reached
             return np.inf, chosen, allowed
-        return float(costs[found[rows] == columns].sum()), found, allowed
+        return float(costs[found[turns[rows]] == columns].sum()), found[turns], allowed
 
-    allowed, clashing = np.ones(len(costs), bool), [-1]
+    allowed = np.ones(len(costs), bool)
+    remedies: list[list[int]] = [[]]
     for _ in range(_TRIES):
-        cost, chosen, allowed = min((best_without(allowed, k) for k in clashing), key=itemgetter(0))
+        tried = (best_without(allowed, barred) for barred in remedies)
+        cost, chosen, allowed = min(tried, key=itemgetter(0))
         if cost == np.inf:
             return
         still = np.vstack([np.delete(starts, chosen, axis=0)[: keep_spare * len(atoms)], parked])
-        first, last = np.vstack([starts[chosen], still]), np.vstack([ends, still])
-        clash = closest_approach(first, last, moving_only=True, within=1)
-        if clash.distance >= 1:
+        pairs = _clashes(np.vstack([starts[chosen], still]), np.vstack([ends, still]))
+        if not pairs:
             yield chosen
             return
-        clashing = [k for k in (clash.first, clash.second) if k < len(ends)]
+        remedies = [[longer for longer, _ in pairs]]
+        if len(pairs) == 1 and pairs[0][1] < len(ends):
+            remedies.append([pairs[0][1]])
+
+
+def _clashes(starts: Floats, ends: Floats) -> list[tuple[int, int]]:
+    """Pairs that meet, the longer move first, until none is left without those."""
+    lengths, left, pairs = np.linalg.norm(ends - starts, axis=1), np.arange(len(starts)), []
+    while (clash := closest_approach(starts[left], ends[left], True, within=1)).distance < 1:
+        shorter, longer = sorted(left[[clash.first, clash.second]], key=lambda k: lengths[k])
+        pairs.append((int(longer), int(shorter)))
+        left = left[left != longer]
+    return pairs
 
 
 def _alike(atoms: Sites, columns: Integers, targets: Sites, rows: Integers) -> Bools:
