@@ -3,13 +3,14 @@
 import asyncio
 import json
 
+import msgpack
 import numpy as np
 import pytest
 from scipy.spatial.distance import cdist, pdist
 from typer.testing import CliRunner
 
 import oracle
-from slmclient import Client, RequestError
+from slmclient import RequestError
 from slmclient.artiq import Controller
 from slmclient.cli import app as slmctl_app
 from slmserver.cli import app as slmserver_app
@@ -110,22 +111,19 @@ def test_two_atoms_swap_around_the_zeroth_order(slm_rig):
     assert light.min() > 0.85 * light[0].min()
 
 
-def test_the_client_sends_no_new_key_unasked(monkeypatch):
-    sent = []
+def test_the_client_sends_no_new_key_unasked(slm_rig, monkeypatch):
+    (client := slm_rig.client).set_traps([[30, 10]])
+    sent, packb = set(), msgpack.packb
 
-    def exchange(self, message, *_):
-        sent.append(message)
-        raise TimeoutError
+    def noting(message, **options):
+        sent.update(message if "op" in message else ())
+        return packb(message, **options)
 
-    monkeypatch.setattr(Client, "_exchange", exchange)
-    with Client() as client:
-        with pytest.raises(TimeoutError):
-            client.rearrange([1], [[5, 5]], keep_spare=False, detour=False)
-        with pytest.raises(TimeoutError):
-            client.move([[5, 5]], detour=False, within_layers=False)
-    assert [b"target_um" in message for message in sent] == [True, False]
-    for key in (b"detour", b"keep_spare", b"species", b"within_layers"):
-        assert key not in b"".join(sent)
+    monkeypatch.setattr(msgpack, "packb", noting)
+    client.wait(client.rearrange([1], [[31, 10]], keep_spare=False, detour=False))
+    client.wait(client.move([[30, 10]], detour=False, within_layers=False))
+    assert {"target_um", "positions_um"} <= sent
+    assert not sent & {"detour", "keep_spare", "species", "target_species", "within_layers"}
 
 
 @pytest.fixture
