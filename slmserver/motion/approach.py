@@ -23,12 +23,10 @@ def closest_approach(
     `moving_only` skips pairs that keep their distance.
     """
     ends = np.array([start.T, end.T], float, order="C")
-    low, high = np.minimum(*ends), np.maximum(*ends)
-    scatter = (low.max(axis=1) - low.min(axis=1)) / ((high - low).sum(axis=1) / len(start) + 1)
-    _, across, along = np.argsort(scatter).tolist()
-    order = np.argsort(low[along])
-    spans = np.array([edge[axis].take(order) for axis in (along, across) for edge in (low, high)])
-    distance, first, second, progress = _closest(ends, order, spans, moving_only, float(within))
+    along, across = _widest_axes(ends)
+    order, spans = np.minimum(*ends[:, along]).argsort(), np.empty((4, len(start)))
+    found = _closest(ends, order, along, across, spans, moving_only, float(within))
+    distance, first, second, progress = found
     return Approach(distance, min(first, second), max(first, second), progress)
 
 
@@ -40,10 +38,32 @@ def distances_from(corners: Floats, point: Floats) -> Floats:
 
 
 @in_place
+def _widest_axes(ends: Floats) -> tuple[int, int]:
+    """The two along which the paths are most spread out, for their lengths."""
+    first, second, most, next_most = 0, 1, -1.0, -1.0
+    for axis in range(3):
+        low, high, moved = np.inf, -np.inf, 0.0
+        for i in range(ends.shape[2]):
+            low, high = min(low, ends[0, axis, i]), max(high, ends[0, axis, i])
+            moved += abs(ends[1, axis, i] - ends[0, axis, i])
+        spread = (high - low) / (moved / ends.shape[2] + 1)
+        if spread > most:
+            first, second, most, next_most = axis, first, spread, most
+        elif spread > next_most:
+            second, next_most = axis, spread
+    return first, second
+
+
+@in_place
 def _closest(
-    ends: Floats, order: Integers, spans: Floats, moving_only: bool, within: float
-) -> tuple[float, int, int, float]:
-    """`spans` has each path's extent on two axes, sorted on the first, so most pairs go untried."""
+    ends: Floats, order: Integers, along: int, across: int, spans: Floats,
+    moving_only: bool, within: float,
+) -> tuple[float, int, int, float]:  # fmt: skip
+    """In `order` the paths begin ever further `along` that axis, so most pairs go untried."""
+    for row, axis in ((0, along), (2, across)):
+        for a in range(len(order)):
+            one, other = ends[0, axis, order[a]], ends[1, axis, order[a]]
+            spans[row, a], spans[row + 1, a] = min(one, other), max(one, other)
     found = (np.inf, 0, 0, 0.0)
     for a in range(len(order)):
         for b in range(np.uint64(a + 1), np.uint64(len(order))):

@@ -75,7 +75,9 @@ class Clearance:
         raise PlanError("paths_collide", f"{problem}, and no detour was found")
 
     def _check_leg(self, first_um: Floats, last_um: Floats, ids: Integers) -> float:
-        start_um, end_um = (np.concatenate([at, self.parking_um]) for at in (first_um, last_um))
+        start_um, end_um = first_um, last_um
+        if len(self.parking_um):
+            start_um, end_um = (np.concatenate([at, self.parking_um]) for at in (first_um, last_um))
         closest = closest_approach(start_um, end_um)
         checks = [
             (self._widths_um, MERGING, f"would merge, within {MERGING} spot widths"),

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from copy import copy
 from dataclasses import dataclass
-from itertools import islice
+from itertools import accumulate, islice
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ from slmserver.motion.approach import distances_from
 from slmserver.motion.paths import Clearance
 from slmserver.motion.paths import PlanError as PlanError
 from slmserver.optics import Optics
+from slmserver.solver.traps import rows_of
 
 FADE_FRAMES = 10
 MAX_FRAMES = 100_000
@@ -66,9 +67,8 @@ class Plan:
         avoid_um: dict[str, Floats] | None = None,
     ) -> None:
         self.start, self.end, self.style = start, end, style
-        order = np.argsort(start.ids, kind="stable")
-        rows = order.take(np.searchsorted(start.ids[order], end.ids), mode="clip")
-        self._kept = np.flatnonzero(start.ids[rows] == end.ids)
+        rows = rows_of(end.ids, start.ids)
+        self._kept = (rows >= 0).nonzero()[0]
         self._origin = rows[self._kept]
         self._first, self._last = _rows(start, self._origin), _rows(end, self._kept)
         ids = self._last.ids
@@ -92,7 +92,9 @@ class Plan:
         self.legs_um = self._corners_um[1:] - self._corners_um[:-1]
         lengths_um = np.sqrt(np.einsum("lnk,lnk->ln", self.legs_um, self.legs_um))
         self.longest_move_um = float(lengths_um.sum(axis=0).max())
-        self._ways_um = np.cumsum([0.0, *lengths_um.max(axis=1)])  # of each leg's longest move
+        self._ways_um = np.array(
+            [0.0, *accumulate(lengths_um.max(axis=1))]
+        )  # by each leg's longest
         self._pace(optics)
 
     @property
@@ -117,10 +119,9 @@ class Plan:
             raise PlanError("too_large", f"the move needs over {MAX_FRAMES} frames; raise step_um")
         least = not (self._fading_out or self._fading_in)
         self._times = self._corner_times()
-        frames = np.ceil(np.diff(self._times) * max(steps, ramp, least) - 1e-9)
-        self._marks: list[Floats] = [
-            np.linspace(0, 1, count + 1) for count in frames.astype(int)
-        ]  # of each leg
+        frames = np.ceil((self._times[1:] - self._times[:-1]) * max(steps, ramp, least) - 1e-9)
+        # The part of each leg that is behind at each of its frames.
+        self._marks: list[Floats] = [np.arange(n + 1) / max(n, 1) for n in frames.tolist()]
         if style.gentle and style.profile == "linear" and min(frames[0], frames[-1], steps):
             self._marks[-1] = _eased(self._marks[-1])
             if not self._fading_out:

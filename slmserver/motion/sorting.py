@@ -18,6 +18,11 @@ class Sites:
     species: Integers
     layers: Integers
 
+    @property
+    def plain(self) -> bool:
+        """With no species or layers to tell apart, which is the case that must be quickest."""
+        return not (np.count_nonzero(self.species) or np.count_nonzero(self.layers))
+
     def __len__(self) -> int:
         return len(self.positions_um)
 
@@ -41,7 +46,7 @@ def in_layers(
         Sites(
             at_um,
             np.zeros(len(at_um), int) if kinds is None else kinds,
-            np.searchsorted(bottoms_um, at_um[:, 2], "right"),
+            bottoms_um.searchsorted(at_um[:, 2], "right"),
         )
         for at_um, kinds in zip(places_um, species, strict=True)
     ]
@@ -55,6 +60,8 @@ def sort_atoms(
     With `partial`, too few atoms fill the targets nearest to the targets' centre. With `apart_um`,
     a distance in x, y and z, the longest move is cut for as long as the paths stay that far apart.
     """
+    if len(atoms) >= len(targets) and apart_um is None and atoms.plain and targets.plain:
+        return np.arange(len(targets)), assign(atoms.positions_um, targets.positions_um)
     chosen, left = np.full(len(targets), -1), np.ones(len(targets), bool)
     while left[first := int(left.argmax())]:
         have, want = (
