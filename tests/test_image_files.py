@@ -59,6 +59,8 @@ def test_folders_and_patterns_go_by_the_files_numbers(tmp_path):
 def test_one_image(tmp_path):
     np.savetxt(text := tmp_path / "shot.asc", STACK[0], "%d", "\t")
     np.testing.assert_array_equal(read_image(text), STACK[0])
+    np.savetxt(text, STACK[0], "%d", ",", newline=",\r\n", encoding="utf-8-sig")
+    np.testing.assert_array_equal(read_image(text), STACK[0])
     Image.fromarray(greys := STACK[0].astype("u1")).convert("RGB").save(bmp := tmp_path / "a.bmp")
     np.testing.assert_array_equal(read_image(bmp), greys)
 

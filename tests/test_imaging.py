@@ -115,6 +115,7 @@ def test_atoms_where_no_trap_is_and_traps_out_of_view_are_named():
         {"px_per_um": 0.77},
         {"hot_share": 0.02, "cosmic_rays": 1},
         {"loading": 0.92, "poor_shots": 0},
+        {"loading": 0.88, "poor_shots": 0, "photons": 3000},
         {"loading": 0.3, "poor_shots": 0.6},
         {"unevenness": 0.6, "photons": 400},
         {"margin_px": 2, "angle_deg": 180},
@@ -170,6 +171,33 @@ def test_an_image_unlike_the_calibration_is_refused(marked):
         with pytest.raises(ImageError, match="saturated"):
             detector.occupied(np.full(scope.shape, value))
     assert not detector.occupied(np.zeros(scope.shape)).any()  # a photon counter's empty shot
+
+
+def test_dropped_frames_blinking_pixels_and_striped_rows():
+    scope = Microscope(SMALL)
+    random, (columns, rows) = scope.random, np.rint(scope.sites_px).astype(int).T
+    blinking = random.random(scope.shape) < 0.005
+    blinking[rows[3], columns[3]] = True
+
+    def shots():
+        images, truth = scope.shots(70)
+        stripes = random.normal(0, 1.5, (70, scope.shape[0], 1))
+        return images + stripes + 150 * blinking * (random.random(images.shape) < 0.3), truth
+
+    images = shots()[0]
+    images[0], images[9] = 0, 4095
+    detector = fit_detector(images, SMALL, angle_deg=90, mirrored=True)
+    assert "image 0, 9," in detector.warnings[-1]
+    images, truth = shots()
+    assert infidelity(np.array([detector.occupied(image) for image in images]), truth) < 0.003
+
+
+@pytest.mark.slow
+def test_four_dim_sites_on_a_large_sensor():
+    scope = Microscope(lattice(2, 2), photons=100, margin_px=250)
+    detector = fitted(scope, 40)
+    assert np.abs(detector.sites_px - scope.sites_px).max() < 0.4
+    assert detector.atom_width_px == pytest.approx(1.15, abs=0.15)
 
 
 def test_selecting_sites(marked):

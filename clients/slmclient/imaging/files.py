@@ -110,9 +110,8 @@ def _contents(source: Source) -> Array:
     if source.data.startswith(b"\x89HDF"):
         return _dataset(source)
     if (arrays := source.arrays()) is None:
-        return read_grid(
-            source, "this is not a TIFF, PNG or BMP image, an array, or a grid in text"
-        )
+        grid = read_grid(source, "this is not a TIFF, PNG or BMP image, an array, or text")
+        return grid[:, :-1] if np.isnan(grid[:, -1]).all() else grid  # a comma ends each line
     array = arrays[_choose(source, {name: each.shape for name, each in arrays.items()})]
     is_matlab_stack = source.data.startswith(b"MATLAB") and array.ndim > 2
     return np.moveaxis(array, -1, 0) if is_matlab_stack else array

@@ -14,7 +14,14 @@ from slmclient.imaging.detector import Detector
 from slmclient.imaging.files import size_of
 from slmclient.imaging.filters import Background, Windows, atom_image, site_weights
 from slmclient.imaging.matching import Hint, Match, as_xy, best_matches, choose, tree_of
-from slmclient.imaging.spots import Scene, Spots, atom_width_px, blinking_spots, bright_spots
+from slmclient.imaging.spots import (
+    Scene,
+    Spots,
+    atom_width_px,
+    blinking_spots,
+    bright_spots,
+    usual_shots,
+)
 from slmclient.imaging.thresholds import fit_peaks
 
 Array = NDArray[Any]
@@ -45,6 +52,8 @@ def fit_detector(
     hint = Hint(angle_deg, mirrored, _known_rows(known_px or {}, names))
     if angle_deg is not None and not math.isfinite(angle_deg):
         raise ImageError(f"the angle must be a number of degrees, not {angle_deg}")
+    usual = usual_shots(stack)
+    stack = stack if usual.all() else stack[usual]
     scene = Scene.of(stack)
     if not scene.variance.any():
         raise ImageError("the images are all the same; is the camera frozen, dark or saturated?")
@@ -60,14 +69,15 @@ def fit_detector(
     detector = _fit_sites(stack, scene, sites_px, seen, width_px, view)
     strays = spots.weights == 1
     strays[match.spots[seen]] = False
-    return replace(detector, warnings=_warnings(detector, spots.places_px[strays]))
+    return replace(detector, warnings=_warnings(detector, spots.places_px[strays], usual))
 
 
 def _locate(
     stack: Array, scene: Scene, positions_um: Array, ids: Array, hint: Hint
 ) -> tuple[float, Spots, Match]:
     """By the way of finding spots that finds nearly all traps, or else the most."""
-    traps_um, width_px = positions_um[:, 0] + 1j * positions_um[:, 1], atom_width_px(stack, scene)
+    traps_um = positions_um[:, 0] + 1j * positions_um[:, 1]
+    width_px = atom_width_px(stack, scene, len(ids))
     ways = [(blinking_spots, width_px), (bright_spots, width_px), (bright_spots, _ONE_PIXEL)]
     results, errors = [], []
     for find, width_px in ways:
@@ -95,12 +105,12 @@ def _fit_sites(
     ]
     windows = Windows.around(sites_px, width_px, stack.shape[1:])
     background = Background.between(sites_px, width_px, scene)
-    patches = np.array([scene.change(image).take(windows.pixels) for image in stack])
+    patches = np.array([scene.change(image, windows.pixels) for image in stack])
     offsets_px = windows.places_px - sites_px[:, None]
     others_px = windows.places_px[:, None] - sites_px[neighbours[:, :8], None]
-    means, caps = scene.mean.take(windows.pixels), scene.cap.take(windows.pixels)
-    usable = windows.inside & (scene.variance.take(windows.pixels) > 0)
-    outlier_counts = 4 * float(np.percentile(((caps - means) * usable).max(axis=1)[seen], 90))
+    means = scene.mean.take(windows.pixels)
+    usable = windows.inside & scene.sound(width_px).take(windows.pixels)
+    outlier_counts = 4 * float(np.percentile(np.abs(patches).max(axis=(0, 2))[seen], 90))
     variances, atom_counts = np.ones(means.shape), np.zeros(count)
     unknown: Any = dict.fromkeys(
         ("thresholds", "atom_counts", "fidelities", "loading"), atom_counts
@@ -167,7 +177,7 @@ def _noise(measured: Array, others: Array, atoms: Array, good: Array) -> Array:
     return np.where(measured > _NOISY * (usual + (others**2).sum(axis=1)), 4 * measured, usual)
 
 
-def _warnings(detector: Detector, strays_px: Array) -> tuple[str, ...]:
+def _warnings(detector: Detector, strays_px: Array, usual: Array) -> tuple[str, ...]:
     unsure = np.isnan(detector.fidelities)
     sites_px = detector.sites_px
     outside = ((sites_px < -0.5) | (sites_px > detector.shape[::-1] - 0.5)).any(axis=1)
@@ -186,6 +196,9 @@ def _warnings(detector: Detector, strays_px: Array) -> tuple[str, ...]:
     if len(strays_px):
         places = _listed([f"({place.real:.0f}, {place.imag:.0f})" for place in strays_px])
         texts.append(f"atoms also appear where there is no trap, at column and row {places}")
+    if not usual.all():
+        shots = _listed(np.flatnonzero(~usual).tolist())
+        texts.append(f"left out for a dark level unlike the others': image {shots}, from 0")
     return tuple(texts)
 
 

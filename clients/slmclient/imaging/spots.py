@@ -42,8 +42,19 @@ class Scene(NamedTuple):
         mean[hot], variance[hot] = median_filter(mean, 3, mode="mirror")[hot], 0
         return cls(cap, mean, variance, hot)
 
-    def change(self, image: Array) -> Array:
-        return (np.minimum(image, self.cap, dtype=np.float32) - self.mean) * ~self.hot
+    def sound(self, width_px: float) -> Array:
+        """Pixels that are not hot or stuck, and do not blink more than an atom could make them."""
+        from scipy.ndimage import rank_filter
+
+        around = rank_filter(self.variance, -3, 3, mode="mirror")
+        most = 2 * math.exp(1 / width_px**2) * around if width_px > 0.7 else np.inf
+        return (self.variance > 0) & (self.variance <= most)
+
+    def change(self, image: Array, pixels: Array | None = None) -> Array:
+        """From the mean, of the whole image or of these pixels of the flattened one."""
+        maps = image, self.cap, self.mean, self.hot
+        counts, cap, mean, hot = maps if pixels is None else (each.take(pixels) for each in maps)
+        return (np.minimum(counts, cap, dtype=np.float32) - mean) * ~hot
 
 
 class Spots(NamedTuple):
@@ -51,18 +62,34 @@ class Spots(NamedTuple):
     weights: Array  # 1, or less for a faint one, which may be a ghost
 
 
-def atom_width_px(images: Array, scene: Scene) -> float:
-    """The rms width w of an atom's image: pixels d apart have a covariance of exp(-d²/4w²)."""
-    lags = np.arange(1, min(25, max(images.shape[1:]) - 1))
-    covariances = np.zeros(len(lags))
-    for image in images[:: max(1, len(images) // 40)]:
-        change = scene.change(image)
-        for lines in (change, change.T):
-            power = np.abs(np.fft.rfft(lines, 2 * (lines.shape[1] // 2 + len(lags) + 1))) ** 2
-            covariances += np.fft.irfft(power.sum(axis=0))[lags]
+def usual_shots(images: Array) -> Array:
+    """False for a frame that was dropped or flooded: its dark level is far from the others'."""
+    rows, columns = (1 + side // 64 for side in images.shape[1:])
+    samples = images[:, ::rows, ::columns].reshape(len(images), -1).astype(np.float32)
+    levels = np.percentile(samples, 25, axis=1)
+    deviations = np.abs(levels - np.median(levels))
+    noise = np.median(np.abs(np.diff(samples, axis=0)))
+    return deviations <= 10 * max(np.median(deviations), noise) + 2
+
+
+def atom_width_px(images: Array, scene: Scene, count: int) -> float:
+    """The rms width of an atom's image, from how pixels follow the liveliest ones near them."""
+    from scipy.ndimage import gaussian_filter, maximum_filter
+
+    lively = gaussian_filter(scene.variance, 1) - gaussian_filter(scene.variance, 8)
+    peaks = np.flatnonzero(lively == maximum_filter(lively, 5))
+    peaks = peaks[np.argsort(-lively.take(peaks))[: min((count + 1) // 2, 200)]]
+    rows, columns = np.unravel_index(peaks[:, None, None], lively.shape)
+    lags = np.arange(1, 25)
+    down, across = np.array([[1, -1, 0, 0], [0, 0, 1, -1]])[..., None] * lags
+    around = np.ravel_multi_index((rows + down, columns + across), lively.shape, mode="wrap")
+    covariances: Any = sum(
+        np.einsum("p,pdl->l", scene.change(image, peaks), scene.change(image, around))
+        for image in images
+    )
     falls = -np.diff(covariances, prepend=np.inf)
     reach = max(3, int(np.append(falls <= 0.03 * falls[1:].max(), True).argmax()))
-    shapes = np.exp(-(lags[:reach] ** 2) / (4 * _WIDTHS_PX[:, None] ** 2))
+    shapes = np.exp(-(lags[:reach] ** 2) / (2 * _WIDTHS_PX[:, None] ** 2))
     shapes -= shapes.mean(axis=1, keepdims=True)  # for what the whole image shares
     fits = shapes @ covariances[:reach] / np.linalg.norm(shapes, axis=1)
     return float(_WIDTHS_PX[fits.argmax()])
