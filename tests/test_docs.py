@@ -11,6 +11,7 @@ ROOT = Path(__file__).parents[1]
 EXAMPLES = {
     f"{page.name} {number}": code
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    if page.name != "tutorial.md"  # which has a test of its own
     for number, code in enumerate(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.S))
 }
 
