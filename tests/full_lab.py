@@ -1,6 +1,7 @@
 """A small lab with everything set: an oblong panel, a Gaussian beam off centre, and every layer.
 
 A phase table rules out two_pi_grey, and a beam map the Gaussian, so there are two kinds of it.
+A third has real pixels, which `field` leaves out.
 """
 
 import numpy as np
@@ -18,6 +19,7 @@ OPTICS = Optics(
     beam_center_mm=(0.05, -0.02),
 )
 KINDS = ("gaussian", "measured")
+ALL_KINDS = (*KINDS, "real pixels")
 OFFSET_UM = [17.0, -3.0, 0.5]
 APERTURE_MM = 0.52
 ZERNIKE_RADIUS_MM = 0.6
@@ -66,6 +68,12 @@ camera_points = [[100, 50, 0, 0], [140, 50, 0, 10], [100, 90, -10, 0]]
 """
 _OWN = {
     "gaussian": f"two_pi_grey = {TWO_PI_GREY}",
+    "real pixels": f"""
+two_pi_grey = {TWO_PI_GREY}
+top_grey = 240
+fill_factor = 0.97
+crosstalk_px = 0.1
+""",
     "measured": """
 beam_amplitude_file = "beam.npy"
 phase_table_file = "table.csv"
@@ -85,9 +93,9 @@ def write(folder, kind):
 
 def field(kind, mask, positions_um):
     """What a panel with just these flaws makes of a mask, by docs/calibration.md."""
-    waves = mask / TWO_PI_GREY if kind == "gaussian" else _TABLE_WAVES[mask]
+    waves = _TABLE_WAVES[mask] if kind == "measured" else mask / TWO_PI_GREY
     astigmatism = 0.2 * np.sqrt(6) * (_U_MM**2 - _V_MM**2) / ZERNIKE_RADIUS_MM**2
-    beam = (_GAUSSIAN if kind == "gaussian" else _MEASURED) * (
+    beam = (_MEASURED if kind == "measured" else _GAUSSIAN) * (
         np.hypot(_U_MM, _V_MM) <= APERTURE_MM
     )
     light = oracle.MappedLight(OPTICS, beam, np.add(positions_um, OFFSET_UM))

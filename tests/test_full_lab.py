@@ -29,6 +29,7 @@ WITHOUT_A_CONFIG = {"bench", "demo", "displays", "keygen", "reproduce", "soak"}
 
 GRID_UM = np.array([[x, y, 0.0] for y in (-3, 3) for x in (-6, 0, 6)])
 MOVED_UM = GRID_UM + [1.0, 0.5, 0.4]
+LOADED = np.random.default_rng(0).random((100, 6)) < 0.5
 FILES = {
     "moved.csv": "x,y,z\n" + "".join(f"{x},{y},{z}\n" for x, y, z in MOVED_UM),
     "grid.csv": "x,y,z\n" + "".join(f"{x},{y},{z}\n" for x, y, z in GRID_UM),
@@ -55,6 +56,8 @@ SCRIPT = [
     ("slmctl calibrate --zernike 2,0,0.3", {"changed": ["zernike_waves"]}),
     ("slmctl calibrate --revert zernike_waves", GRID_UM),
     ("slmctl feedback even.csv", GRID_UM),
+    ("slmctl atoms calibrate shots.npy --angle-deg 0 --not-mirrored", {}),
+    ("slmctl atoms read shot.npy", {"occupied": LOADED[0].tolist()}),
     ("slmctl snapshot", {"file": "snapshot.png", "warnings": []}),
     ("slmctl pattern save loading", {"name": "loading"}),
     ("slmctl save mask.png", {"file": "mask.png"}),
@@ -107,7 +110,7 @@ def test_the_script_has_every_command(program):
 
 def test_the_labs_have_every_layer(tmp_path):
     keys, layers = set(), set()
-    for kind in full_lab.KINDS:
+    for kind in full_lab.ALL_KINDS:
         path = full_lab.write(tmp_path, kind)
         tables = tomllib.loads(path.read_text())
         keys |= tables["calibration"].keys() | tables["optics"].keys()
@@ -120,15 +123,28 @@ def test_the_labs_have_every_layer(tmp_path):
 def assert_lit(kind, mask, positions_um):
     """Evenly and at the loading depth, in light that is worked out apart from the product."""
     field = full_lab.field(kind, mask, positions_um)
+    if kind == "real pixels":  # ideal ones would waste less light, and favour no trap
+        assert oracle.uniformity(field) > 0.8
+        assert np.sum(np.abs(field) ** 2) > 0.25
+        return
     assert oracle.uniformity(field) > 0.97
     depth = 0.6 / (2 if len(field) == 2 else 6)
     np.testing.assert_allclose(np.abs(field) ** 2, depth, rtol=0.05)
+
+
+def fluorescence():
+    """An image of each row of LOADED, with a pixel for each micrometre."""
+    x, y = np.meshgrid(np.arange(32) - 16, np.arange(24) - 12)
+    spots = [np.exp(-((x - x_um) ** 2 + (y - y_um) ** 2) / 2) for x_um, y_um, _ in GRID_UM]
+    return np.random.default_rng(1).poisson(5 + 60 * np.tensordot(LOADED, spots, 1))
 
 
 def play(script, kind, folder, monkeypatch):
     monkeypatch.chdir(folder)
     monkeypatch.syspath_prepend(folder)  # so that the path is put back after --camera
     monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)  # it is slow
+    np.save("shots.npy", images := fluorescence().astype(np.uint16))
+    np.save("shot.npy", images[0])
     with simulated_rig(full_lab.write(folder, kind)) as rig:
         for name, text in FILES.items():
             (folder / name).write_text(text.format(endpoint=rig.endpoint))
@@ -145,7 +161,7 @@ def play(script, kind, folder, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", full_lab.KINDS)
+@pytest.mark.parametrize("kind", full_lab.ALL_KINDS)
 def test_every_op(kind, tmp_path, monkeypatch):
     sent, parse = set(), arguments.parse
     monkeypatch.setattr(arguments, "parse", lambda asked: sent.add(asked["op"]) or parse(asked))
@@ -155,6 +171,8 @@ def test_every_op(kind, tmp_path, monkeypatch):
 
 @pytest.mark.slow
 def test_the_slow_commands(tmp_path, monkeypatch):
+    for check in ("_keys", "_saved_state", "_restart", "_pacing"):  # they never see the config
+        monkeypatch.setattr(f"slmserver.cli.computer_checks.{check}", dict)
     play(SLOW_SCRIPT, "gaussian", tmp_path, monkeypatch)
 
 

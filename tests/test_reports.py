@@ -275,3 +275,11 @@ def test_results_hold_whatever_numpy_gives(tmp_path):
     Folder(tmp_path).save_results({"a": [np.float32(0.5), np.arange(2)], "b": (np.nan, np.True_)})
     results = json.loads((tmp_path / "results.json").read_text("utf-8"))
     assert (results["a"], results["b"]) == ([0.5, [0, 1]], [None, True])
+
+
+@pytest.mark.slow
+def test_traps_that_stay_keep_their_depth_on_real_pixels(tmp_path, no_plots):
+    np.savetxt(file := tmp_path / "traps.csv", oracle.grid(3, 2)[:, :2], delimiter=",")
+    options = ["--config", full_lab.write(tmp_path, "real pixels"), "--out", tmp_path]
+    result = slmserver("report", file, file, *options, "--atoms", 32, "--no-sweep")
+    assert written(result, tmp_path)[0]["move"]["floor"]["leading"] == pytest.approx(1, abs=0.04)

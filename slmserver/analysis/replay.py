@@ -12,7 +12,7 @@ from slmserver.analysis.response import Response
 from slmserver.analysis.threads import Advance, in_threads
 from slmserver.analysis.wells import Wells, follow_wells
 from slmserver.arrays import Bools, Complexes, Floats, Integers, Mask
-from slmserver.optics import Calibration, Optics
+from slmserver.optics import CalibratedOptics, Calibration, Optics, calibrated
 from slmserver.solver import figures, spacing
 
 _SUSPECTS = 8  # traps followed in each refresh besides the sample
@@ -73,8 +73,9 @@ def replay(
         traps = np.append(sample, _suspects(optics, old, new, first, sample))
         ends_um = old.positions_um[traps], new.positions_um[traps]
         found = follow_wells(optics, calibration, response, (old.mask, new.mask), ends_um, models)
-        transients = {}
-        for model, wells in found.items():
+        transients, passed = {}, _passed(calibrated(optics, calibration), old)[traps, None, None]
+        for model, ideal in found.items():
+            wells = ideal._replace(intensities=ideal.intensities * passed)
             floor = np.min(wells.intensities / first[traps, None, None])
             split = np.zeros(len(first), bool)
             split[traps] = wells.split.any(axis=(1, 2))
@@ -91,6 +92,14 @@ def replay(
     positions_um, fields, uniformities, efficiencies = map(np.array, zip(*seen, strict=True))
     transients = {model: _joined([each[model] for each in refreshes]) for model in models}
     return Replay(positions_um, fields, uniformities, efficiencies, sample, transients)
+
+
+def _passed(optics: CalibratedOptics, frame: Shown) -> Floats:
+    """Each trap's light from real pixels, as in its field, over that of the models' points."""
+    if not optics.pixels:
+        return np.ones(len(frame.field))
+    tilts = np.array(optics.gratings(frame.positions_um)[:2])
+    return np.abs(optics.pixels.envelope(tilts, frame.amplitudes**2)) ** 2
 
 
 def _suspects(optics: Optics, old: Shown, new: Shown, first: Floats, sample: Integers) -> Integers:

@@ -20,6 +20,7 @@ from slmserver.motion.frames import solve_plan
 from slmserver.motion.plan import Pattern, Plan
 from slmserver.optics import calibrated
 from slmserver.solver import Frame, Solver, figures
+from slmserver.solver.crosstalk import blurred_field
 from slmserver.solver.feedback import MeasuredPatterns
 
 _CHECKED_TRAPS = 32
@@ -119,7 +120,11 @@ class Lab:
         if frame.mask.shape == self.optics.shape:
             some = slice(None, None, 1 + len(frame.field) // _CHECKED_TRAPS)
             backend = create_backend("direct", self.optics, self.calibration)
-            field = backend.plan(frame.pattern.positions_um[some]).measure(frame.mask)
+            light = backend.plan(spots_um := frame.pattern.positions_um[some])
+            if self.optics.pixels:
+                field = blurred_field(self.optics, light, frame.mask, spots_um)
+            else:
+                field = light.measure(frame.mask)
             if np.abs(field - frame.field[some]).max() <= _SAME_LIGHT * np.abs(frame.field).max():
                 return
         raise ValueError("the daemon has other optics or calibration; give its file as --config")
