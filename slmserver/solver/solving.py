@@ -10,6 +10,7 @@ from slmserver.backends.base import NO_SPOTS, Hologram, Propagator, Request
 from slmserver.optics import CalibratedOptics
 from slmserver.solver import methods
 from slmserver.solver.aim import Aim
+from slmserver.solver.anderson import Anderson
 from slmserver.solver.budget import Budget
 from slmserver.solver.cold_start import converge
 from slmserver.solver.crosstalk import blurred_field
@@ -20,7 +21,7 @@ from slmserver.solver.refining import refine
 WORTH_A_NEW_MASK = 1e-3
 AT_REST = 0.994  # the uniformity to reach; grey levels cost a little of it
 _ROUNDS_AT_REST, _ROUNDS_ON_THE_WAY = 8, 2
-_CROSSTALK_ROUNDS = 6
+_CROSSTALK_ROUNDS = 12
 _EVEN_WITH_CROSSTALK = 0.988
 
 
@@ -109,6 +110,7 @@ class Solving:
     def _with_crosstalk(self, solved: Solved) -> Solved:
         """Find the light that the mask really makes, aim again with that in mind, and repeat."""
         tried: list[tuple[float, Solved]] = []
+        mixer = Anderson()  # a trap and its mirror image trade light, so a plain round overshoots
         while True:
             aim, (mask, spots), iterations = solved
             shown = self._optics.stop_down(mask) if mask.flags.writeable else mask
@@ -117,6 +119,12 @@ class Solving:
             tried.append((uniformity(spots.field, solved.aim.watched), solved))
             if tried[-1][0] >= _EVEN_WITH_CROSSTALK or len(tried) == _CROSSTALK_ROUNDS:
                 return max(tried, key=lambda each: each[0])[1]._replace(iterations=iterations)
+            assumed, found = (np.log(np.abs(each.factors)) for each in (aim, solved.aim))  # type: ignore[arg-type]
+            solved = solved._replace(
+                aim=aim.through(
+                    np.exp(mixer.step(assumed, (found - assumed) * (aim.amplitudes > 0)))
+                )
+            )
             solved = self._refined(solved, AT_REST + 0.002, _ROUNDS_ON_THE_WAY)
 
 
