@@ -286,3 +286,13 @@ def test_slmsuites_position_error_is_that_of_its_grid(need):
     cell_um = 820 * 4 / 17 / 128
     printed = subprocess.check_output([sys.executable, "-c", code])
     assert float(printed) == pytest.approx(7 * cell_um - 10)
+
+
+@pytest.mark.slow
+def test_bench_gives_the_serial_part_and_the_cost_of_a_real_panel():
+    result = json.loads(
+        run("slmserver", "bench", "serial", "panel", "--rounds", 1, "--json").stdout
+    )
+    assert [row["task"] for row in result["serial"]][::4] == ["2d", "lab1024"]
+    assert all(row["serial_ms"] > 0 for row in result["serial"])
+    assert [row["relative"] for row in result["panel"]][::3] == [1, 1]

@@ -23,7 +23,8 @@ from slmserver.benchmarks.baseline import Baseline
 from slmserver.benchmarks.gpu_host import bench_gpu_host
 from slmserver.benchmarks.installations import other_installation
 from slmserver.benchmarks.overhead import bench_overhead
-from slmserver.benchmarks.scaling import bench_budget, bench_calibration, bench_scale
+from slmserver.benchmarks.scaling import bench_budget, bench_calibration, bench_panel, bench_scale
+from slmserver.benchmarks.serial import bench_serial
 from slmserver.benchmarks.shots import LABELS, bench_shot
 from slmserver.config.tables import ConfigError
 from slmserver.motion.tasks import LAB_TASKS, PAPER_MS, TASKS, make_task, task_optics
@@ -37,6 +38,8 @@ _TABLES = {
     "scale": bench_scale,
     "calibration": bench_calibration,
     "budget": bench_budget,
+    "panel": bench_panel,
+    "serial": bench_serial,
     "gpu-host": bench_gpu_host,
 }
 

@@ -1,4 +1,4 @@
-"""`slmserver bench scale`, `budget` and `calibration`: how the cost varies.
+"""`slmserver bench scale`, `budget`, `calibration` and `panel`: how the cost varies.
 
 The cases take turns, a few frames at a time, so that their ratios hold on a noisy machine.
 """
@@ -17,7 +17,7 @@ from slmclient import Client
 from slmserver.analysis.quality import move_quality
 from slmserver.arrays import Floats
 from slmserver.benchmarks import measuring
-from slmserver.motion.tasks import make_task, square
+from slmserver.motion.tasks import LAB_OPTICS, LAB_TASKS, make_task, square
 from slmserver.service.process import daemon_process
 
 Rows = list[dict[str, Any]]
@@ -73,6 +73,24 @@ def bench_calibration(rounds: int, backend: str, seed: int, progress: Progress) 
         _Case("2d, every layer", frames_um, None, layers),
     ]
     return _compare(cases, 3 * rounds, backend, progress)
+
+
+def bench_panel(rounds: int, backend: str, seed: int, progress: Progress) -> Rows:
+    """What real pixels and low_flicker cost a frame in mid-move."""
+    optics = {
+        key: getattr(LAB_OPTICS, key)
+        for key in ("wavelength_nm", "focal_length_mm", "beam_radius_mm")
+    }
+    plain, rows = {"optics": optics}, []
+    for name in LAB_TASKS:
+        frames_um = measuring.middle_half(make_task(name, seed).frames_um)
+        cases = [
+            _Case(name, frames_um, plain),
+            _Case("with crosstalk", frames_um, plain, {"fill_factor": 0.95, "crosstalk_px": 0.2}),
+            _Case("with low_flicker", frames_um, plain | {"solver": {"low_flicker": True}}),
+        ]
+        rows += _compare(cases, 3 * rounds, backend, progress)
+    return rows
 
 
 def bench_budget(rounds: int, backend: str, seed: int, progress: Progress) -> Rows:

@@ -34,6 +34,8 @@ class BenchName(StrEnum):
     SCALE = "scale"
     CALIBRATION = "calibration"
     BUDGET = "budget"
+    PANEL = "panel"
+    SERIAL = "serial"
 
 
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object, for scripts.")]

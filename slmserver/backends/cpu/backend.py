@@ -51,7 +51,7 @@ class CpuBackend:
         blocks = -(-optics.height // LANES)
         if threads is None:
             threads = min(usable_cores(), optics.width * optics.height // _PIXELS_PER_THREAD or 1)
-        self._runs, self._threads = _runs(blocks, threads), min(threads, blocks)
+        self.runs, self._threads = _runs(blocks, threads), min(threads, blocks)
         self._bands = np.append(np.arange(0, blocks, BAND_BLOCKS), blocks).astype(np.int64)
         self._pool = ThreadPoolExecutor(max(1, self._threads - 1), thread_name_prefix="slm-rows")
         self._job, self._control = memory_for(frame.Job), np.zeros(frame.PACED + 1, np.int64)
@@ -72,7 +72,7 @@ class CpuBackend:
         # A helper of an earlier frame that comes late finds its own control closed.
         job, control = self._job, np.zeros(frame.PACED + 1, np.int64)
         self._control, mask, program = control, np.empty(self.shape, np.uint8), assemble(rule)
-        runs = self._bands if len(tables.strips.tables.starts) else self._runs
+        runs = self._bands if len(tables.strips.tables.starts) else self.runs
         self._make_room(tables, program, runs)
         for scratch in self._scratch[1:]:
             self._pool.submit(frame.work, job, control, scratch.record, False)
@@ -109,12 +109,12 @@ class CpuBackend:
 
     def _make_room(self, tables: Arrangement, program: Program, runs: Integers) -> None:
         traps = tables.traps.tables
-        planes, count = len(traps.narrow) if runs is self._runs else BAND_BLOCKS, len(traps.pistons)
+        planes, count = len(traps.narrow) if runs is self.runs else BAND_BLOCKS, len(traps.pistons)
         if planes > self._room[0] or count > self._room[1]:
             self._room = max(planes, self._room[0]), max(count, self._room[1])
             settings = self._arranger.layouts, self.shape[1], *self._room
             self._scratch = [stored(make_scratch(*settings)) for _ in range(self._threads)]
-            self._fields = cells(max(len(self._runs), len(self._bands)) * self._room[1] // LANES)
+            self._fields = cells(max(len(self.runs), len(self._bands)) * self._room[1] // LANES)
         if len(self._registers) < (needed := LANES * program.scalars + count * program.vectors):
             self._registers = cells(needed // LANES)
 
