@@ -1,6 +1,8 @@
 """The optics as a direct sum, written from the paper's equations and sharing no product code."""
 
 import numpy as np
+from scipy.sparse import csr_array
+from scipy.special import ndtr
 
 
 def _beam_and_delta(optics, count, center_mm, lateral_um, z_um):
@@ -89,3 +91,28 @@ class MappedLight:
 
     def field(self, phase_rad):
         return np.sum(self.matrix * self.beam * np.exp(1j * phase_rad), axis=(1, 2))
+
+
+def real_field(optics, phase_rad, positions_um, fill_factor, crosstalk_px=0.0, cuts=6):
+    """Square pixels, each cut into cuts x cuts even tiles, under a phase that a Gaussian blurs."""
+    x, y, z = np.pad(np.array(positions_um, float), [(0, 0), (0, 1)]).T[:3]
+    scale = optics.pitch_um / (optics.wavelength_nm * optics.focal_length_mm)
+    tile = np.sqrt(fill_factor) / cuts
+    blurs, sums = [], []
+    for count, center_mm, lateral in zip(
+        (optics.width, optics.height), optics.beam_center_mm, (x, y), strict=True
+    ):
+        beam, delta = _beam_and_delta(optics, count, center_mm, lateral, z)
+        within = tile * (np.arange(cuts) - (cuts - 1) / 2)
+        edges = np.r_[-np.inf, np.arange(count - 1) + 0.5, np.inf]
+        tiles = (np.arange(count)[:, None] + within).reshape(-1, 1)
+        shares = np.diff(ndtr((edges - tiles) / max(crosstalk_px, 1e-9)))
+        blurs.append(csr_array(np.where(shares > 1e-7, shares, 0).astype(np.float32)))
+        tilts = scale * lateral[:, None]
+        over_tiles = tile * np.sinc(tile * tilts) * np.exp(-2j * np.pi * tilts * within)
+        terms = (beam * np.exp(1j * delta))[:, :, None] * over_tiles[:, None]
+        sums.append(terms.reshape(len(x), -1).astype(np.complex64))
+    phase = blurs[1] @ (blurs[0] @ np.asarray(phase_rad, np.float32).T).T
+    rows, row = np.unique((y + 1j * z).round(9), return_index=True, return_inverse=True)[1:]
+    down = sums[1][rows]
+    return np.sum((down @ np.cos(phase) + 1j * (down @ np.sin(phase)))[row] * sums[0], axis=1)

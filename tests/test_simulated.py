@@ -53,6 +53,25 @@ def test_the_light_is_the_sum_over_pixels():
         assert slm.field([x, y, z])[0] == pytest.approx(expected, abs=1e-12)
 
 
+@pytest.mark.parametrize("crosstalk_px", [0.0, 0.15, 0.4])
+@pytest.mark.parametrize("as_a_flaw", [False, True])
+def test_real_pixels_are_the_sum_over_their_parts(crosstalk_px, as_a_flaw):
+    pixels = {"fill_factor": 0.9, "crosstalk_px": crosstalk_px}
+    told = {"fill_factor": 0.5, "crosstalk_px": 0.3} if as_a_flaw else pixels
+    setup = Setup(width=30, height=21, beam_radius_mm=0.2, two_pi_grey=200, **told)
+    slm = SimulatedSLM(setup, SimulatedOptions(**pixels if as_a_flaw else {}))
+    slm.write(mask := np.random.default_rng(0).integers(0, 256, (21, 30), np.uint8))
+    points_um = oracle.scattered(20, reach_um=(90, 90, 0))
+    expected = oracle.real_field(setup, mask * np.pi / 100, points_um, **pixels, cuts=40)
+    np.testing.assert_allclose(slm.field(points_um), expected, atol=3e-4)
+
+
+def test_unmodulated_light_goes_to_the_zeroth_order():
+    slm = showing(37 * np.arange(256), unmodulated_share=0.04)
+    points_um = [[0, 0], [37 / 256 * 820 * 4 / 17, 0]]
+    np.testing.assert_allclose(slm.intensity(points_um), [0.04, 0.96], atol=1e-9)
+
+
 @pytest.mark.parametrize(
     ("relaxation", "old", "new", "expected"),
     [

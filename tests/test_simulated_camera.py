@@ -20,7 +20,7 @@ def showing(mask=MASK, **flaws):
     return slm
 
 
-@pytest.mark.parametrize("flaws", [{}])
+@pytest.mark.parametrize("flaws", [{}, {"fill_factor": 0.8}])
 def test_a_pixel_counts_the_light_that_falls_on_it(flaws):
     slm = showing(**flaws)
     place = {"center_um": (100.0, -40.0), "angle_deg": 30.0, "mirrored": True, "pixel_um": 9.0}

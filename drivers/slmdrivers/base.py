@@ -22,7 +22,7 @@ class DriverError(RuntimeError):
 class Setup:
     """The panel and the optics around it. Most drivers need only the size.
 
-    Masks arrive calibrated. The last four fields say what the config applied, for a driver that
+    Masks arrive calibrated. The last six fields say what the config applied, for a driver that
     models the light; no driver applies them again.
     """
 
@@ -37,6 +37,8 @@ class Setup:
     correction_waves: NDArray[np.floating[Any]] | None = None  # all that is added to the phase
     grey_waves: NDArray[np.floating[Any]] | None = None  # each level's phase, if not in proportion
     beam_amplitude: NDArray[np.floating[Any]] | None = None  # in place of the radius and centre
+    fill_factor: float | None = None  # the lit part of a pixel's area
+    crosstalk_px: float | None = None  # with neither, a pixel is a point
 
 
 class DriverOptions(BaseModel):

@@ -49,6 +49,9 @@ class SimulatedOptions(DriverOptions):
     two_pi_grey: float | None = Field(default=None, ge=2)
     beam_radius_mm: float | None = Field(default=None, gt=0.01)
     beam_center_mm: Annotated[tuple[float, float], Field(strict=False)] | None = None
+    fill_factor: float | None = Field(default=None, ge=0.3, le=1)
+    crosstalk_px: float | None = Field(default=None, ge=0, le=1)
+    unmodulated_share: float = Field(default=0.0, ge=0, le=1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +85,13 @@ class SimulatedSLM(Driver):
         self._opened_s = time.perf_counter()
         options = self.options
         self._truth = flawed(
-            self.setup, options.zernike_waves, options.beam_radius_mm, options.beam_center_mm
+            self.setup,
+            options.zernike_waves,
+            options.beam_radius_mm,
+            options.beam_center_mm,
+            fill_factor=options.fill_factor,
+            crosstalk_px=options.crosstalk_px,
+            unmodulated_share=options.unmodulated_share,
         )
         if options.two_pi_grey:
             self._truth = replace(self._truth, grey_waves=np.arange(256) / options.two_pi_grey)

@@ -11,7 +11,7 @@ from pydantic import Field
 from scipy import fft
 from scipy.ndimage import map_coordinates
 
-from slmdrivers._light import beam_of, pixel_fields
+from slmdrivers._light import Strip, beam_of, pixel_fields
 from slmdrivers.base import DriverOptions
 from slmdrivers.simulated import SimulatedSLM
 
@@ -81,9 +81,9 @@ class SimulatedCamera:
         """Of the light, in each of the camera's pixels."""
         (down, across), places, blur = self._grid
         field = np.zeros((len(down.kept), len(across.kept)), np.complex64)
-        for dy, parts in _parts(self._slm, greys):
-            rows: Any = sum(across.transform(light, dx) for dx, light in parts)
-            field += down.transform(rows.T, dy).T
+        for row, parts in pixel_fields(self._slm._truth, greys):
+            rows: Any = sum(across.transform(light, column) for column, light in parts)
+            field += down.transform(rows.T, row).T
         shares = fft.irfft2(fft.rfft2(np.abs(field).astype(float) ** 2) * blur, field.shape)
         return map_coordinates(shares, places, prefilter=False).clip(0)
 
@@ -102,9 +102,8 @@ class SimulatedCamera:
             along[:] = size * along - first
         down, across = axes
         ky, kx = fft.fftfreq(len(down.kept))[:, None], fft.rfftfreq(len(across.kept))
-        blur = (
-            abs(np.linalg.det(self._steps_um)) / self._field_um**2 / np.sum(_beam(self._slm) ** 2)
-        )
+        power = np.sum(beam_of(self._slm._truth) ** 2)
+        blur = abs(np.linalg.det(self._steps_um)) / self._field_um**2 / power
         for x, y in self._steps_um / self._field_um:  # a pixel sums the light over its square
             blur = blur * np.sinc(kx * across.size * x + ky * down.size * y)
         # That leaves the coefficients of the cubic spline through the samples.
@@ -117,14 +116,7 @@ class _Axis(NamedTuple):
     size: int
     kept: NDArray[np.int64]
 
-    def transform(self, light: NDArray[Any], offset_px: float) -> NDArray[Any]:
-        turn = np.exp(-2j * np.pi * self.kept * offset_px / self.size).astype(np.complex64)
-        return fft.fft(light, self.size).take(self.kept % self.size, axis=1) * turn
-
-
-def _beam(slm: SimulatedSLM) -> NDArray[Any]:
-    return beam_of(slm._truth)
-
-
-def _parts(slm: SimulatedSLM, greys: NDArray[Any]) -> Any:
-    yield 0.0, [(0.0, pixel_fields(slm._truth, greys).astype(np.complex64))]
+    def transform(self, light: NDArray[Any], strip: Strip) -> NDArray[Any]:
+        field = fft.fft(light.astype(np.complex64, copy=False), self.size)
+        factor = strip.factor(self.kept / self.size).astype(np.complex64)
+        return field.take(self.kept % self.size, axis=1) * factor

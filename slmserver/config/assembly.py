@@ -27,6 +27,8 @@ def panel_setup(optics: Optics, calibration: Calibration) -> Setup:
         correction_waves=worked.added_waves,
         grey_waves=response.waves if response.tabulated else None,
         beam_amplitude=worked.beam_map,
+        fill_factor=calibration.fill_factor,
+        crosstalk_px=calibration.crosstalk_px,
     )
 
 
