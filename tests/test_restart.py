@@ -211,3 +211,12 @@ def test_named_patterns(tmp_path):
         with pytest.raises(RequestError, match="for other optics"):
             rig.client.load_pattern("A")
         assert rig.slm.frames == []
+
+
+def test_a_flat_mask_does_not_outlast_a_restart(tmp_path):
+    with rig_in(tmp_path) as rig:
+        rig.client.set_traps(TRAPS_UM)
+        mask = rig.client.get_mask()
+        rig.client.show_mask(0 * mask, allow_flat=True)
+    with rig_in(tmp_path) as rig:
+        np.testing.assert_array_equal(rig.slm.frames[-1].mask, mask)

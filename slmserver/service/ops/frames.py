@@ -66,7 +66,10 @@ class FrameOps:
 
     def show_mask(self, checked: tuple[Mask, bool], job: Job) -> None:
         mask, calibrate = checked
-        self.recall(bare_frame(self._solver.optics.encode(mask / 256) if calibrate else mask), job)
+        frame = bare_frame(self._solver.optics.encode(mask / 256) if calibrate else mask)
+        if mask.min() == mask.max():
+            self._setup.flat.add(frame)
+        self.recall(frame, job)
 
     def recall(self, frame: Frame, job: Job) -> None:
         """Show a frame that was made before."""

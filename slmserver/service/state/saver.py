@@ -84,7 +84,9 @@ class StateSaver:
 
     def _look(self) -> tuple[Any, ...]:
         setup = self._setup
-        return self._panel.shown.frame, setup.loading, setup.measured, setup.layers
+        if (shown := self._panel.shown.frame) in setup.flat:
+            shown = setup.loading
+        return shown, setup.loading, setup.measured, setup.layers
 
     def _save(self) -> None:
         if (now := self._look()) == self._saved:

@@ -1,6 +1,7 @@
 """What stands from one request to the next, beside the frame on the panel."""
 
 from dataclasses import dataclass, field
+from weakref import WeakSet
 
 from slmserver.arrays import Floats
 from slmserver.config.layers import Layers
@@ -12,12 +13,13 @@ from slmserver.solver.traps import check_traps
 
 @dataclass(eq=False)
 class Setup:
-    """The values are replaced and never changed, so any thread may read them."""
+    """But for `flat`, the values are replaced and never changed, so any thread may read them."""
 
     layers: Layers
     loading: Frame | None = None  # what `reset` goes back to
     measured: MeasuredPatterns = field(default_factory=MeasuredPatterns)
     feedback_round: Round | None = None  # the latest; it is not saved
+    flat: WeakSet[Frame] = field(default_factory=WeakSet)  # masks that no restart may bring back
 
 
 def solve_again(solver: Solver, frame: Frame, gains: Floats | None = None) -> Frame:
