@@ -3,8 +3,10 @@
 import json
 import shutil
 import subprocess
+import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
+from typing import Any
 
 from slmserver.arrays import Floats
 from slmserver.benchmarks import measuring
@@ -29,27 +31,39 @@ with slmclient.Client(endpoint, timeout_s) as client:
 """
 
 
-@contextmanager
 def other_installation(
     python: str, config: str, path_um: Floats, amplitudes: Floats
-) -> Iterator[Callable[[int], list[float]]]:
+) -> AbstractContextManager[Callable[[int], list[float]]]:
     """Show the path's first frame, and give a function that times so many more, in milliseconds."""
-    if shutil.which(python) is None:
+    return scripted(python, config, _CLIENT, path_um.tolist(), amplitudes.tolist())
+
+
+@contextmanager
+def scripted(
+    python: str | None, config: str, script: str, *settings: object
+) -> Iterator[Callable[[Any], Any]]:
+    """A daemon and a client of that Python, or of ours, and a function that asks the client.
+
+    The script answers each line of JSON with one. The first has the endpoint, a timeout and the
+    `settings`.
+    """
+    if python and shutil.which(python) is None:
         raise ConfigError(f"--against takes the python of another installation; {python} is none")
-    isolated = [python, "-E", "-P"]  # or PYTHONPATH or the working folder could give it our code
+    # Isolated, or PYTHONPATH or the working folder could give it our code.
+    command = [python, "-E", "-P"] if python else [sys.executable]
     with (
-        daemon_process(config=config, quiet=True, python=isolated) as (endpoint, _),
+        daemon_process(config=config, quiet=True, python=command) as (endpoint, _),
         subprocess.Popen(
-            [*isolated, "-c", _CLIENT], stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
+            [*command, "-c", script], stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
         ) as client,
     ):
 
-        def ask(question: object) -> list[float]:
+        def ask(question: object) -> Any:
             assert client.stdout is not None
             print(json.dumps(question), file=client.stdin, flush=True)
             if not (answer := client.stdout.readline()):
-                raise ConfigError(f"the client of {python} failed")
+                raise ConfigError(f"the client of {command[0]} failed")
             return json.loads(answer)
 
-        ask([endpoint, measuring.TIMEOUT_S, path_um.tolist(), amplitudes.tolist()])
+        ask([endpoint, measuring.TIMEOUT_S, *settings])
         yield ask

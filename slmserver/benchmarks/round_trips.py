@@ -22,6 +22,7 @@ from slmserver.benchmarks import measuring
 from slmserver.benchmarks.baseline import Baseline
 from slmserver.benchmarks.gpu_host import bench_gpu_host
 from slmserver.benchmarks.installations import other_installation
+from slmserver.benchmarks.lab_shots import bench_lab_shots
 from slmserver.benchmarks.overhead import bench_overhead
 from slmserver.benchmarks.scaling import bench_budget, bench_calibration, bench_panel, bench_scale
 from slmserver.benchmarks.serial import bench_serial
@@ -68,7 +69,10 @@ def run_bench(
         tables = {name: _TABLES[name](*settings) for name in names if name in _TABLES}
         if "overhead" in names:
             tables["overhead"] = bench_overhead(*settings, against)
-        shot = bench_shot(*settings) if "shot" in names else None
+        shot = None
+        if "shot" in names:
+            tables |= bench_lab_shots(*settings, against)
+            shot = bench_shot(*settings)
     machine = f"{platform.system()} {platform.machine()}, {usable_cores()} cores"
     if as_json:
         print(json.dumps({"machine": machine, "tasks": tasks, "shot": shot, **tables}))
@@ -81,7 +85,7 @@ def run_bench(
             [f"{x:.4g}" if isinstance(x, float) else str(x) for x in e.values()] for e in entries
         ]
         lines = [list(entries[0]), *cells]
-        if title == "overhead":  # few cases, and many figures
+        if title in ("overhead", "lab_shots"):  # few cases, and many figures
             lines = [list(column) for column in zip(*lines, strict=True)]
         console.print_table(f"{title}: {machine}", lines[0], lines[1:])
     if shot:
