@@ -29,6 +29,7 @@ class MoveOptions(TypedDict, total=False):
     profile: Literal["linear", "minimum_jerk"] | None
     fade_frames: int | None
     min_distance_um: float | None
+    floor: float | None
     detour: bool
     within_layers: bool
     prepare: bool

@@ -88,6 +88,9 @@ def report(
     step_um: Annotated[
         float | None, _option("Move", "The longest step; about half a spot width by default.")
     ] = None,
+    floor: Annotated[
+        float | None, _option("Move", "Go as fast as keeps this part of each trap's depth, 0 to 1.")
+    ] = None,
     profile: Annotated[Profile, _option("Move", "How the speed varies.")] = Profile.LINEAR,
     sequence: Annotated[
         int | None, _option("Move", "A prepared sequence in a running daemon.", "N")

@@ -67,14 +67,14 @@ class Lab:
             self._solver = Solver(self.optics, calibration=self.calibration, **settings)
 
     def from_files(
-        self, files: list[Path], columns: str | None, sorting: Sorting | None, step_um: float | None
+        self, files: list[Path], columns: str | None, sorting: Sorting | None, **pace: float | None
     ) -> Source:
         """What `set_traps` with the first file and then a move to the second would show."""
         first, last = (read_traps(file, columns) for file in files)
         with blaming(f"{files[0]}:"):
             self._solver.frame = None
             start = self._solver.update(first.positions_um, first.amplitudes, first.ids)
-        keys = self._path_keys | {"amplitudes": last.amplitudes, "step_um": step_um}
+        keys = self._path_keys | {"amplitudes": last.amplitudes, **pace}
         request: requests.Move | requests.Rearrange
         if sorting:
             keys |= {"occupied": start.amplitudes > 0, "target_um": last.positions_um}
@@ -93,7 +93,7 @@ class Lab:
         return self._solved(start, plan, [*start.warnings, *reply["warnings"]])
 
     def with_step(self, source: Source, step_um: float) -> Move:
-        """The same move from a cold start, in steps of another size."""
+        """The same move from a cold start, in steps of another size, which no floor limits."""
         self._solver.frame = None
         start, keys = self._solver.update(*source.start), source.end._asdict()
         request = validate(requests.Move, keys | self._path_keys | {"step_um": step_um})

@@ -41,6 +41,7 @@ class Options:
     detour: bool
     within_layers: bool
     step_um: float | None
+    floor: float | None
     profile: str
     sequence: int | None
     connect: str | None
@@ -59,11 +60,11 @@ class Options:
     def __post_init__(self) -> None:
         if self.sequence is None and (len(self.files or ()) != 2 or self.connect):
             raise ValueError("give either two trap files, START and END, or --sequence")
-        planned = self.files or self.columns or self.rearrange or self.step_um is not None
-        if self.sequence is not None and planned:
+        planned = self.files or self.columns or self.rearrange
+        if self.sequence is not None and (planned or {self.step_um, self.floor} != {None}):
             raise ValueError(
-                "a sequence is already planned: leave out trap files, --columns, --rearrange and "
-                "--step-um"
+                "a sequence is already planned: leave out trap files, --columns, --rearrange, "
+                "--floor and --step-um"
             )
         if (self.keep_spare or self.trap_species or self.target_species) and not self.rearrange:
             raise ValueError("--keep-spare, --trap-species and --target-species need --rearrange")
@@ -80,8 +81,9 @@ def run_report(options: Options) -> None:
         if options.sequence is None:
             start, end = files = options.files or []
             sorting = Sorting(options.keep_spare, options.trap_species, options.target_species)
+            pace = {"step_um": options.step_um, "floor": options.floor}
             source = lab.from_files(
-                files, options.columns, sorting if options.rearrange else None, options.step_um
+                files, options.columns, sorting if options.rearrange else None, **pace
             )
             origin = f"From {start.name} to {end.name}"
         else:

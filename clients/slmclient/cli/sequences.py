@@ -30,6 +30,9 @@ class Trigger(StrEnum):
 Step = Annotated[float | None, typer.Option(help="The longest step; half a spot width by default.")]
 Fade = Annotated[int | None, typer.Option(help="How many frames a fade takes; 10 by default.")]
 Distance = Annotated[float | None, typer.Option(help="Refuse paths that come closer than this.")]
+Floor = Annotated[
+    float | None, typer.Option(help="Go as fast as keeps this part of each trap's depth, 0 to 1.")
+]
 Detour = Annotated[bool, typer.Option("--detour", help="Bend or delay paths that would meet.")]
 WithinLayers = Annotated[bool, typer.Option("--within-layers", help="Keep each atom at its z.")]
 Period = Annotated[float | None, typer.Option(help="The time from one frame to the next.")]
@@ -50,6 +53,7 @@ def move(
     profile: Profile = Profile.LINEAR,
     fade_frames: Fade = None,
     min_distance_um: Distance = None,
+    floor: Floor = None,
     detour: Detour = False,
     within_layers: WithinLayers = False,
     frame_period_ms: Period = None,
@@ -90,6 +94,7 @@ def rearrange(
     profile: Profile = Profile.LINEAR,
     fade_frames: Fade = None,
     min_distance_um: Distance = None,
+    floor: Floor = None,
     detour: Detour = False,
     within_layers: WithinLayers = False,
     frame_period_ms: Period = None,
