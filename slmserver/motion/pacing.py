@@ -13,7 +13,10 @@ from slmserver.solver.flicker import Flicker
 
 # The model gives a trap's mean dip, and the worst of a move lies this much lower. However slow a
 # move is, the traps' phases still drift, and make pixels wrap. Fitted to moves of 2 to 1024 atoms.
-_WORST_BELOW_MEAN, _MORE_FOR_ONE_TRAP = 0.08, 0.25
+_WORST_BELOW_MEAN = 0.08
+# Dips are deeper by these parts among few traps, and on a lattice, where scattered light lands.
+_DEEPER_FOR_ONE_TRAP, _DEEPER_AS_A_WHOLE = 0.6, 0.3
+_WRAPS_BACK = 0.55
 _HIGHEST, _HIGHEST_WITH_LOW_FLICKER = 0.8, 0.88
 _STEPS = (0.02, 0.9 * spacing.LONGEST_STEP)  # the least and the most, in spot widths
 _FADES = (2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
@@ -58,20 +61,25 @@ def _longest_step_um(
     widths, amplitudes = spacing.in_spot_widths(optics, leg_um).max(), plan.moving_amplitudes
     if not widths:
         return math.inf, 1.0
+    # Traps that go the same way turn each pixel round and round, so spare range saves few wraps.
+    together = np.sum(leg_um.mean(axis=0) ** 2) / np.mean(np.sum(leg_um**2, axis=1))
+    model = flicker.with_wraps_back(together**2 * _WRAPS_BACK)
+    as_a_whole = _keeps_its_shape(plan.moving_from_um, leg_um)
+    deeper = 1 + _DEEPER_FOR_ONE_TRAP / len(plan.carried_ids) + _DEEPER_AS_A_WHOLE * as_a_whole
 
     def held(step: float) -> float:
         steps_um, aimed = leg_um * (step / widths), amplitudes
         if flicker.low_flicker:
             aimed = amplitudes * flicker.boosts(steps_um, amplitudes)
         aimed, lit = aimed / math.hypot(*aimed), amplitudes > 0
-        midway = flicker.midway(steps_um, aimed, aimed)
+        midway = model.midway(steps_um, aimed, aimed)
         depths, dips = ((x[lit] / amplitudes[lit]) ** 2 for x in (aimed, midway))
-        return min(dips.min(), depths.min()) / depths.mean() - _MORE_FOR_ONE_TRAP / len(dips)
+        return 1 - deeper * (1 - min(dips.min(), depths.min()) / depths.mean())
 
     (short, long), um_a_width = _STEPS, np.linalg.norm(leg_um, axis=1).max() / widths
     if (at_long := held(long)) >= floor + _WORST_BELOW_MEAN:
         return long * um_a_width, _expected(at_long, flicker)
-    at_short, wanted = 1 - _MORE_FOR_ONE_TRAP / len(plan.carried_ids), floor + _WORST_BELOW_MEAN
+    at_short, wanted = 1.0, floor + _WORST_BELOW_MEAN
     while long - short > 0.02 * long and at_short - wanted > 0.005:
         part = np.clip((at_short - wanted) / (at_short - at_long) + 0.02, 0.1, 0.9)
         if (value := held(step := short + part * (long - short))) >= wanted:
@@ -79,6 +87,13 @@ def _longest_step_um(
         else:
             long, at_long = step, value
     return float(short * um_a_width), _expected(at_short, flicker)
+
+
+def _keeps_its_shape(from_um: Floats, leg_um: Floats) -> bool:
+    """Whether the leg only shifts, turns or stretches the pattern, so that a lattice stays one."""
+    places = np.column_stack([from_um, np.ones(len(from_um))])
+    fit = np.linalg.pinv(np.einsum("ni,nj->ij", places, places)) @ (places.T @ leg_um)
+    return len(places) > 3 and np.abs(places @ fit - leg_um).max() < 0.01 * np.abs(leg_um).max()
 
 
 def _while_fading(plan: Plan, frames: int, flicker: Flicker) -> float:

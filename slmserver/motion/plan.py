@@ -102,6 +102,10 @@ class Plan:
         """Of the traps that stay, half-way."""
         return (self._first.amplitudes + self._last.amplitudes) / 2
 
+    @property
+    def moving_from_um(self) -> Floats:
+        return self._first.positions_um
+
     def paced(self, optics: Optics, style: Style) -> "Plan":
         """The same paths, with the step and the fades of this style."""
         (plan := copy(self)).style = style

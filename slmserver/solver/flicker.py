@@ -4,6 +4,8 @@ Half-way through, every pixel is half-way to its new grey. A fast trap then lose
 new gratings disagree towards the beam's edge, and that is where it makes pixels wrap.
 """
 
+from copy import copy
+
 import numpy as np
 
 from slmserver.arrays import Floats
@@ -33,6 +35,11 @@ class Flicker:
         tilt_x, tilt_y, curvature, piston = optics.grating_matrix[:, :3, None]
         turns = np.hstack([tilt_x * u + curvature * u**2 + piston, tilt_y * v + curvature * v**2])
         self._half_rad_per_um = np.pi * turns
+
+    def with_wraps_back(self, part: float) -> "Flicker":
+        """For a move that has this part of the wraps that low_flicker usually saves."""
+        (other := copy(self))._wrapping += part * (1 - self._wrapping)
+        return other
 
     def midway(self, steps_um: Floats, before: Floats, after: Floats) -> Floats:
         """Each spot's amplitude half-way, given its step and its amplitudes in the two frames.

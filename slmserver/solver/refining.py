@@ -15,6 +15,7 @@ from slmserver.solver.methods import Method
 # after the first lets them go further, towards those that use the light best. The last costs 15%.
 _SLACKS_RAD = (steps.PHASE_SLACK_RAD, 0.3, 0.45, 0.6, 0.7, 0.8, 0.8, 0.8)
 _FREE_ITERATIONS, _FREE_GAIN, _MIXED_ITERATIONS = 8, 0.4, 12
+_CAREFUL_ITERATIONS, _CAREFUL_GAIN = 60, 0.12
 _WORTH_A_TURN = 0.8  # of the unevenness, which larger phase steps must leave to be kept
 
 
@@ -34,7 +35,7 @@ def refine(
     of the spots whose uniformity is to reach `goal`, with zeros for the others.
     """
     drive, field, iterations = spots.drive, spots.field, 0
-    best, error = drive, 1 - uniformity(field, watched)
+    best, its_field, error = drive, field, 1 - uniformity(field, watched)
     for number, slack_rad in enumerate(_SLACKS_RAD[:rounds]):
         needed = error * (_WORTH_A_TURN if number else 1)
         for _ in range(_FREE_ITERATIONS if number else 0):
@@ -50,7 +51,18 @@ def refine(
             drive = mixer.step(drive, steps.residual(field, amplitudes, phases, slack_rad))
             field, iterations = sweep(drive), iterations + 1
             if (now := 1 - uniformity(field, watched)) < needed:
-                best, error, needed = drive, now, now
+                best, its_field, error, needed = drive, field, now, now
             if error <= 1 - goal:
                 return best, iterations
+    # Pixels that low_flicker holds make the light jump, which misleads the mixer. Small steps in
+    # the weights alone are slow, but sure.
+    drive, field = best, its_field
+    for _ in range(_CAREFUL_ITERATIONS if rounds >= len(_SLACKS_RAD) else 0):
+        correction = steps.ratio(method.amplitudes(request, field), np.abs(field)) ** _CAREFUL_GAIN
+        drive = steps.normalised(drive * correction)
+        field, iterations = sweep(drive), iterations + 1
+        if (now := 1 - uniformity(field, watched)) < error:
+            best, error = drive, now
+        if error <= 1 - goal:
+            break
     return best, iterations
