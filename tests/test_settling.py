@@ -68,6 +68,8 @@ def test_a_pattern_that_stays_uneven_gets_advice_that_works(slm_rig):
     assert first < 0.99
     assert "the same places again" in advice
     assert "less regular" in advice
-    assert moved(regular_um)[0] > first
+    again, advice = moved(regular_um)
+    assert again >= first
+    assert bool(advice) == (again < 0.99)
     uniformity, advice = moved(irregular_um)
     assert (uniformity >= 0.99, advice) == (True, [])

@@ -82,8 +82,8 @@ class MoveFigures:
             _SETTLED_WITH_CROSSTALK if self._start.handover.exact else _SETTLED
         ):
             warnings.append(
-                f"the traps end with a uniformity of only {self._end_uniformity:.3f}; move them to "
-                "the same places again to go on evening them out, or make the pattern less regular"
+                f"the traps end with a uniformity of only {self._end_uniformity:.3f}; a move to "
+                "the same places again may even them out, and if not, make the pattern less regular"
             )
         if (floor := self.values["floor"]) < self._asked - _FLOOR_SLACK:
             warnings.append(
