@@ -141,6 +141,15 @@ def test_calibration_is_added_before_scaling_and_counted_in_the_field(backend, t
     np.testing.assert_allclose(light.measure(mask), field, rtol=1e-5)
 
 
+def test_the_light_half_way_between_two_masks(backend):
+    optics, positions_um = OPTICS["odd"], oracle.scattered(12, reach_um=(80, 80, 5))
+    light = create_backend(backend, optics, Calibration()).plan(positions_um)
+    first, _ = light.render(random_drive(12))
+    for second in light.render(1j * random_drive(12))[0], first + np.uint8(9):
+        exact = oracle.mask_field(optics, (first.astype(int) + second) // 2, positions_um)
+        np.testing.assert_allclose(light.measure_midway(first, second), exact, rtol=0, atol=1e-4)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("features", ["", "+avx,+avx2,+fma"], ids=["no AVX", "AVX2"])
 def test_a_processor_with_narrower_vectors_gives_the_same_fields(features):

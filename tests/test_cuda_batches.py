@@ -8,8 +8,11 @@ import numpy as np
 import pytest
 
 import oracle
+from slmserver.motion.frames import solve_plan
+from slmserver.motion.plan import Pattern, Plan, Style
 from slmserver.solver import BackendError, Optics, Solver, TrapError, batches
 from slmserver.solver.aim import Order
+from slmserver.solver.feedback import MeasuredPatterns
 from slmserver.solver.traps import check_traps
 from slmserver.testing import simulated_rig
 
@@ -103,6 +106,66 @@ def test_an_error_comes_after_the_frames_before_it(gpu, failing):
     other = started()
     other.frame = frames[-1]
     assert_same([solver.advance(order(5))], [other.advance(order(5))])
+
+
+@pytest.mark.parametrize("low_flicker", [False, True])
+def test_a_frame_that_falls_short_is_solved_again_and_the_later_ones_follow_from_it(low_flicker):
+    solver = started(iterations=2, low_flicker=low_flicker)
+    orders = [order(4 * step) for step in range(1, 10)]
+    for step in (3, 4, 8):
+        orders[step] = orders[step]._replace(uniformity=0.999)
+    start, frames = solver.frame, list(solver.advance_through(orders))
+    assert [step for step, frame in enumerate(frames) if frame.iterations > 2] == [3, 4, 8]
+    solver.frame = start
+    assert_same(frames, [solver.advance(each) for each in orders])
+
+
+def test_any_number_of_frames_may_be_turned_down_and_an_error_keeps_its_turn():
+    def orders():
+        yield from range(5000)
+        raise TrapError("positions_um", "is wrong")
+
+    def queue(number, before):
+        return batches.Pending(number, None, None, [], 0.0)
+
+    def collect(pending):
+        return None if pending.order % 3 == 2 else pending.order
+
+    made = []
+    with pytest.raises(TrapError):
+        made.extend(batches.in_batches(orders(), queue, collect, lambda number: -number))
+    assert made == [-number if number % 3 == 2 else number for number in range(5000)]
+
+
+@pytest.mark.parametrize("path", ["cuda-fused", "cuda-matrix"])
+@pytest.mark.parametrize("low_flicker", [False, True])
+def test_nothing_is_compiled_after_the_start(gpu, path, low_flicker):
+    solver = Solver(OPTICS, backend=path, low_flicker=low_flicker)
+    gpu.events.clear()
+    start = solver.advance(order(0))
+    assert solver.advance(order(1)._replace(iterations=3)).iterations == 5
+    ends = [Pattern(*each.traps) for each in (order(0), order(6, 10))]
+    plan = Plan(OPTICS, *ends, Style(step_um=0.2, fade_frames=2, iterations=3), solver.parking_um)
+    assert len(list(solve_plan(solver, start, plan, [], MeasuredPatterns()))) == len(plan)
+    assert "compile" not in {kind for kind, _ in gpu.events}
+
+
+def test_the_light_between_two_frames_neither_waits_for_the_queue_nor_disturbs_it(gpu):
+    solver, orders = started(), [order(step) for step in range(1, 12)]
+    start, expected = solver.frame, list(solver.advance_through(orders))
+    solver.frame, frames = start, [start]
+    solver.measure_midway(start.mask, start.mask, SITES_UM)  # which captures its graph
+    batched = solver.advance_through(orders)
+    frames += islice(batched, 4)
+    queued = solver._backend._frames._device._stream.pending
+    waiting, masks = len(queued), [frame.mask for frame in frames[-2:]]
+    gpu.events.clear()
+    solver.measure_midway(*masks, SITES_UM)
+    assert len(queued) == waiting > 0
+    frames += batched
+    uploads = [detail for kind, detail in gpu.events if kind == "upload"]
+    assert uploads == [(mask.size, mask.ctypes.data) for mask in masks]  # from where they lie
+    assert_same(frames[1:], expected)
 
 
 def test_the_daemon_follows_on_from_an_aborted_move(gpu):

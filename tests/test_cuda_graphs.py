@@ -10,8 +10,7 @@ import pytest
 import oracle
 from slmserver.backends import GPU_BACKENDS, create_backend
 from slmserver.backends.base import Request
-from slmserver.backends.cuda import backend as cuda_backend
-from slmserver.backends.cuda import memory
+from slmserver.backends.cuda import lane, memory
 from slmserver.backends.cuda.device import Device, source
 from slmserver.solver import BackendError, Calibration, Optics, Solver
 from slmserver.solver.methods import Default, Method
@@ -103,7 +102,7 @@ def test_the_matrix_path_says_why_it_has_no_graph(gpu):
 @pytest.mark.usefixtures("checked_gpu")
 def test_outgrowing_the_room_captures_again_and_changes_nothing(gpu, monkeypatch):
     expected = usual_frames()
-    monkeypatch.setattr(cuda_backend, "LEAST_ROOM", 40)
+    monkeypatch.setattr(lane, "LEAST_ROOM", 40)
     solver, frames, captures = Solver(OPTICS, backend="cuda-fused"), [], []
     for positions_um, ids in changing_move():
         gpu.events.clear()
@@ -117,7 +116,7 @@ def test_outgrowing_the_room_captures_again_and_changes_nothing(gpu, monkeypatch
 @pytest.mark.parametrize("room", [20, 4096])
 def test_queued_frames_are_those_made_one_by_one(gpu, monkeypatch, path, room):
     """There are more than the ring holds, and they outgrow the smaller room."""
-    monkeypatch.setattr(cuda_backend, "LEAST_ROOM", room)
+    monkeypatch.setattr(lane, "LEAST_ROOM", room)
     backend, orders = create_backend(path, OPTICS, Calibration()), []
     for count in range(15, 18 + memory.RING):
         ones, origin = np.ones(count), np.append(np.arange(count - 1), -1)
@@ -140,7 +139,7 @@ def test_a_mask_stays_where_it_arrived_for_as_long_as_any_view_of_it_lives(gpu, 
     def is_pinned(mask):
         return mask.ctypes.data in gpu.pinned
 
-    monkeypatch.setattr(memory, "MOST_LENT_BYTES", 4 * (200 * 64 + 24 * cuda_backend.LEAST_ROOM))
+    monkeypatch.setattr(memory, "MOST_LENT_BYTES", 4 * (200 * 64 + 24 * lane.LEAST_ROOM))
     solver = Solver(OPTICS, backend="cuda-fused")
     views, copies = [], []
     for positions_um, ids in changing_move():

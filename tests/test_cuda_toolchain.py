@@ -14,7 +14,7 @@ import pytest
 
 import hostgpu
 from conftest import HAS_GPU
-from slmserver.backends.cuda.device import COMPILE_OPTIONS, THREADS
+from slmserver.backends.cuda.device import COMPILE_OPTIONS, THREADS, source
 from slmserver.backends.cuda.memory import Buffers
 from slmserver.backends.cuda.paths import KERNELS, SHARED_BYTES, fused_source
 from slmserver.backends.cuda.program import translate
@@ -112,12 +112,19 @@ def test_the_sweep_compiles_and_fits(resources, architecture, width, height):
 
 @pytest.mark.parametrize("architecture", ARCHITECTURES)
 @pytest.mark.parametrize(
-    "rule", [Default(5), Default(8, parks=True), Wpgs(5), Wgs(26), Method()], ids=repr
+    "rule",
+    [Default(5), Default(8, parks=True), Default(5, follows=True), Wpgs(5), Wgs(26), Method()],
+    ids=repr,
 )
 @pytest.mark.slow
 def test_the_update_kernels_compile_and_fit(resources, architecture, rule):
     program = translate(rule)
     check_fit(resources(program.code, architecture), program.stages)
+
+
+@pytest.mark.parametrize("architecture", ARCHITECTURES)
+def test_the_mean_of_two_masks_compiles_and_fits(resources, architecture):
+    check_fit(resources(source("half_way.cu"), architecture), ["half_way"])
 
 
 def test_the_stand_in_has_nothing_that_cupy_lacks(cupy):

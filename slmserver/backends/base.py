@@ -103,9 +103,16 @@ class Propagator(ABC):
     def measure(self, mask: Mask) -> Complexes:
         """The field that a mask makes."""
 
+    @abstractmethod
     def follow(self, drive: Complexes, last: Mask) -> tuple[Mask, Complexes]:
         """See `Light.follow`."""
-        raise BackendError("this back end cannot do low_flicker")
+
+    def measure_midway(self, before: Mask, after: Mask) -> Complexes:
+        """The field that the mean of two masks makes, rounded down."""
+        mean = before ^ after  # which needs no wider type
+        mean >>= 1
+        mean += before & after
+        return self.measure(mean)
 
     def advance(
         self,
@@ -169,6 +176,7 @@ def _measure(light: Light, last: Spots, request: Request) -> Spots:
     return Spots(request.amplitudes, request.seed, light.measure())
 
 
+SINGLE_SWEEPS = {"project": _project, "render": _render, "follow": _follow, "measure": _measure}
 NO_SPOTS = Spots(np.empty(0), np.empty(0, complex), np.empty(0, complex))
 
 

@@ -4,6 +4,7 @@ That leaves out the time inside CuPy and the driver: a graph launch, an event an
 """
 
 import ctypes
+import math
 import time
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
@@ -20,16 +21,19 @@ from slmserver.backends.cuda.device import Device, Kernel, aligned
 from slmserver.backends.cuda.memory import SPOT
 from slmserver.benchmarks import measuring
 from slmserver.benchmarks.overhead import echoing
+from slmserver.motion.floor import RAREST
 from slmserver.motion.frames import solve_plan
 from slmserver.motion.plan import Pattern, Plan, Style
 from slmserver.motion.tasks import make_task, task_optics
-from slmserver.solver import Solver
+from slmserver.solver import Frame, Solver
 from slmserver.solver.batches import BATCH
 from slmserver.solver.feedback import MeasuredPatterns
+from slmserver.solver.solver import METHODS
 
 _TASKS = ("2d", "3d", "lab100", "lab1024")
 _TURNS_A_ROUND = 4
-_FRAMES_A_TURN, _WARM_UP_FRAMES = 50, 10
+_FRAMES_A_TURN, _WARM_UP_FRAMES = 48, 10
+_CYCLE = math.lcm(BATCH, RAREST)  # frames, after which a move's work repeats
 
 
 def _nothing(*arguments: Any, **options: Any) -> None:
@@ -37,13 +41,19 @@ def _nothing(*arguments: Any, **options: Any) -> None:
 
 
 class _IdleDevice(Device):
-    """Its pinned memory comes with one real frame's spots in it, so that the solver accepts it."""
+    """Its pinned memory comes with one real frame's spots in it, so that the solver accepts it.
+
+    That frame is even, as a real device's would be, so none falls short and is refined.
+    """
 
     def __init__(self, pixels: int, spots: Spots) -> None:
         self.xp, self.reaches_host, self._stream = np, True, nullcontext()
         self._spots_at, self._spots = aligned(pixels), spots
 
     wait = upload = download = _nothing
+
+    def beside(self) -> Device:
+        return self
 
     def event(self) -> Any:
         return SimpleNamespace(record=_nothing, synchronize=_nothing)
@@ -70,6 +80,11 @@ def bench_gpu_host(
     return [_case(task, rounds, seed) for task in progress.track(_TASKS, description="gpu-host")]
 
 
+def _unrefined(frame: Frame) -> None:
+    if frame.iterations != METHODS["default"][1]:
+        raise RuntimeError(f"a frame took {frame.iterations} iterations, so it is no usual one")
+
+
 def _case(task: str, rounds: int, seed: int) -> dict[str, Any]:
     frames_um, amplitudes = make_task(task, seed)
     middle_um, count = measuring.middle_half(frames_um), _WARM_UP_FRAMES + _FRAMES_A_TURN
@@ -93,13 +108,13 @@ def _case(task: str, rounds: int, seed: int) -> dict[str, Any]:
 
     def update_turn_ms() -> list[float]:
         solver.frame, path = start, islice(cycle(measuring.there_and_back(middle_um)), 1, None)
-        return turn_ms(lambda: solver.update(next(path), amplitudes))
+        return turn_ms(lambda: _unrefined(solver.update(next(path), amplitudes)))
 
     def move_turn_ms() -> list[float]:
-        """One step in each batch does the queueing, so each place has a median of its own."""
+        """Some steps queue a batch or measure the floor, so each has a median of its own."""
         steps = solve_plan(solver, start, plan, [], MeasuredPatterns())
-        times_ms = turn_ms(lambda: next(steps))
-        return [float(np.mean([np.median(times_ms[place::BATCH]) for place in range(BATCH)]))]
+        times_ms = turn_ms(lambda: _unrefined(next(steps).frame))
+        return [float(np.mean([np.median(times_ms[place::_CYCLE]) for place in range(_CYCLE)]))]
 
     with echoing(middle_um[0], amplitudes) as echo:
         turns = [

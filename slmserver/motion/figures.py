@@ -1,13 +1,12 @@
 """Constant depth through a move: how much light the traps get, and how well each kept its own."""
 
-import numpy as np
-
 from slmserver.arrays import Floats
-from slmserver.motion.floor import Carried, Floor
+from slmserver.compiling import REALS, taking
+from slmserver.motion.carried import Carried
+from slmserver.motion.floor import Floor
 from slmserver.motion.plan import Plan
 from slmserver.solver import Solver, figures, review
 from slmserver.solver.frame import Frame
-from slmserver.solver.traps import rows_of
 
 _LARGE_CHANGE = 1.25  # of the depth, either way
 _SETTLED, _SETTLED_WITH_CROSSTALK = 0.99, 0.98
@@ -26,15 +25,20 @@ def held_share(start: Frame, amplitudes: Floats) -> float | None:
         if start.efficiency > review.HELD * start.handover.share
         else start.efficiency
     )
-    return float(np.clip(share * _growth(start, amplitudes), 1e-9, 1.0))
+    return min(max(share * _growth(start.aimed, amplitudes), 1e-9), 1.0)
 
 
-def _growth(start: Frame, amplitudes: Floats) -> float:
-    """The light that these amplitudes need, over that of `start`."""
-    scale = start.aimed.max()
-    with np.errstate(over="ignore"):
-        needed = np.sum((amplitudes / scale) ** 2) / np.sum((start.aimed / scale) ** 2)
-    return float(np.clip(needed, 1e-300, 1e300))
+@taking(REALS, REALS)
+def _growth(first: Floats, amplitudes: Floats) -> float:
+    """The light that these amplitudes need, over what the `first` ones did."""
+    scale, had, needed = 0.0, 0.0, 0.0
+    for amplitude in first:
+        scale = max(scale, amplitude)
+    for amplitude in first:
+        had += (amplitude / scale) ** 2
+    for amplitude in amplitudes:
+        needed += (amplitude / scale) ** 2
+    return min(max(needed / had, 1e-300), 1e300)
 
 
 class MoveFigures:
@@ -44,12 +48,9 @@ class MoveFigures:
     """
 
     def __init__(self, solver: Solver, start: Frame, plan: Plan) -> None:
-        self._start, self._ids, self._asked = start, plan.carried_ids, plan.style.floor
-        self._parks, self._order, self._rows = len(solver.parking_um) > 0, start.ids[:0], self._ids
-        first = self._carried(start)
-        self._floor = Floor(first, solver.measure, solver.optics.spot_width_um)
-        self._field, self._wanted = first.field, self._relative(first.amplitudes)
-        self._depths = np.maximum(np.abs(self._field / self._wanted) ** 2, 1e-300)
+        self._start, self._asked, self._parks = start, plan.style.floor, len(solver.parking_um) > 0
+        self._traps = Carried(start, plan.carried_ids, self._parks, solver.optics.spot_width_um)
+        self._floor = Floor(self._traps, solver.measure_midway)
         self.values = {
             "floor": 1.0,
             "depth_change": 1.0,
@@ -93,50 +94,26 @@ class MoveFigures:
         return warnings
 
     def add(self, frame: Frame, is_last: bool) -> None:
-        carried, old, boosts = self._carried(frame), self.values, frame.handover.boosts
-        field, wanted = carried.field, self._relative(carried.amplitudes)
-        lowest = figures.lowest_intensities(self._field, field)
-        q = lowest / (self._depths * np.minimum(self._wanted, wanted) ** 2)
-        step_rad = float(np.abs(figures.phase_steps_rad(self._field, field)).max())
-        aimed = wanted if boosts is None else wanted * boosts[self._rows]
-        self.latest = {"q_min": float(q.min()), "uniformity": figures.uniformity(field, aimed)}
+        change, old = self._traps.advance(frame), self.values
+        self.latest = {"q_min": change.q_min, "uniformity": change.uniformity}
         self.values = {
-            "floor": min(old["floor"], self._floor.dip_to(carried, step_rad, is_last)),
-            "depth_change": float(np.sum(np.abs(field / wanted) ** 2) / self._depths.sum()),
-            "q_min": min(old["q_min"], self.latest["q_min"]),
-            "max_phase_step_rad": max(old["max_phase_step_rad"], step_rad),
-            "uniformity": min(old["uniformity"], self.latest["uniformity"]),
+            "floor": min(old["floor"], self._floor.dip(change, is_last)),
+            "depth_change": change.depth_change,
+            "q_min": min(old["q_min"], change.q_min),
+            "max_phase_step_rad": max(old["max_phase_step_rad"], change.phase_step_rad),
+            "uniformity": min(old["uniformity"], change.uniformity),
             "efficiency": min(old["efficiency"], frame.efficiency),
             "depth_given_up": _given_up(frame),
         }
         if self._parks:
-            needed = self._start.handover.share * _growth(self._start, frame.aimed)
+            needed = self._start.handover.share * _growth(self._start.aimed, frame.aimed)
             self._least_held = min(self._least_held, frame.efficiency / needed)
-        self._field, self._wanted = field, wanted
         self._end_uniformity = frame.uniformity if is_last else 1.0
-
-    def _carried(self, frame: Frame) -> Carried:
-        if frame.ids is not self._order:
-            self._order, self._rows = frame.ids, rows_of(self._ids, frame.ids)
-        rows, factors = self._rows, frame.handover.factors
-        amplitudes = frame.aimed[rows]
-        return Carried(
-            frame.mask,
-            frame.positions_um.take(rows, axis=0),
-            amplitudes / self._start.amplitudes.max(),
-            frame.field[rows],
-            1.0 if factors is None else factors[rows],
-        )
-
-    def _relative(self, amplitudes: Floats) -> Floats:
-        """With nothing parked, amplitudes mean something only next to each other."""
-        if self._parks:
-            return amplitudes
-        amplitudes = amplitudes / amplitudes.max()
-        return amplitudes / np.sqrt(np.sum(amplitudes**2))
 
 
 def _given_up(frame: Frame) -> float:
     """The parking spots' part of the light that reaches any spot."""
+    if len(frame.handover.spots.field) == len(frame.ids):
+        return 0.0
     parked = figures.efficiency(frame.handover.field[len(frame.ids) :])
     return parked / (parked + frame.efficiency)

@@ -8,7 +8,7 @@ from itertools import islice
 from typing import NamedTuple
 
 from slmserver.backends.base import NO_SPOTS
-from slmserver.backends.cuda.backend import Queued
+from slmserver.backends.cuda.lane import Queued
 from slmserver.backends.cuda.memory import RING
 from slmserver.solver.aim import Aim, Order
 from slmserver.solver.frame import Frame, Handover
@@ -57,7 +57,7 @@ def in_batches(
     its turn after the frames before it. So is one that `collect` turns down, and the frames
     after that are queued again.
     """
-    remaining, size = iter(orders), 1
+    remaining, size = _Orders(orders), 1
     pending: deque[Pending] = deque()
     obstacle: Order | Exception | None = None
     while True:
@@ -73,7 +73,7 @@ def in_batches(
         if pending:
             began_s = time.perf_counter()
             if (made := collect(oldest := pending.popleft())) is None:
-                remaining = _then([*(each.order for each in pending), obstacle], remaining)
+                remaining.put_back([*(each.order for each in pending), obstacle])
                 pending, obstacle, size = deque(), oldest.order, 1
                 continue
             size = min(2 * size, BATCH) if time.perf_counter() - began_s < SLOW_FRAME_S else 1
@@ -87,10 +87,18 @@ def in_batches(
             yield made
 
 
-def _then(first: list[Order | Exception | None], rest: Iterator[Order]) -> Iterator[Order]:
-    for item in first:
+class _Orders(Iterator[Order]):
+    """Those that were put back come first. An error that was put back is raised in its turn."""
+
+    def __init__(self, orders: Iterable[Order]) -> None:
+        self._rest = iter(orders)
+        self._again: list[Order | Exception] = []
+
+    def put_back(self, items: list[Order | Exception | None]) -> None:
+        self._again += [item for item in reversed(items) if item is not None]
+
+    def __next__(self) -> Order:
+        item = self._again.pop() if self._again else next(self._rest)
         if isinstance(item, Exception):
             raise item
-        if item is not None:
-            yield item
-    yield from rest
+        return item

@@ -6,12 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from slmserver.arrays import Complexes, Floats, Integers
+from slmserver.arrays import Complexes, Floats, Integers, Mask
 from slmserver.backends import GPU_BACKENDS, HOST_BACKENDS, Backend, BackendError, create_backend
-from slmserver.backends.base import Hologram, Request
+from slmserver.backends.base import NO_SPOTS, Hologram, Propagator, Request
 from slmserver.backends.cpu.program import assemble
-from slmserver.backends.cuda.backend import CudaBackend, Queued
-from slmserver.optics import Calibration, Optics, calibrated
+from slmserver.backends.cuda.backend import CudaBackend
+from slmserver.backends.cuda.lane import Queued
+from slmserver.optics import CalibratedOptics, Calibration, Optics, calibrated
 from slmserver.solver.cold_start import converge
 from slmserver.solver.methods import Method
 
@@ -20,6 +21,9 @@ BACKENDS = ("auto", *HOST_BACKENDS, "cuda", *GPU_BACKENDS)
 # The start-up check takes both relative to the strongest spot's field.
 AGREEMENT = 1e-3  # for one mask
 _SAME_SOLUTION = 2e-2  # after a frame's iterations on both
+# With low_flicker, rounding decides whether a pixel at the edge of the hold stays or wraps. This
+# many may fall the other way, and this share of the beam besides.
+_STRAY_PIXELS, _STRAY_SHARE = 3, 2e-3
 _CHECKED_TRAPS, _TIMED_TRAPS = 30, 1024
 _TIMED_FRAMES = 5
 _SHARE = 0.7
@@ -48,11 +52,12 @@ def choose_backend(
     if name in HOST_BACKENDS:
         return Choice(create_backend(name, optics, calibration, threads))
 
+    optics = calibrated(optics, calibration)
     built: list[CudaBackend] = []
     refusals: dict[str, list[str]] = {}  # the paths that each reason ruled out
     for path in (name,) if name in GPU_BACKENDS else GPU_BACKENDS:
         try:
-            built.append(CudaBackend(path, calibrated(optics, calibration)))
+            built.append(CudaBackend(path, optics))
         except BackendError as error:
             refusals.setdefault(str(error), []).append(path)
     if built or name == "auto":
@@ -60,6 +65,7 @@ def choose_backend(
     fit: list[Backend] = []
     for gpu in built:
         try:
+            gpu.compile([method, method.ending])
             _check(cpu, gpu, optics, method)
             fit.append(gpu)
         except BackendError as error:
@@ -86,7 +92,9 @@ def choose_backend(
     return Choice(best, (*notes, f"{'falling back to' if fell_back else 'using'} {best.name}"))
 
 
-def _check(trusted: Backend, backend: CudaBackend, optics: Optics, method: Method) -> None:
+def _check(
+    trusted: Backend, backend: CudaBackend, optics: CalibratedOptics, method: Method
+) -> None:
     """If a path fails as a graph, it has a second chance as a chain of launches."""
     try:
         _check_against(trusted, backend, optics, method)
@@ -97,7 +105,9 @@ def _check(trusted: Backend, backend: CudaBackend, optics: Optics, method: Metho
         _check_against(trusted, backend, optics, method)
 
 
-def _check_against(trusted: Backend, backend: CudaBackend, optics: Optics, method: Method) -> None:
+def _check_against(
+    trusted: Backend, backend: CudaBackend, optics: CalibratedOptics, method: Method
+) -> None:
     """Run a cold start and a batch of two frames, with traps on two planes and between them.
 
     Every mask must make the field that is claimed for it, and every frame must be the one that
@@ -112,12 +122,9 @@ def _check_against(trusted: Backend, backend: CudaBackend, optics: Optics, metho
     drive, _ = converge(
         light := backend.plan(positions_um), request, request.seed, np.ones(count, bool)
     )
-    last = light.advance(
-        Method(parks=method.parks), None, np.full(count, -1), request._replace(seed=drive)
-    )
-    _compare(
-        "the field of its mask", last, trusted.plan(positions_um).measure(last.mask), AGREEMENT
-    )
+    last = _first_frame(light, optics, method, request._replace(seed=drive))
+    exact = trusted.plan(positions_um).measure(last.mask)
+    _compare("the field of its mask", last.spots.field, exact, AGREEMENT)
 
     # The second frame has fewer traps in another order, which a graph must not have frozen.
     batch: list[tuple[Queued, Floats, Integers, Request]] = []
@@ -133,14 +140,35 @@ def _check_against(trusted: Backend, backend: CudaBackend, optics: Optics, metho
         batch.append((frame, positions_um, origin, request))
     for frame, positions_um, origin, request in batch:
         made, truth = backend.collect(frame), trusted.plan(positions_um)
-        _compare("the field of its mask", made, truth.measure(made.mask), AGREEMENT)
-        expected = truth.advance(method, last, origin, request)
-        _compare("its solution", made, expected.spots.field, _SAME_SOLUTION)
+        field, masks, limit = made.spots.field, (last.mask, made.mask), _SAME_SOLUTION
+        _compare("the field of its mask", field, truth.measure(made.mask), AGREEMENT)
+        expected = truth.advance(method, last, origin, request).spots.field
+        if method.follows:
+            _compare_greys(optics, made.mask, truth.follow(made.spots.drive, last.mask)[0])
+            limit += 2 * _STRAY_PIXELS * optics.beam.max() / np.abs(expected).max()
+        _compare("its solution", field, expected, limit)
         last = made
+    midway = backend.plan(positions_um).measure_midway(*masks)
+    _compare("the field between two masks", midway, truth.measure_midway(*masks), AGREEMENT)
 
 
-def _compare(what: str, made: Hologram, field: Complexes, limit: float) -> None:
-    error = np.abs(made.spots.field - field).max() / np.abs(field).max()
+def _first_frame(light: Propagator, optics: Optics, method: Method, request: Request) -> Hologram:
+    """The request's seed, rendered. As in a cold start, low_flicker follows an even grey."""
+    even = Hologram(np.full(optics.shape, 128, np.uint8), NO_SPOTS) if method.follows else None
+    return light.advance(method.ending, even, np.full(len(request.seed), -1), request)
+
+
+def _compare_greys(optics: CalibratedOptics, mask: Mask, expected: Mask) -> None:
+    """A grey that is a wave out makes the same field, so only the masks can tell."""
+    ramp, beam = optics.ramp, optics.beam
+    apart = np.abs(ramp.levels[mask] - ramp.levels[expected].astype(np.int16))
+    share = beam[apart > abs(ramp.per_wave) / 2].sum()
+    if share > _STRAY_SHARE + _STRAY_PIXELS * beam.max():
+        raise BackendError(f"its greys are a wave from the CPU's in {share:.1%} of the beam")
+
+
+def _compare(what: str, made: Complexes, field: Complexes, limit: float) -> None:
+    error = np.abs(made - field).max() / np.abs(field).max()
     if not error <= limit:
         raise BackendError(f"{what} differs from the CPU's by {error:.2g}, over {limit:g}")
 
@@ -171,8 +199,7 @@ def _frame_ms(backend: Backend, optics: Optics, method: Method) -> float:
     positions_um, request = _problem(optics, _TIMED_TRAPS, method)
     origin = np.arange(len(positions_um))
     first = request._replace(seed=request.seed * request.amplitudes)
-    render = Method(parks=method.parks)
-    hologram = backend.plan(positions_um).advance(render, None, np.full_like(origin, -1), first)
+    hologram = _first_frame(backend.plan(positions_um), optics, method, first)
     times_s = []
     for _ in range(_TIMED_FRAMES):
         began_s = time.perf_counter()

@@ -145,10 +145,13 @@ class Solver:
     def advance(self, order: Order, budgeted: bool = False) -> Frame:
         """`update` for checked traps. The time budget holds only if `budgeted`."""
         began_s, last = time.perf_counter(), self._last()
+        on_host = self.backend in HOST_BACKENDS
+        if order.iterations and not on_host:  # another count would be another kernel to compile
+            order = order._replace(iterations=0)
         aim, spots_um, warnings = self._aim(last, order)
         light = self._backend.plan(spots_um)
 
-        planned_s, on_host = time.perf_counter(), self.backend in HOST_BACKENDS
+        planned_s = time.perf_counter()
         if budget := self._budget if budgeted and on_host else None:
             budget.begin(began_s, aim.request.amplitudes)
         if (solved := self._still_good(last, aim)) is None:
@@ -159,7 +162,7 @@ class Solver:
     def advance_through(self, orders: Iterable[Order], budgeted: bool = False) -> Iterator[Frame]:
         """`advance` for each order, with the same results. A GPU works ahead of what is taken.
 
-        Nothing but `measure` may be used until the caller has ended or given up.
+        Nothing but `measure_midway` may be used until the caller has ended or given up.
         """
         if isinstance(gpu := self._backend, CudaBackend):
             return in_batches(
@@ -167,9 +170,9 @@ class Solver:
             )
         return (self.advance(order, budgeted) for order in orders)
 
-    def measure(self, mask: Mask, positions_um: Floats) -> Complexes:
-        """The field of any mask, on point pixels."""
-        return self._backend.plan(positions_um).measure(mask)
+    def measure_midway(self, before: Mask, after: Mask, positions_um: Floats) -> Complexes:
+        """The field when each grey is half-way from one mask to the other, on point pixels."""
+        return self._backend.plan(positions_um).measure_midway(before, after)
 
     def _queue(self, gpu: CudaBackend, order: Order, before: Pending | None) -> Pending | None:
         began_s, last = time.perf_counter(), self._last()

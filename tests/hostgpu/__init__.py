@@ -25,8 +25,8 @@ from hostgpu import streams
 
 AVAILABLE = sys.platform == "linux" and platform.machine() == "x86_64" and bool(shutil.which("g++"))
 UFUNCS = (
-    "absolute", "add", "arctan2", "conjugate", "cos", "divide", "maximum", "multiply",
-    "remainder", "rint", "sin", "subtract",
+    "absolute", "add", "arctan2", "conjugate", "cos", "divide", "maximum", "minimum",
+    "multiply", "remainder", "rint", "sin", "subtract",
 )  # fmt: skip
 
 _RUNTIME = Path(__file__).with_name("runtime.h")

@@ -28,7 +28,7 @@ inline int min(int a, int b) { return a < b ? a : b; }
 inline int max(int a, int b) { return a > b ? a : b; }
 inline float rsqrtf(float x) { return 1 / sqrtf(x); }
 
-extern long __start_block_shared[], __stop_block_shared[];
+extern long __start_block_shared[] __attribute__((weak)), __stop_block_shared[] __attribute__((weak));
 
 namespace host {
 

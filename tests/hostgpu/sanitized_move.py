@@ -11,7 +11,7 @@ import hostgpu
 import oracle
 from slmserver.backends import create_backend
 from slmserver.backends.base import Request
-from slmserver.backends.cuda import backend as cuda_backend
+from slmserver.backends.cuda import lane
 from slmserver.optics import Calibration, Optics
 from slmserver.solver.cold_start import converge
 from slmserver.solver.methods import Default, Method, Wpgs
@@ -20,7 +20,7 @@ gpu = hostgpu.HostGpu(sys.argv[1], sanitize=True)
 if len(sys.argv) > 2:
     gpu.edit = lambda code: code.replace(*sys.argv[2:])
 sys.modules.update(gpu.modules())
-cuda_backend.LEAST_ROOM = 41  # so that the arrays end with the last spot
+lane.LEAST_ROOM = 41  # so that the arrays end with the last spot
 
 optics = Optics(width=237, height=67, beam_radius_mm=1.5, beam_center_mm=(0.3, -0.1))
 rng = np.random.default_rng(0)
@@ -40,11 +40,13 @@ request = Request((1 - parked) / 40**0.5, parked, seed, np.ones(41), np.full(41,
 drive, _ = converge(light := backend.plan(positions_um), request, request.seed, np.ones(41, bool))
 last = light.advance(Method(), None, np.full(41, -1), request._replace(seed=drive))
 worst = 0
-for rule in 3 * [Default(5, parks=True)] + [Wpgs(5)]:
+for rule in 3 * [Default(5, parks=True)] + [Wpgs(5), Default(5, True, True)]:
     positions_um[:40] += [0.2, -0.3, 0] * rng.uniform(0, 1, (40, 1))
     positions_um[30:40, 2] += 0.3
-    last = backend.plan(positions_um).advance(rule, last, np.arange(41), request)
+    before, light = last, backend.plan(positions_um)
+    last = light.advance(rule, last, np.arange(41), request)
+    light.measure_midway(before.mask, last.mask)
     exact = oracle.Light(optics, positions_um).field(2 * np.pi * (last.mask / 218 - correction))
     worst = max(worst, np.abs(last.spots.field / exact - 1)[:40].max())
-    assert oracle.uniformity(exact[:40]) > (0.98 if rule.parks else 0.9)
+    assert oracle.uniformity(exact[:40]) > (0.98 if rule.parks and not rule.follows else 0.9)
 print(worst)

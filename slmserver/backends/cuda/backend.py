@@ -1,15 +1,12 @@
-"""A frame on the GPU: one packet in, one graph or chain of launches, one slot out."""
+"""The GPU back ends. Frames go by one lane, and the light between two frames by another."""
 
-from collections import deque
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Iterable
 
 import numpy as np
 
-from slmserver.arrays import Floats, Integers
+from slmserver.arrays import Complexes, Floats, Integers, Mask
 from slmserver.backends.base import (
-    NO_SPOTS,
-    BackendError,
+    SINGLE_SWEEPS,
     Hologram,
     Pace,
     Propagator,
@@ -17,60 +14,39 @@ from slmserver.backends.base import (
     Rule,
     RulePropagator,
 )
-from slmserver.backends.cuda.device import Device, Kernel
-from slmserver.backends.cuda.memory import RING, SPOT, Buffer, Buffers, Workspace
-from slmserver.backends.cuda.packet import Layout, compiled_pack
-from slmserver.backends.cuda.paths import FusedPath, MatrixPath, Sweeps
-from slmserver.backends.cuda.program import translate
+from slmserver.backends.cuda.device import Device
+from slmserver.backends.cuda.lane import Lane, Queued
+from slmserver.backends.cuda.packet import Layout
 from slmserver.optics import CalibratedOptics
-
-LEAST_ROOM = 4096  # spots; outgrowing the room costs new buffers and a new capture
-
-
-@dataclass
-class _Program:
-    stages: list[Kernel]
-    sweeps: list[str]
-    vectors: int  # that the stages hand on to later ones
-    # These two last as long as the workspace.
-    kept: Any = None
-    graph: Any = None
-
-
-@dataclass(eq=False)
-class Queued:
-    """A frame that the device has been given."""
-
-    count: int
-    done: Any  # an event
-    buffer: Buffer
-    sent: Buffer | None  # with the frame before, if that had to be uploaded
-    hologram: Hologram | None = None
 
 
 class CudaBackend:
     """Frames are made in the order in which they are queued."""
 
     def __init__(self, name: str, optics: CalibratedOptics, device: Device | None = None) -> None:
-        self.name, self._shape = name, optics.shape
-        self._device = device = device or Device()
+        self.name, device = name, device or Device()
+        self._frames = Lane(name, optics, device)
         with device.working():
-            self._path = (FusedPath if name == "cuda-fused" else MatrixPath)(device, optics)
-            self._events = [device.event() for _ in range(RING)]
-        #: Why a frame is a chain of launches; empty if it is a graph.
-        self.why_no_graph = self._path.why_no_graph
-        # A read-only mask is finished, which spares the solver two passes over it.
-        self._stops_down = isinstance(self._path, FusedPath) and optics.outside is not None
-        self._pack, self._buffers = compiled_pack(), Buffers(device)
-        self._programs: dict[Rule, _Program] = {}
-        self._work: Workspace | None = None
-        self._queue: deque[Queued] = deque()
-        self._holds: list[object] = [None, None]  # each slot's Spots, or Queued until they are read
-        self._old = self._turn = 0  # the last frame's slot, and the next entry of the ring
-        self._interrupted = False
+            beside = device.beside()
+        self._aside = Lane(name, optics, beside)
+
+    @property
+    def why_no_graph(self) -> str:
+        """Why a frame is a chain of launches; empty if it is a graph."""
+        return self._frames.why_no_graph
+
+    @why_no_graph.setter
+    def why_no_graph(self, reason: str) -> None:
+        self._frames.why_no_graph = self._aside.why_no_graph = reason
+
+    def compile(self, rules: Iterable[Rule]) -> None:
+        """These rules and the single sweeps, so that no frame waits for the compiler."""
+        for rule in (*rules, *SINGLE_SWEEPS.values()):
+            self._frames.compile(rule)
+        self._aside.compile(SINGLE_SWEEPS["measure"])
 
     def plan(self, positions_um: Floats) -> Propagator:
-        return _CudaPropagator(self, self._path.lay_out(positions_um))
+        return _CudaPropagator(self._frames, self._aside, self._frames.lay_out(positions_um))
 
     def queue(
         self,
@@ -81,129 +57,17 @@ class CudaBackend:
         request: Request,
     ) -> Queued:
         """`Propagator.advance` without the wait. A frame that is never collected does no harm."""
-        return self._submit(self._path.lay_out(positions_um), rule, last, origin, request)
+        return self._frames.submit(self._frames.lay_out(positions_um), rule, last, origin, request)
 
     def collect(self, frame: Queued) -> Hologram:
         """Wait for this frame, and for none that was queued after it."""
-        while frame.hologram is None:
-            if frame not in self._queue:
-                raise BackendError("the GPU failed, and the frames that it had in hand are lost")
-            self._collect_oldest()
-        return frame.hologram
-
-    def _submit(
-        self,
-        layout: Layout,
-        rule: Rule,
-        last: Hologram | Queued | None,
-        origin: Integers,
-        request: Request,
-    ) -> Queued:
-        count, device = len(layout.places), self._device
-        with device.working():
-            work = self._make_room(count, last)
-            if isinstance(last, Queued) and last is not self._holds[self._old]:
-                last = self.collect(last)
-            if len(self._queue) == RING:
-                self._collect_oldest()
-            self._interrupted = True
-            program = self._program(rule, work)
-            sent = self._bring(last, work) if isinstance(last, Hologram) else None
-            frame = Queued(count, self._events[self._turn], self._buffers.take(work), sent)
-
-            renders, new = "render" in program.sweeps, 1 - self._old
-            slots = self._old * work.slot_bytes, new * work.slot_bytes
-            first, end = 0 if renders else work.spots_at, work.spots_at + count * SPOT.itemsize
-            entry, destination = work.entries[self._turn], frame.buffer.memory.ptr
-            size = self._pack(entry, *layout, *request, origin, *slots, first, end, destination)
-            if self.why_no_graph:
-                device.upload(work.packet, work.ring.ptr + self._turn * work.packet_bytes, size)
-                self._launch(program, work, self._path.sweeps(work, count, *slots))
-                device.download(work.slots[slots[1] + first :], destination + first, end - first)
-            else:
-                program.graph.launch()
-            frame.done.record()
-
-            self._queue.append(frame)
-            self._turn, self._holds[new] = (self._turn + 1) % RING, frame if renders else None
-            self._old = new if renders else self._old
-            self._interrupted = False
-        return frame
-
-    def _collect_oldest(self) -> None:
-        frame, interrupted, self._interrupted = self._queue[0], self._interrupted, True
-        with self._device.working():
-            frame.done.synchronize()
-        self._queue.popleft()
-        spots = frame.buffer.spots(frame.count)
-        frame.hologram = Hologram(self._buffers.lend_mask(frame.buffer, self._shape), spots)
-        if self._stops_down:
-            frame.hologram.mask.flags.writeable = False
-        if frame.sent:
-            self._buffers.give_back(frame.sent)
-        self._holds = [spots if held is frame else held for held in self._holds]
-        self._interrupted = interrupted
-
-    def _make_room(self, count: int, last: Hologram | Queued | None) -> Workspace:
-        """After an error nothing on the device is trusted, so that starts afresh too."""
-        if last is not None:
-            count = max(count, last.count if isinstance(last, Queued) else len(last.spots.field))
-        if self._work and count <= self._work.room and not self._interrupted:
-            return self._work
-        if self._queue and not self._interrupted:
-            self.collect(self._queue[-1])
-        self._interrupted = True
-        self._device.wait()
-        self._queue.clear()
-        self._buffers.take_back_all()
-        self._work, self._holds, self._turn = None, [None, None], 0
-        for program in self._programs.values():
-            program.kept = program.graph = None
-        room, (height, width) = LEAST_ROOM if count <= LEAST_ROOM else 2 * count, self._shape
-        self._work = Workspace(self._device, height * width, room, self._path.reserve(room))
-        self._interrupted = False
-        return self._work
-
-    def _program(self, rule: Rule, work: Workspace) -> _Program:
-        if (program := self._programs.get(rule)) is None:
-            text = translate(rule)
-            stages = self._device.kernels(text.code, text.stages)
-            program = self._programs[rule] = _Program(stages, text.sweeps, max(text.kept, 1))
-        if program.kept is None:
-            program.kept = self._device.xp.empty(program.vectors * work.room, np.complex64)
-        if program.graph is None and not self.why_no_graph:
-            program.graph = self._device.capture(lambda: self._launch_whole(program, work))
-        return program
-
-    def _bring(self, last: Hologram, work: Workspace) -> Buffer | None:
-        """Make the slot that has `last` the old one. It is uploaded only if neither has it."""
-        if self._holds[1 - self._old] is last.spots:
-            self._old = 1 - self._old
-        if self._holds[self._old] is last.spots and last.spots is not NO_SPOTS:
-            return None
-        (buffer := self._buffers.take(work)).write(last)
-        size = work.spots_at + len(last.spots.field) * SPOT.itemsize
-        self._device.upload(work.slots[self._old * work.slot_bytes :], buffer.memory.ptr, size)
-        self._holds[self._old] = last.spots
-        return buffer
-
-    def _launch_whole(self, program: _Program, work: Workspace) -> None:
-        assert isinstance(self._path, FusedPath)
-        self._path.fetch(work)
-        self._launch(program, work, self._path.sweeps(work))
-        self._path.deliver(work)
-
-    def _launch(self, program: _Program, work: Workspace, sweeps: Sweeps) -> None:
-        arguments = work.packet, work.slots[work.spots_at :], program.kept, work.drive, work.field
-        program.stages[0](1, *arguments)
-        for sweep, stage in zip(program.sweeps, program.stages[1:], strict=True):
-            sweeps(sweep)
-            stage(1, *arguments)
+        return self._frames.collect(frame)
 
 
 class _CudaPropagator(RulePropagator):
-    def __init__(self, backend: CudaBackend, layout: Layout) -> None:
-        self._backend, self._layout, self.count = backend, layout, len(layout.places)
+    def __init__(self, frames: Lane, aside: Lane, layout: Layout) -> None:
+        self._frames, self._aside = frames, aside
+        self._layout, self.count = layout, len(layout.places)
 
     def advance(
         self,
@@ -213,5 +77,12 @@ class _CudaPropagator(RulePropagator):
         request: Request,
         pace: Pace | None = None,
     ) -> Hologram:
-        backend = self._backend
-        return backend.collect(backend._submit(self._layout, rule, last, origin, request))
+        return self._frames.collect(self._frames.submit(self._layout, rule, last, origin, request))
+
+    def measure_midway(self, before: Mask, after: Mask) -> Complexes:
+        """It neither waits for the queued frames nor touches their slots."""
+        aside, zeros = self._aside, np.zeros(self.count)
+        request = Request(zeros, zeros, np.zeros(self.count, complex), zeros, zeros)
+        aside.load_mean((before, after), self.count, self._frames)
+        rule, all_new = SINGLE_SWEEPS["measure"], np.full(self.count, -1)
+        return aside.collect(aside.submit(self._layout, rule, None, all_new, request)).spots.field

@@ -1,8 +1,9 @@
-"""The GPU, by way of CuPy: one device, one stream, pinned memory, kernels and graphs."""
+"""The GPU, by way of CuPy: one device, a stream, pinned memory, kernels and graphs."""
 
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from copy import copy
 from importlib.resources import files
 from typing import Any
 
@@ -68,6 +69,12 @@ class Device:
             raise
         except Exception as error:
             raise BackendError(f"the GPU failed: {_one_line(error)}") from error
+
+    def beside(self) -> "Device":
+        """The same device on another stream, whose work does not wait for this one's."""
+        other = copy(self)
+        other._stream = self.xp.cuda.Stream(non_blocking=True)
+        return other
 
     def wait(self) -> None:
         self._stream.synchronize()

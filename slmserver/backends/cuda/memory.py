@@ -101,6 +101,13 @@ class Buffers:
             self._lent[id(loan)] = loan, buffer
         return mask
 
+    def address_of(self, mask: Mask) -> int | None:
+        """Where a mask is, if it is one that was lent."""
+        for loan in weakref.getweakrefs(mask):
+            if lent := self._lent.get(id(loan)):
+                return int(lent[1].memory.ptr)
+        return None
+
     def _returned(self, loan: "weakref.ref[Mask]") -> None:
         """On whichever thread let go of the mask."""
         self._free.append(self._lent.pop(id(loan))[1])

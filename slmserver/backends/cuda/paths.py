@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from slmserver.arrays import Floats
+from slmserver.arrays import Floats, Mask
 from slmserver.backends import direct, footprints, row_transform
 from slmserver.backends.base import BackendError
 from slmserver.backends.cuda import packet
@@ -14,13 +14,14 @@ from slmserver.backends.cuda.device import Device, source
 from slmserver.backends.cuda.memory import RING, Workspace
 from slmserver.backends.cuda.packet import Layout
 from slmserver.optics import CalibratedOptics
+from slmserver.optics.response import Ramp
 
 SHARED_BYTES = 48 * 1024  # what every CUDA device gives a block without asking
 KERNELS = ("sweep", "sum_blocks", "fetch", "deliver")
 
 _STAGED = 1024
 _MOST_BLOCKS = 512  # each has a sum for every trap, so more would only add traffic
-_MODES = ("project", "render", "measure")  # as sweep.cu numbers them
+_MODES = ("project", "render", "measure", "follow", "rehearse")  # as sweep.cu numbers them
 _GRATING_BYTES = 32
 
 # Queues the sweep of that name, from the workspace's drive to its field.
@@ -32,6 +33,7 @@ class MatrixPath:
 
     def __init__(self, device: Device, optics: CalibratedOptics) -> None:
         self._optics, self._panel = optics, direct.Panel(device.xp, optics)
+        self._rehearsed = device.xp.empty(optics.shape, np.uint8)
 
     def reserve(self, room: int) -> int:
         """Get ready for that many spots. Returns the most bytes that their tables take."""
@@ -54,6 +56,8 @@ class MatrixPath:
             "project": partial(products.project, drive, field),
             "render": partial(products.render, drive, new, field),
             "measure": partial(products.measure, old, field),
+            "follow": partial(products.follow, drive, old, new, field),
+            "rehearse": partial(products.follow, drive, old, self._rehearsed, field),
         }
         return lambda name: calls[name]()
 
@@ -84,6 +88,12 @@ def fused_source(optics: CalibratedOptics) -> str:
     )
 
 
+def _ramp_bytes(ramp: Ramp) -> Mask:
+    """Laid out as Ramp in sweep.cu."""
+    numbers = ramp.per_wave, 1 / ramp.per_wave, ramp.origin_waves, ramp.top, *ramp.centres
+    return np.concatenate([np.array(numbers, np.float32).view(np.uint8), ramp.greys, ramp.levels])
+
+
 class FusedPath:
     def __init__(self, device: Device, optics: CalibratedOptics) -> None:
         self._xp, self._optics = device.xp, optics
@@ -110,6 +120,7 @@ class FusedPath:
             optics.response.greys,
             optics.response.waves.astype(np.float32),
             np.zeros(1, bool) if optics.outside is None else optics.outside,
+            _ramp_bytes(optics.ramp),
         ]
         self._constants = [self._xp.asarray(array) for array in constants]
         self._lay_out = packet.compiled_lay_out()

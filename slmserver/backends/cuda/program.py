@@ -49,7 +49,7 @@ _FOR_SPOTS = "for (int i = threadIdx.x; i < count; i += THREADS) {"
 class Program:
     code: str
     stages: list[str]  # the kernels' names
-    sweeps: list[str]  # "project", "render" or "measure", one fewer
+    sweeps: list[str]  # the methods of `Light` that come between them
     kept: int  # complex vectors that the stages hand on to later ones
 
 

@@ -4,7 +4,7 @@
 // plane and take a direct product with the row. There are no atomics, so results repeat to the bit.
 // Each helper that uses shared memory leaves it free for the next.
 
-constexpr int PROJECT = 0, RENDER = 1, MEASURE = 2;
+constexpr int PROJECT = 0, RENDER = 1, MEASURE = 2, FOLLOW = 3, REHEARSE = 4;
 constexpr int OWNED = (LENGTH + THREADS - 1) / THREADS;  // pixels that a thread keeps in registers
 constexpr int LANES = 32, GROUP = THREADS / LANES;
 constexpr float TURN = 6.283185307f;
@@ -106,6 +106,20 @@ INLINE void gather_loose(const Traps& traps, int loose, const int* __restrict__ 
     }
 }
 
+// As `Ramp` in optics/response.py; `low` and `high` are its centres.
+struct Ramp {
+    float per_wave, per_level, origin_waves, top, low, high;
+    unsigned char greys[256], levels[256];
+};
+
+// See `Light.follow`.
+INLINE unsigned char follow(const Ramp* __restrict__ ramp, float turns, unsigned char last_grey) {
+    const float old = fminf(fmaxf(TABULATED ? ramp->levels[last_grey] : last_grey, ramp->low), ramp->high);
+    const float step = turns - (old * ramp->per_level + ramp->origin_waves);
+    const int level = int(rintf(fminf(fmaxf(old + (step - rintf(step)) * ramp->per_wave, 0.0f), ramp->top)));
+    return TABULATED ? ramp->greys[level] : level;
+}
+
 // A thread's pixels: the k-th is at position `at` of the transformed grid.
 #define FOR_OWN_PIXELS \
     _Pragma("unroll") for (int k = 0, at = threadIdx.x; k < OWNED; ++k, at += THREADS) if (at < LENGTH)
@@ -120,7 +134,7 @@ extern "C" __global__ void __launch_bounds__(THREADS, 2) sweep(
     const float* __restrict__ beam_x, const float* __restrict__ unwindow,
     const float* __restrict__ beam_y, const float* __restrict__ correction_waves,
     const unsigned char* __restrict__ level_greys, const float* __restrict__ grey_waves,
-    const bool* __restrict__ outside,
+    const bool* __restrict__ outside, const Ramp* __restrict__ ramp,
     const Complex* __restrict__ drive, unsigned char* slots, Complex* block_sums) {
     const int count = packet->count, loose = packet->loose, planes = packet->planes;
     const auto* curvature = reinterpret_cast<const unsigned long long*>(inputs_of(packet) + count);
@@ -129,17 +143,19 @@ extern "C" __global__ void __launch_bounds__(THREADS, 2) sweep(
     const auto* taps = reinterpret_cast<const float*>(first_cell + count);
     const auto* starts = reinterpret_cast<const int*>(taps + TAPS * count);
     const Traps traps{count, linear, linear + count, linear + 2 * count, curvature, first_cell, taps};
-    unsigned char* mask = slots + (mode == MEASURE ? packet->last : packet->next);
+    const unsigned char* last_mask = slots + packet->last;
+    unsigned char* mask = slots + packet->next;
     Complex* sums = block_sums + blockIdx.x * count;
 
     for (int row = blockIdx.x; row < HEIGHT; row += gridDim.x) {
         Complex pixels[OWNED] = {};
 
-        if (mode == MEASURE) {
+        if (mode != PROJECT && mode != RENDER) {
             for (int column = threadIdx.x; column < WIDTH; column += THREADS)
-                greys[column] = mask[row * WIDTH + column];
+                greys[column] = last_mask[row * WIDTH + column];
             __syncthreads();
-        } else {
+        }
+        if (mode != MEASURE) {
             for (int plane = 0; plane < planes; ++plane) {
                 const int* own_starts = starts + plane * (LENGTH + 1);
                 const unsigned long long lens = curvature[own_starts[0]];
@@ -166,11 +182,15 @@ extern "C" __global__ void __launch_bounds__(THREADS, 2) sweep(
             Complex unit = pixels[k] * rsqrtf(pixels[k].re * pixels[k].re + pixels[k].im * pixels[k].im + 1e-30f);
             if (mode != PROJECT && column >= 0) {
                 const float correction = CORRECTED ? correction_waves[row * WIDTH + column] : 0.0f;
-                if (mode == RENDER) {
+                if (mode != MEASURE) {
                     const float turns = atan2f(pixels[k].im, pixels[k].re) / TURN + correction;
                     int level = int(rintf((turns - floorf(turns)) * LEVELS)) % LEVELS;
-                    if (STOPPED && outside[row * WIDTH + column]) level = (row + column) % 2 * (LEVELS / 2);
-                    greys[column] = TABULATED ? level_greys[level] : level;
+                    const bool stopped = STOPPED && outside[row * WIDTH + column];
+                    if (stopped) level = (row + column) % 2 * (LEVELS / 2);
+                    if (mode == RENDER || stopped)
+                        greys[column] = TABULATED ? level_greys[level] : level;
+                    else
+                        greys[column] = follow(ramp, turns, greys[column]);
                 }
                 const float turns = (TABULATED ? grey_waves[greys[column]] : greys[column] * (1.0f / LEVELS)) - correction;
                 __sincosf(TURN * (turns - rintf(turns)), &unit.im, &unit.re);
@@ -196,7 +216,7 @@ extern "C" __global__ void __launch_bounds__(THREADS, 2) sweep(
         }
 
         // There is at least one trap, so barriers lie between this and any other use of `greys`.
-        if (mode == RENDER)
+        if (mode == RENDER || mode == FOLLOW)
             for (int column = threadIdx.x; column < WIDTH; column += THREADS)
                 mask[row * WIDTH + column] = greys[column];
     }
