@@ -103,9 +103,9 @@ class Propagator(ABC):
     def measure(self, mask: Mask) -> Complexes:
         """The field that a mask makes."""
 
-    @abstractmethod
     def follow(self, drive: Complexes, last: Mask) -> tuple[Mask, Complexes]:
         """See `Light.follow`."""
+        raise BackendError("this back end cannot do low_flicker")
 
     def measure_midway(self, before: Mask, after: Mask) -> Complexes:
         """The field that the mean of two masks makes, rounded down."""

@@ -10,10 +10,10 @@ from slmserver.compiling import COMPLEXES, POINTS, REAL, REALS, WHOLES, taking
 from slmserver.solver.frame import Frame
 from slmserver.solver.traps import rows_of
 
-# The rows of one frame's table, which has a column for each trap. An amplitude is as asked for,
+# The columns of one frame's table, which has a row for each trap. An amplitude is as asked for,
 # with feedback's gains; a depth is the intensity over the amplitude's square.
 _RE, _IM, _AMPLITUDE, _DEPTH, _X = range(5)
-# The rows of the table that lasts: the inverse of the first depth; and at the last measurement
+# Those of the table that lasts: the inverse of the first depth; and at the last measurement
 # half-way through a refresh, the part of its light that the trap kept, and its step.
 _PER_FIRST, _KEPT, _STEP_X = range(3)
 _TABLE = types.Array(REAL, 2, "C")
@@ -37,14 +37,14 @@ class Carried:
     def __init__(self, start: Frame, ids: Integers, parks: bool, widths_um: Floats) -> None:
         self.ids, self._parks, self._per_um = ids, parks, 1 / widths_um
         self._scale = 1 / start.amplitudes.max()
-        self._before, self._after = np.ones((2, _X + 3, len(ids)))
-        self._lasting = np.zeros((_STEP_X + 3, len(ids)))
+        self._before, self._after = np.ones((2, len(ids), _X + 3))
+        self._lasting = np.zeros((len(ids), _STEP_X + 3))
         self._frame = self._last_frame = start
         self._rows = self._last_rows = rows_of(ids, start.ids)
         self._norm = self._first_total = 1.0
         self.advance(start)
-        depths = np.maximum(self._after[_DEPTH] * self._norm**2, 1e-300)
-        self._lasting[_PER_FIRST], self._first_total = 1 / depths, float(depths.sum())
+        depths = np.maximum(self._after[:, _DEPTH] * self._norm**2, 1e-300)
+        self._lasting[:, _PER_FIRST], self._first_total = 1 / depths, float(depths.sum())
 
     def advance(self, frame: Frame) -> Change:
         self._last_frame, self._last_rows, self._frame = self._frame, self._rows, frame
@@ -77,30 +77,30 @@ class Carried:
 @taking(_TABLE, _TABLE, _TABLE)
 def _dip(before: Floats, after: Floats, lasting: Floats) -> float:
     lowest, old_total, total = np.inf, 0.0, 0.0
-    for trap in range(before.shape[1]):
-        old, new = before[_DEPTH, trap], after[_DEPTH, trap]
-        lowest = min(lowest, new, lasting[_KEPT, trap] * ((old + new) / 2 + 1e-300))
+    for trap in range(len(before)):
+        old, new = before[trap, _DEPTH], after[trap, _DEPTH]
+        lowest = min(lowest, new, lasting[trap, _KEPT] * ((old + new) / 2 + 1e-300))
         old_total, total = old_total + old, total + new
-    return float(lowest / max(min(old_total, total) / before.shape[1], 1e-300))
+    return float(lowest / max(min(old_total, total) / len(before), 1e-300))
 
 
 @taking(_TABLE, _TABLE, _TABLE)
 def _midway(before: Floats, after: Floats, lasting: Floats) -> Floats:
-    places_um = np.empty((before.shape[1], 3))
-    for axis in range(3):
-        for trap in range(before.shape[1]):
-            step_um = after[_X + axis, trap] - before[_X + axis, trap]
-            lasting[_STEP_X + axis, trap] = step_um
-            places_um[trap, axis] = after[_X + axis, trap] - step_um / 2
+    places_um = np.empty((len(before), 3))
+    for trap in range(len(before)):
+        for axis in range(3):
+            step_um = after[trap, _X + axis] - before[trap, _X + axis]
+            lasting[trap, _STEP_X + axis] = step_um
+            places_um[trap, axis] = after[trap, _X + axis] - step_um / 2
     return places_um
 
 
 @taking(_TABLE, _TABLE, _TABLE, COMPLEXES)
 def _dip_through(before: Floats, after: Floats, lasting: Floats, field: Complexes) -> float:
     for trap in range(len(field)):
-        amplitude = (before[_AMPLITUDE, trap] + after[_AMPLITUDE, trap]) / 2
+        amplitude = (before[trap, _AMPLITUDE] + after[trap, _AMPLITUDE]) / 2
         depth = (field[trap].real ** 2 + field[trap].imag ** 2) / amplitude**2
-        lasting[_KEPT, trap] = depth / ((before[_DEPTH, trap] + after[_DEPTH, trap]) / 2 + 1e-300)
+        lasting[trap, _KEPT] = depth / ((before[trap, _DEPTH] + after[trap, _DEPTH]) / 2 + 1e-300)
     return _dip(before, after, lasting)
 
 
@@ -129,27 +129,27 @@ def _advance(
         row = rows[trap]
         light, amplitude = field[row], aimed[row] * scale
         depth = (light.real**2 + light.imag**2) / amplitude**2
-        after[_RE, trap], after[_IM, trap] = light.real, light.imag
-        after[_AMPLITUDE, trap], after[_DEPTH, trap] = amplitude, depth
+        after[trap, _RE], after[trap, _IM] = light.real, light.imag
+        after[trap, _AMPLITUDE], after[trap, _DEPTH] = amplitude, depth
         squares, total = squares + amplitude**2, total + depth
         if len(boosts):
             depth /= boosts[row] ** 2
         least, most = min(least, depth), max(most, depth)
         for axis in range(3):
-            after[_X + axis, trap] = place_um = positions_um[row, axis]
-            change_um = place_um - before[_X + axis, trap] - lasting[_STEP_X + axis, trap]
+            after[trap, _X + axis] = place_um = positions_um[row, axis]
+            change_um = place_um - before[trap, _X + axis] - lasting[trap, _STEP_X + axis]
             other_step = max(other_step, abs(change_um) * per_um[axis])
 
     norm = 1.0 if parks else np.sqrt(squares)
     q_min, widest, least_order, per_old, per_new = np.inf, 1 + 0j, 1.0, 1 / old_norm, 1 / norm
     for trap in range(len(rows)):
-        start = complex(before[_RE, trap], before[_IM, trap])
-        end = complex(after[_RE, trap], after[_IM, trap])
+        start = complex(before[trap, _RE], before[trap, _IM])
+        end = complex(after[trap, _RE], after[trap, _IM])
         change, turn = end - start, end * start.conjugate()
         along = -(start * change.conjugate()).real / max(change.real**2 + change.imag**2, 1e-300)
         lowest = start + min(max(along, 0.0), 1.0) * change
-        wanted = min(before[_AMPLITUDE, trap] * per_old, after[_AMPLITUDE, trap] * per_new)
-        intensity = (lowest.real**2 + lowest.imag**2) * lasting[_PER_FIRST, trap]
+        wanted = min(before[trap, _AMPLITUDE] * per_old, after[trap, _AMPLITUDE] * per_new)
+        intensity = (lowest.real**2 + lowest.imag**2) * lasting[trap, _PER_FIRST]
         if intensity < q_min * wanted**2:
             q_min = intensity / wanted**2
         # Like the cosine, re / (|re| + |im|) falls as the angle grows, and it needs no root.

@@ -162,16 +162,16 @@ class Plan:
     def _moved(self) -> Iterator[Pattern]:
         """Each corner is a frame, so that no step leaves the paths that were checked."""
         first, last, profile = self._first, self._last, PROFILES[self.style.profile][0]
+        ramp = last.amplitudes - first.amplitudes
+        ramps = ramp.any()
         for leg, marks in enumerate(self._marks):
-            gone = profile(np.interp(marks, (0, 1), self._times[leg : leg + 2]))
-            from_um, to_um = self._corners_um[leg : leg + 2]
+            gone = profile(np.interp(marks, (0, 1), self._times[leg : leg + 2])).tolist()
+            from_um, leg_um = self._corners_um[leg], self.legs_um[leg]
             for so_far in gone[1:]:
-                part = (so_far - gone[0]) / (gone[-1] - gone[0])
-                yield Pattern(
-                    from_um + part * (to_um - from_um),
-                    first.amplitudes + so_far * (last.amplitudes - first.amplitudes),
-                    last.ids,
-                )
+                positions_um = leg_um * ((so_far - gone[0]) / (gone[-1] - gone[0]))
+                positions_um += from_um
+                amplitudes = first.amplitudes + so_far * ramp if ramps else first.amplitudes
+                yield Pattern(positions_um, amplitudes, last.ids)
 
 
 def _eased(marks: Floats) -> Floats:

@@ -3,15 +3,15 @@
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import replace
 from itertools import islice
 from typing import NamedTuple
 
-from slmserver.backends.base import NO_SPOTS
+from slmserver.backends.base import NO_SPOTS, Spots
 from slmserver.backends.cuda.lane import Queued
 from slmserver.backends.cuda.memory import RING
 from slmserver.solver.aim import Aim, Order
 from slmserver.solver.frame import Frame, Handover
+from slmserver.solver.traps import Traps
 
 BATCH = RING // 2  # one is queued while the one before is read
 # A device this slow gains little from batches, and whatever follows an abort would wait for them.
@@ -27,21 +27,15 @@ class Pending(NamedTuple):
     warnings: list[str]
     plan_ms: float
 
-    def foreseen(self, earlier: Frame) -> Frame:
-        """As much of this frame as the next one's aim needs; the rest is an earlier frame's.
+    def foreseen(self) -> tuple[Traps, Handover]:
+        """As much of this frame as the next one's aim needs.
 
         Only the device knows whether parking spots are lit. Taken for dark, they get a seed that
         goes unused if they are not.
         """
-        aim, (positions_um, amplitudes, ids) = self.aim, self.aim.traps
-        spots = NO_SPOTS._replace(amplitudes=aim.request.amplitudes)
-        return replace(
-            earlier,
-            positions_um=positions_um,
-            amplitudes=amplitudes,
-            ids=ids,
-            handover=Handover(spots, aim.share, aim.order.gains),
-        )
+        aim = self.aim
+        spots = Spots(aim.request.amplitudes, NO_SPOTS.drive, NO_SPOTS.field)
+        return aim.traps, Handover(spots, aim.share, aim.order.gains)
 
 
 def in_batches(

@@ -72,14 +72,12 @@ def _identity(frame: Frame) -> tuple[bytes, ...]:
     return tuple(array.tobytes() for array in (frame.ids, frame.positions_um, frame.amplitudes))
 
 
-def carried_gains(last: Frame, traps: Traps, match: Match) -> Floats | None:
+def carried_gains(gains: Floats, traps: Traps, match: Match) -> Floats | None:
     """A trap takes its gain along, unless its id has only been reused in another pattern."""
-    if last.handover.gains is None:
-        return None
     same = (match.steps <= spacing.JUMP) | (
-        len(traps.ids) == len(last.ids) and match.origin.min() >= 0
+        len(traps.ids) == len(gains) and match.origin.min() >= 0
     )
-    return np.where(same, last.handover.gains[match.origin], 1.0) if same.any() else None
+    return np.where(same, gains[match.origin], 1.0) if same.any() else None
 
 
 def gains_by_id(ids: Integers, known_ids: Integers, gains: Floats, otherwise: Floats) -> Floats:

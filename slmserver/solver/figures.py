@@ -3,13 +3,26 @@
 import numpy as np
 
 from slmserver.arrays import Complexes, Floats
+from slmserver.compiling import COMPLEXES, REALS, taking
 
 
 def uniformity(field: Complexes, amplitudes: Floats) -> float:
     """1 - (max - min) / (max + min) of the lit traps' intensities, relative to those requested."""
-    lit = amplitudes > 0
-    depths = np.abs(field[lit] / amplitudes[lit]) ** 2
-    return float(2 * depths.min() / max(depths.max() + depths.min(), 1e-300))
+    if len(field) != len(amplitudes):
+        raise ValueError("there must be an amplitude for each spot")
+    return _uniformity(
+        np.ascontiguousarray(field, complex), np.ascontiguousarray(amplitudes, float)
+    )
+
+
+@taking(COMPLEXES, REALS)
+def _uniformity(field: Complexes, amplitudes: Floats) -> float:
+    least, most, total = np.inf, 0.0, 0.0
+    for spot in range(len(field)):
+        if amplitudes[spot] > 0:
+            depth = (field[spot].real ** 2 + field[spot].imag ** 2) / amplitudes[spot] ** 2
+            least, most, total = min(least, depth), max(most, depth), total + depth
+    return np.nan if np.isnan(total) else 2 * least / max(most + least, 1e-300)
 
 
 def efficiency(field: Complexes) -> float:

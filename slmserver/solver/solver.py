@@ -29,7 +29,7 @@ from slmserver.solver.solving import (
     starts_cold,
     stays,
 )
-from slmserver.solver.traps import check_positions, check_traps
+from slmserver.solver.traps import Traps, check_positions, check_traps
 
 # The rule and its usual number of iterations.
 METHODS = {"default": (methods.Default, 5), "wpgs": (methods.Wpgs, 5), "wgs": (methods.Wgs, 26)}
@@ -148,7 +148,7 @@ class Solver:
         on_host = self.backend in HOST_BACKENDS
         if order.iterations and not on_host:  # another count would be another kernel to compile
             order = order._replace(iterations=0)
-        aim, spots_um, warnings = self._aim(last, order)
+        aim, spots_um, warnings = self._aim(last.traps, last.handover, order)
         light = self._backend.plan(spots_um)
 
         planned_s = time.perf_counter()
@@ -176,7 +176,8 @@ class Solver:
 
     def _queue(self, gpu: CudaBackend, order: Order, before: Pending | None) -> Pending | None:
         began_s, last = time.perf_counter(), self._last()
-        aim, spots_um, warnings = self._aim(before.foreseen(last) if before else last, order)
+        known = before.foreseen() if before else (last.traps, last.handover)
+        aim, spots_um, warnings = self._aim(*known, order)
         ours = isinstance(self._method, methods.Default)
         if starts_cold(self._method, aim) or (ours and (stays(aim) or order.at_rest)):
             return None
@@ -198,14 +199,14 @@ class Solver:
         parking_um = self.parking_um
         return np.concatenate([positions_um, parking_um]) if len(parking_um) else positions_um
 
-    def _aim(self, last: Frame, order: Order) -> tuple[Aim, Floats, list[str]]:
+    def _aim(self, last: Traps, handover: Handover, order: Order) -> tuple[Aim, Floats, list[str]]:
         """With the positions of all spots, and warnings about them."""
-        optics, traps, handover = self._optics, order.traps, last.handover
+        optics, traps = self._optics, order.traps
         spots_um = self._with_parking(traps.positions_um)
         warnings = review.check_spacing(optics, spots_um, len(traps.ids))
-        match = match_traps(optics, last.traps, traps)
+        match = match_traps(optics, last, traps)
         if order.gains is None and handover.gains is not None:
-            order = order._replace(gains=feedback.carried_gains(last, traps, match))
+            order = order._replace(gains=feedback.carried_gains(handover.gains, traps, match))
         if order.boosts is None and self.low_flicker:
             order = order._replace(
                 boosts=self.flicker.boosts_after(last.positions_um, traps, match)

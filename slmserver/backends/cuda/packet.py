@@ -80,10 +80,14 @@ def _lay_out(
             leaders[trap] = buckets[at]
         members[leaders[trap]] += 1
     plane_of_leader, planes, loose = np.full(count, -1), 0, 0
-    while planes < _MOST_PLANES:
-        fullest = np.argmax(members)
-        if members[fullest] < _PLANE_TRAPS:
-            break
+    full, candidates = np.empty(count, np.int64), 0
+    for trap in range(count):
+        full[candidates] = trap
+        candidates += members[trap] >= _PLANE_TRAPS
+    while planes < min(candidates, _MOST_PLANES):
+        fullest = full[0]
+        for leader in full[:candidates]:
+            fullest = leader if members[leader] > members[fullest] else fullest
         plane_of_leader[fullest], planes, loose = planes, planes + 1, loose + members[fullest]
         members[fullest] = 0
 
