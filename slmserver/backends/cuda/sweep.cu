@@ -150,7 +150,7 @@ extern "C" __global__ void __launch_bounds__(THREADS, 2) sweep(
     for (int row = blockIdx.x; row < HEIGHT; row += gridDim.x) {
         Complex pixels[OWNED] = {};
 
-        if (mode != PROJECT && mode != RENDER) {
+        if (mode == MEASURE || mode == FOLLOW || mode == REHEARSE) {
             for (int column = threadIdx.x; column < WIDTH; column += THREADS)
                 greys[column] = last_mask[row * WIDTH + column];
             __syncthreads();
