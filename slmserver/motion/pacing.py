@@ -16,6 +16,7 @@ from slmserver.solver.flicker import Flicker
 _WORST_BELOW_MEAN = 0.08
 # Dips are deeper by these parts among few traps, and on a lattice, where scattered light lands.
 _DEEPER_FOR_ONE_TRAP, _DEEPER_AS_A_WHOLE = 0.6, 0.3
+_DEEPER_FOR_A_PAIR = 1.0  # its hologram has sharp edges, whose pixels jump by half a wave
 _WRAPS_BACK = 0.55
 _HIGHEST, _HIGHEST_WITH_LOW_FLICKER = 0.8, 0.88
 _STEPS = (0.02, 0.9 * spacing.LONGEST_STEP)  # the least and the most, in spot widths
@@ -65,7 +66,9 @@ def _longest_step_um(
     together = np.sum(leg_um.mean(axis=0) ** 2) / np.mean(np.sum(leg_um**2, axis=1))
     model = flicker.with_wraps_back(together**2 * _WRAPS_BACK)
     as_a_whole = _keeps_its_shape(plan.moving_from_um, leg_um)
-    deeper = 1 + _DEEPER_FOR_ONE_TRAP / len(plan.carried_ids) + _DEEPER_AS_A_WHOLE * as_a_whole
+    count = len(plan.carried_ids)
+    deeper = 1 + _DEEPER_FOR_ONE_TRAP / count + _DEEPER_AS_A_WHOLE * as_a_whole
+    deeper += _DEEPER_FOR_A_PAIR * (2 / count) ** 3 * (count > 1)
 
     def held(step: float) -> float:
         steps_um, aimed = leg_um * (step / widths), amplitudes

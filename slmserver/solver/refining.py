@@ -56,12 +56,15 @@ def refine(
                 return best, iterations
     # Pixels that low_flicker holds make the light jump, which misleads the mixer. Small steps in
     # the weights alone are slow, but sure.
-    drive, field = best, its_field
+    drive, field, gain, now = best, its_field, _CAREFUL_GAIN, error
     for _ in range(_CAREFUL_ITERATIONS if rounds >= len(_SLACKS_RAD) else 0):
-        correction = steps.ratio(method.amplitudes(request, field), np.abs(field)) ** _CAREFUL_GAIN
+        correction = steps.ratio(method.amplitudes(request, field), np.abs(field)) ** gain
         drive = steps.normalised(drive * correction)
         field, iterations = sweep(drive), iterations + 1
-        if (now := 1 - uniformity(field, watched)) < error:
+        before, now = now, 1 - uniformity(field, watched)
+        if now > 1.1 * before:  # it overshot
+            gain = max(0.7 * gain, _CAREFUL_GAIN / 4)
+        if now < error:
             best, error = drive, now
         if error <= 1 - goal:
             break
