@@ -27,7 +27,8 @@ def test_the_controller_answers_during_a_wait(slm_rig):
         await slm.trigger()
         return await waiting
 
-    assert asyncio.run(shot(Controller(slm_rig.endpoint)))["outcome"] == "done"
+    record = asyncio.run(shot(Controller(slm_rig.endpoint)))
+    assert (record["outcome"], 0 < record["floor"] <= 1) == ("done", True)
     assert slm_rig.slm.intensity([21, 10]) > 0.99
 
 
@@ -95,6 +96,7 @@ def test_labscript_shots(need, tmp_path):
     assert released["light"][1] > 0.35
     for number, shot in enumerate([first, second]):
         assert (shot["error"], shot["outcome"], shot["shot"]) == (False, "done", f"shot {number}")
+        assert 0 < float(shot["floor"]) <= 1 < 2 * float(shot["depth_change"])
         assert (shot["sequence"], shot["times"]) == ("1", int(shot["frames"]))
         assert shot["light"][1] > 0.35
     assert (untriggered["triggers_seen"], "aborted" in untriggered["error"]) == ("0", True)

@@ -198,6 +198,7 @@ def test_a_shot_from_the_command_line(slmctl, slm_rig, tmp_path):
     assert slmctl("reset").returncode == 0
     moved = slmctl("move", targets, "--profile", "minimum_jerk", "--shot", "a", "--json")
     assert (moved.returncode, json.loads(moved.stdout)["shot"]) == (0, "a")
+    assert list(json.loads(moved.stdout))[:3] == ["ok", "floor", "depth_change"]
     assert slm_rig.slm.intensity([[0, 5], [0, -5]]).min() > 0.35
 
 

@@ -53,6 +53,7 @@ def test_an_example_has_a_real_objective_and_runs_dry(name, tmp_path, capsys):
     assert 0.82 < derived["spot_width_um"][1] < 1.3  # a uniform beam gives wavelength / 2 NA
     assert optics["beam_radius_mm"] < half_mm
     assert printed["calibration"]["offset_um"][0] > 50
+    assert all(printed["calibration"][key] for key in ("fill_factor", "crosstalk_px", "top_grey"))
 
     dry.write_text(example.read_text().replace(f'driver = "{name}"', 'driver = "simulated"'))
     printed, warnings = check(dry, capsys)
@@ -74,6 +75,9 @@ def test_only_a_real_panel_is_warned_of_an_impossible_objective(tmp_path, capsys
     (tmp_path / "lab.toml").write_text('slm.driver = "display"')
     assert "numerical aperture of 2.18" in check(tmp_path / "lab.toml", capsys)[1]
     stopped = {"slm": {"driver": "display"}, "calibration": {"aperture_radius_mm": 2.0}}
+    (doubt,) = doubts(validate(Config, stopped))
+    assert "without calibration.fill_factor" in doubt
+    stopped["calibration"]["fill_factor"] = 0.95
     assert doubts(Config()) == doubts(validate(Config, stopped)) == []
 
 

@@ -66,13 +66,13 @@ class Traps:
 class _Figures:
     """Of the traps that carry atoms. None if no frame has been solved, or shown, yet."""
 
+    floor: float | None = None
+    depth_change: float | None = None
     q_min: float | None
     max_phase_step_rad: float | None
     uniformity: float | None
     efficiency: float | None
     depth_given_up: float | None
-    floor: float | None = None
-    depth_change: float | None = None
     warnings: list[str]
 
 

@@ -67,6 +67,12 @@ def doubts(config: Config) -> list[str]:
             "has; optics.focal_length_mm is the objective's divided by the relay's magnification, "
             "and calibration.aperture_radius_mm is for a pupil that is smaller than the panel"
         )
+    if config.calibration.fill_factor is None and config.slm.driver != "simulated":
+        found.append(
+            "without calibration.fill_factor the pixels are taken for points, so traps far from "
+            "the zeroth order are dimmer than the replies say: by 19% at a quarter of the field "
+            "of view; the panel's data sheet has the number"
+        )
     return found
 
 

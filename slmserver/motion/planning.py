@@ -14,7 +14,7 @@ from slmserver.motion.rearranging import Rearrangement, Rounds
 from slmserver.motion.refilling import refills
 from slmserver.motion.requests import Motion, Move, Rearrange
 from slmserver.motion.sorting import in_layers
-from slmserver.optics import Optics
+from slmserver.optics import CalibratedOptics, Optics
 from slmserver.solver import Frame, Solver, TrapError, review, spacing
 from slmserver.solver.traps import Traps, check_positions, check_traps
 
@@ -88,6 +88,7 @@ class Planner:
         longest_um = spacing.LONGEST_STEP * optics.spot_width_um.min()
         if not request.floor and min(plan.step_um, plan.longest_move_um) > longest_um:
             warnings.append(f"step_um is too large to carry an atom: the limit is {longest_um:.2g}")
+        warnings += _zeroth_order_warnings(optics, plan)
         if len(filled) < len(goal.ids):
             warnings.append(f"only {len(filled)} of {len(goal.ids)} targets are filled")
         return plan, {
@@ -98,6 +99,20 @@ class Planner:
             "closest_approach_um": plan.closest_approach_um,
             "warnings": warnings,
         }
+
+
+def _zeroth_order_warnings(optics: CalibratedOptics, plan: Plan) -> list[str]:
+    if optics.calibration.fill_factor is None:
+        return []
+    if at_the_end := review.check_zeroth_order(optics, Traps(*plan.end)):
+        return at_the_end
+    distance_um, trap_id = plan.nearest_to(-optics.offset_um)
+    if distance_um >= review.ZEROTH_ORDER_REACH * optics.spot_width_um.min():
+        return []
+    return [
+        f"the trap with id {trap_id} passes {distance_um:.2g} um from the zeroth order, which on a "
+        "real panel can take its atom; use detour, or move the pattern with calibration.offset_um"
+    ]
 
 
 def _style(request: Motion, low_flicker: bool) -> Style:

@@ -27,6 +27,10 @@ class Pixels:
         edges = np.array([-np.inf, -1.5, -0.5, 0.5, 1.5, np.inf])
         return np.diff(ndtr((edges - offset) / max(self.crosstalk_px, 1e-9)))
 
+    def along_a_side(self, tilts: Floats) -> Floats:
+        """The field over that of a point, for each tilt in turns a pixel, with no crosstalk."""
+        return np.asarray(self._side * np.sinc(self._side * tilts))
+
     def envelope(self, tilts: Floats, weights: Floats) -> Complexes:
         """Each spot's field over that of point pixels, from its 2 x N tilts and share of the light.
 
@@ -34,7 +38,7 @@ class Pixels:
         which is left out.
         """
         if not self.crosstalk_px:
-            return (self._side**2 * np.sinc(self._side * tilts).prod(axis=0)).astype(complex)
+            return self.along_a_side(tilts).prod(axis=0).astype(complex)
         angles, (towards, turned) = 2 * np.pi * tilts, self._across
         correlation = (phasors(angles) * weights).sum(axis=1) / weights.sum()
         own, next_one = part_way(correlation[:, None], towards)

@@ -6,13 +6,14 @@ import numpy as np
 
 from slmserver.arrays import Complexes, Floats, Integers
 from slmserver.compiling import COMPLEXES, REALS, WHOLE, WHOLES, taking
-from slmserver.optics import Optics
+from slmserver.optics import CalibratedOptics, Optics
 from slmserver.solver import spacing
 from slmserver.solver.aim import Aim
-from slmserver.solver.traps import TrapError
+from slmserver.solver.traps import TrapError, Traps
 
 POOR_UNIFORMITY = 0.9
 HELD = 0.99  # of hold_efficiency
+ZEROTH_ORDER_REACH = 2.0  # in spot widths; it can be far brighter than a trap
 
 
 def check_spacing(optics: Optics, spots_um: Floats, traps: int) -> list[str]:
@@ -29,6 +30,20 @@ def check_spacing(optics: Optics, spots_um: Floats, traps: int) -> list[str]:
         place = ", ".join(f"{value:g}" for value in spots_um[trap])
         raise TrapError("positions_um", f"coincides with {other}, at ({place}) um{hint}", trap)
     return [f"trap {trap} overlaps {other}: they are {distance:.2f} spot widths apart{hint}"]
+
+
+def check_zeroth_order(optics: CalibratedOptics, traps: Traps) -> list[str]:
+    """Warn of a lit trap on the spot that a real panel's unmodulated light makes."""
+    if optics.calibration.fill_factor is None:
+        return []
+    offsets = (traps.positions_um + optics.offset_um) / optics.spot_width_um
+    near = np.einsum("nk,nk->n", offsets, offsets) < ZEROTH_ORDER_REACH**2
+    if not near.any() or not (lit := np.flatnonzero(near & (traps.amplitudes > 0))).size:
+        return []
+    return [
+        f"trap {lit[0]} is on the zeroth order, which on a real panel can be as deep as several "
+        "traps; move the pattern away with calibration.offset_um"
+    ]
 
 
 def _unit_hint(optics: Optics, positions_um: Floats) -> str:
@@ -62,8 +77,8 @@ def judge(aim: Aim, drive: Complexes, field: Complexes, last_field: Complexes) -
     return Figures._make(values)
 
 
-def warnings(optics: Optics, aim: Aim, last_um: Floats, figures: Figures) -> list[str]:
-    found, traps = [], aim.traps
+def warnings(optics: CalibratedOptics, aim: Aim, last_um: Floats, figures: Figures) -> list[str]:
+    found, traps = check_zeroth_order(optics, aim.traps), aim.traps
     if aim.too_far:
         trap = int(aim.steps.argmax())
         step_um = np.linalg.norm(traps.positions_um[trap] - last_um[aim.origin[trap]])

@@ -99,6 +99,9 @@ def calibrate_(
     offset_um: Annotated[tuple[float, float, float] | None, typer.Option(metavar="X Y [Z]")] = None,
     beam_amplitude_file: File = None,
     aperture_radius_mm: float | None = None,
+    fill_factor: Annotated[float | None, typer.Option(help="The lit part of a pixel.")] = None,
+    crosstalk_px: Annotated[float | None, typer.Option(help="The blur of the phase.")] = None,
+    top_grey: Annotated[int | None, typer.Option(help="The highest grey to use.")] = None,
     camera_point: Annotated[
         list[str] | None, typer.Option(metavar="COLUMN,ROW,X,Y", help="Three times or more.")
     ] = None,
@@ -126,6 +129,9 @@ def calibrate_(
                 "beam_amplitude": beam_amplitude_file
                 and files.read_beam_amplitude(beam_amplitude_file),
                 "aperture_radius_mm": aperture_radius_mm,
+                "fill_factor": fill_factor,
+                "crosstalk_px": crosstalk_px,
+                "top_grey": top_grey,
                 "camera_points": _rows(camera_point, "--camera-point"),
                 "off": off or None,
                 "revert": revert or None,
