@@ -203,6 +203,8 @@ def test_the_sweep_shows_where_a_longer_step_loses_the_atoms(lab, tmp_path):
     assert sweep[-1]["survival"] < 0.5
     assert sweep[-1]["split_traps"]["grey_range"] > 0
     assert "a&amp;amp;b.csv" in html
+    assert (results["low_flicker"], "What low_flicker buys" in html) == (False, True)
+    assert results["other_sweep"][1]["floor"]["grey_range"] > sweep[1]["floor"]["grey_range"]
 
 
 def test_the_sweep_of_a_move_along_z_goes_by_the_spots_length(lab, tmp_path, no_plots):

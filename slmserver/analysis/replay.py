@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from slmserver.analysis.refresh import MODELS
-from slmserver.analysis.response import Response
+from slmserver.analysis.response import PROGRESS, Response
 from slmserver.analysis.threads import Advance, in_threads
 from slmserver.analysis.wells import Wells, follow_wells
 from slmserver.arrays import Bools, Complexes, Floats, Integers, Mask
-from slmserver.optics import CalibratedOptics, Calibration, Optics, calibrated
+from slmserver.optics import Calibration, Optics
 from slmserver.solver import figures, spacing
 
 _SUSPECTS = 8  # traps followed in each refresh besides the sample
@@ -73,9 +73,10 @@ def replay(
         traps = np.append(sample, _suspects(optics, old, new, first, sample))
         ends_um = old.positions_um[traps], new.positions_um[traps]
         found = follow_wells(optics, calibration, response, (old.mask, new.mask), ends_um, models)
-        transients, passed = {}, _passed(calibrated(optics, calibration), old)[traps, None, None]
-        for model, ideal in found.items():
-            wells = ideal._replace(intensities=ideal.intensities * passed)
+        transients = {}
+        for model, wells in found.items():
+            if calibration.fill_factor or calibration.crosstalk_px:
+                wells = _on_real_pixels(wells, old.field[traps], new.field[traps])
             floor = np.min(wells.intensities / first[traps, None, None])
             split = np.zeros(len(first), bool)
             split[traps] = wells.split.any(axis=(1, 2))
@@ -94,12 +95,11 @@ def replay(
     return Replay(positions_um, fields, uniformities, efficiencies, sample, transients)
 
 
-def _passed(optics: CalibratedOptics, frame: Shown) -> Floats:
-    """Each trap's light from real pixels, as in its field, over that of the models' points."""
-    if not optics.pixels:
-        return np.ones(len(frame.field))
-    tilts = np.array(optics.gratings(frame.positions_um)[:2])
-    return np.abs(optics.pixels.envelope(tilts, frame.amplitudes**2)) ** 2
+def _on_real_pixels(wells: Wells, old: Complexes, new: Complexes) -> Wells:
+    """Wells are followed on point pixels, and scaled to the real light of the two frames."""
+    ends = np.maximum(wells.intensities[:, 0, [0, -1]], 1e-300)
+    scales = (np.abs([old, new]).T ** 2 / ends) @ np.array([1 - PROGRESS, PROGRESS])
+    return wells._replace(intensities=wells.intensities * scales[:, None])
 
 
 def _suspects(optics: Optics, old: Shown, new: Shown, first: Floats, sample: Integers) -> Integers:

@@ -25,6 +25,7 @@ from slmserver.solver.feedback import MeasuredPatterns
 
 _CHECKED_TRAPS = 32
 _SAME_LIGHT = 0.02  # of the strongest trap's field
+_SAME_WITH_CROSSTALK = 0.06  # only a frame at rest includes the light that it scatters
 
 
 class Source(NamedTuple):
@@ -125,7 +126,8 @@ class Lab:
                 field = blurred_field(self.optics, light, frame.mask, spots_um)
             else:
                 field = light.measure(frame.mask)
-            if np.abs(field - frame.field[some]).max() <= _SAME_LIGHT * np.abs(frame.field).max():
+            slack = _SAME_WITH_CROSSTALK if self.calibration.crosstalk_px else _SAME_LIGHT
+            if np.abs(field - frame.field[some]).max() <= slack * np.abs(frame.field).max():
                 return
         raise ValueError("the daemon has other optics or calibration; give its file as --config")
 

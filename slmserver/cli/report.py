@@ -75,7 +75,8 @@ class Options:
 def run_report(options: Options) -> None:
     config = Config() if options.config is None else load_config(options.config)
     response = _response(options, config)
-    lab = Lab(config, options.profile, detour=options.detour, within_layers=options.within_layers)
+    low_flicker = config.solver.low_flicker
+    lab = _lab(options, config, low_flicker)
     judge = _judge(options, lab, response)
     with ExitStack() as stack:
         if options.sequence is None:
@@ -93,12 +94,17 @@ def run_report(options: Options) -> None:
             origin = f"Sequence {options.sequence} of the daemon at {endpoint}"
         folder, stage = Folder(options.out), stack.enter_context(stages())
         verdict, sweep = judge.judge(source.move, "the move", stage), []
+        other_sweep = []
         warnings = list(source.warnings)
         try:
             if options.sweep:
                 sweep = sweep_steps(judge, partial(lab.with_step, source), verdict, stage)
+            if options.sweep and config.solver.method == "default":
+                other = partial(_lab(options, config, not low_flicker).with_step, source)
+                other_sweep = sweep_steps(judge, other, verdict, stage)
         except ValueError as error:  # the move itself is judged, and worth keeping
-            warnings.append(f"there is no sweep of the step: {error}")
+            which = " with low_flicker switched" if sweep else ""
+            warnings.append(f"there is no sweep of the step{which}: {error}")
 
     if response.unsettled > _UNSETTLED:
         warnings.append(
@@ -110,6 +116,8 @@ def run_report(options: Options) -> None:
         "settings": judge.settings(verdict.replay),
         "move": verdict.figures | {"move_time_ms": source.move.refreshes * response.refresh_ms},
         "sweep": sweep,
+        "low_flicker": low_flicker,
+        "other_sweep": other_sweep,
         "warnings": warnings,
     }
     folder.save_results(results)
@@ -117,9 +125,18 @@ def run_report(options: Options) -> None:
     console.print_table("simulated", *own_move.summary(results))
     if sweep:
         console.print_table("at other steps", *own_move.sweep_table(results))
+    if other_sweep:
+        title = f"with low_flicker {'off' if low_flicker else 'on'}"
+        console.print_table(title, *own_move.sweep_table(results, "other_sweep"))
     for warning in warnings:
         typer.echo(f"warning: {warning}", err=True)
     typer.echo(f"wrote {folder.results} and {folder.report}")
+
+
+def _lab(options: Options, config: Config, low_flicker: bool) -> Lab:
+    solver = config.solver.model_copy(update={"low_flicker": low_flicker})
+    config = config.model_copy(update={"solver": solver})
+    return Lab(config, options.profile, detour=options.detour, within_layers=options.within_layers)
 
 
 def _response(options: Options, config: Config) -> Response:

@@ -22,7 +22,7 @@ def summary(results: Figures) -> Table:
     return ["", NAMES["move"]], [first, floor, *rest, ["Time (ms)", f"{move['move_time_ms']:.4g}"]]
 
 
-def sweep_table(results: Figures) -> Table:
+def sweep_table(results: Figures, key: str = "sweep") -> Table:
     model = results["settings"]["model"]
     rows = [
         [
@@ -33,7 +33,7 @@ def sweep_table(results: Figures) -> Table:
             cell(row, "heating_kt"),
             cell(row, "survival"),
         ]
-        for row in results["sweep"]
+        for row in results[key]
     ]
     return ["step_um", "Time (ms)", "q_min", "Floor", "Heating (kT)", "Survival"], rows
 
@@ -74,6 +74,14 @@ def move_page(results: Figures, verdict: Verdict) -> Page:
             _sweep_plot(sweep, settings["model"]),
             "Move time, lowest depth and survival against the step. Bars are standard errors.",
         )
+    if results["other_sweep"]:
+        page.heading("What low_flicker buys")
+        page.paragraph(
+            "solver.low_flicker chooses each grey with its last one in mind, and gives fast traps "
+            f"more light. The same sweep with it {'off' if results['low_flicker'] else 'on'}:"
+        )
+        page.table(*sweep_table(results, "other_sweep"))
+        page.figure(_flicker_plot(results), "Lowest depth and survival against the move's time.")
     sections.light(page, verdicts, settings["model"])
     sections.atoms(page, verdicts, {})
     sections.frames(page, verdicts)
@@ -86,6 +94,20 @@ def _advice(sweep: Sequence[Figures]) -> str:
     if not safe:
         return "Atoms were lost even at the smallest step."
     return f"No atom was lost at steps of up to {safe[-1]['step_um']:g} µm."
+
+
+def _flicker_plot(results: Figures) -> Figure:
+    figure, (depth, survival) = panels(2, 3.0)
+    model, own = results["settings"]["model"], results["low_flicker"]
+    for sweep, low_flicker in ((results["sweep"], own), (results["other_sweep"], not own)):
+        times_ms, colour = [row["move_time_ms"] for row in sweep], f"C{int(low_flicker)}"
+        label = f"low_flicker {'on' if low_flicker else 'off'}"
+        depth.plot(times_ms, [row["floor"][model] for row in sweep], "o-", c=colour, label=label)
+        errors = [row["survival_se"] or 0 for row in sweep]
+        survival.errorbar(times_ms, [row["survival"] for row in sweep], errors, fmt="o-", c=colour)
+    depth.set(xlabel="move time (ms)", ylabel="lowest depth", ylim=(0, None))
+    survival.set(xlabel="move time (ms)", ylabel="survival", ylim=(-0.04, 1.04))
+    return legend(figure)
 
 
 def _sweep_plot(sweep: Sequence[Figures], model: str) -> Figure:
