@@ -20,12 +20,14 @@ def showing(mask=MASK, **flaws):
     return slm
 
 
-@pytest.mark.parametrize("flaws", [{}, {"fill_factor": 0.8}])
+@pytest.mark.parametrize(
+    "flaws", [{}, {"fill_factor": 0.8}, {"crosstalk_px": 0.2, "unmodulated_share": 0.05}]
+)
 def test_a_pixel_counts_the_light_that_falls_on_it(flaws):
     slm = showing(**flaws)
     place = {"center_um": (100.0, -40.0), "angle_deg": 30.0, "mirrored": True, "pixel_um": 9.0}
     camera = SimulatedCamera(slm, width=30, height=20, **place, **QUIET)
-    image = camera(2000.0)
+    image = camera(2200.0)
 
     turn = np.exp(1j * np.radians(30))
     offsets, weights = np.polynomial.legendre.leggauss(3)
@@ -38,7 +40,7 @@ def test_a_pixel_counts_the_light_that_falls_on_it(flaws):
     u, v = (17e-3 * (np.arange(n) - (n - 1) / 2) for n in (48, 36))
     beam = np.exp(-(u**2 + v[:, None] ** 2) / 0.35**2)
     spot_um2 = (0.82 * 17400 / 17) ** 2 * np.sum(beam**2) / beam.sum() ** 2  # Parseval
-    expected = light * 9**2 / spot_um2 * 2000 * 1e11 / 1e12 * 65535
+    expected = light * 9**2 / spot_um2 * 2200 * 1e11 / 1e12 * 65535
     assert 10_000 < image.max() < 65_535
     assert np.abs(image.ravel() - expected).max() < 0.01 * expected.max()
 
