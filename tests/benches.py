@@ -17,7 +17,7 @@ from scipy.optimize import brentq
 
 from slmclient.tuning import tune
 from slmdrivers import Setup
-from slmdrivers.simulated import SimulatedSLM
+from slmdrivers.simulated import SimulatedOptions, SimulatedSLM
 from slmdrivers.simulated_camera import SimulatedCamera
 from slmserver.testing import Rig, simulated_rig
 
@@ -138,10 +138,12 @@ def make_bench(seed, size=256, rows=None, strehl=0.2, real=False, tables=None, *
     setup = true_setup(
         random, width, height, strehl, two_pi_grey, real * random.uniform(-0.04, 0.04)
     )
-    truth = SimulatedSLM(setup)
-    crosstalk_px, unmodulated = random.uniform(0.1, 0.25), random.uniform(0.02, 0.08)
-    if real:
-        truth.physics = (0.95, crosstalk_px, unmodulated)
+    pixels = {
+        "fill_factor": 0.95,
+        "crosstalk_px": random.uniform(0.1, 0.25),
+        "unmodulated_share": random.uniform(0.02, 0.08),
+    }
+    truth = SimulatedSLM(setup, SimulatedOptions(**pixels if real else {}))
     cell_um = WAVELENGTH_NM * FOCAL_LENGTH_MM / SIDE_MM / 1e3
     view_cells, cell_px = min(0.45 * width, 220), random.uniform(2, 3.5)
     options = {
@@ -174,7 +176,13 @@ def run_tune(bench):
         began_s = time.process_time()
         result = tune(bench.rig.client, bench.grab, 4095, out=folder, settle_s=0)
         cpu_s = time.process_time() - began_s - bench.spent_s
-    return {"exposures": result.exposures, **bench.judge(), "cpu_s": cpu_s}, result
+    return {
+        "exposures": result.exposures,
+        **bench.judge(),
+        "two_pi_grey": [result.two_pi_grey, bench.two_pi_grey],  # found, and true
+        "crosstalk_px": [result.crosstalk_px, bench.truth.options.crosstalk_px],
+        "cpu_s": cpu_s,
+    }
 
 
 def main(
@@ -195,7 +203,7 @@ def main(
         view = VIEW
     for seed in range(first_seed, first_seed + seeds):
         with make_bench(seed, size, strehl=strehl, real=real, **view) as bench:
-            figures = {"seed": seed, **run_tune(bench)[0]}
+            figures = {"seed": seed, **run_tune(bench)}
             for count in superpixels or ():
                 figures[f"slmsuite {count} x {count}"] = run_slmsuite(bench, count)
         print(json.dumps(figures), flush=True)

@@ -69,6 +69,8 @@ def test_from_nothing_to_the_targets_and_into_a_config(tmp_path):
         assert max(zeroth) < 0.3  # no mask is flat, or acts as if it were
         assert result.strehl_before == pytest.approx(0.2, abs=0.02)
         assert result.two_pi_grey == pytest.approx(bench.two_pi_grey, abs=1.5)
+        assert result.crosstalk_px == pytest.approx(bench.truth.options.crosstalk_px, abs=0.02)
+        assert client.get_calibration()["crosstalk_px"] == result.crosstalk_px
         assert (client.status().traps, result.warnings) == (36, [])
         assert_tuned(bench)
         applied = client.get_calibration(maps=True)

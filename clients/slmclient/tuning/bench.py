@@ -20,8 +20,8 @@ class Bench:
         self.direction = 1 if maps["grey_waves"][-1] > maps["grey_waves"][0] else -1
         self.added_waves = self.direction * maps["added_waves"]
         self.grey_waves = self.direction * maps["grey_waves"]
-        self.top_grey: int = layers.get("top_grey") or 255
-        self.fill_factor: float = layers.get("fill_factor") or 1.0
+        self.top_grey: int = layers["top_grey"] or 255
+        self.fill_factor: float = layers["fill_factor"] or 1.0
         self._field_um = self.direction * status.field_of_view_um
         self.offset = np.array((layers["offset_um"] or [0, 0])[:2]) / self._field_um
         height, width = status.shape

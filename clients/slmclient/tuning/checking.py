@@ -13,6 +13,7 @@ from slmclient.tuning.window import window_pixels
 
 _SIDE, _LEAST_SPACING_WIDTHS = 6, 3.5
 _FRAMES = 6
+_COMPILING_S = 300.0  # new kinds of layer may need kernels that the daemon has never used
 
 
 class Look(NamedTuple):
@@ -49,7 +50,8 @@ class CheckArray:
         self._around = np.s_[int(top) : int(bottom), int(left) : int(right)]
 
     def show(self) -> None:
-        self._bench.client.set_traps(self._positions_um)
+        client = self._bench.client
+        client.set_traps(self._positions_um, timeout_s=max(client.timeout_s, _COMPILING_S))
 
     def look(self) -> Look:
         """Solve it from cold, with the layers in force."""

@@ -126,7 +126,7 @@ def _layers(bench: Bench, found: Findings, old: dict[str, Any]) -> dict[str, Any
             table = None
         layers["phase_table_rad"], layers["two_pi_grey"] = table, wave if table is None else 256
         layers["phase_sign"] = bench.direction
-        if "crosstalk_px" in old and response.crosstalk_error_px < _CROSSTALK_ERROR_PX:
+        if response.crosstalk_error_px < _CROSSTALK_ERROR_PX:
             seen = response.crosstalk_px >= _LEAST_CROSSTALK_PX
             layers["crosstalk_px"] = round(response.crosstalk_px, 3) if seen else None
     return layers
