@@ -85,6 +85,15 @@ def test_real_depths_are_even_and_the_replies_speak_of_them(side, spacing_um, x_
         check_at_rest(end_um)
 
 
+def test_an_array_around_the_zeroth_order_allows_for_its_mirror_image_and_warns():
+    solver, sites_um = Solver(LAB, calibration=Calibration(**PANEL)), lattice(8)
+    assert solver.update(sites_um).warnings == ()
+    steps_um = np.random.default_rng(0).uniform(-0.2, 0.2, sites_um.shape) * [1, 1, 0]
+    frame = solver.update(sites_um + steps_um)
+    assert oracle.uniformity(real(frame.mask, frame.positions_um)) > 0.9
+    assert "surround the zeroth order" in frame.warnings[0]
+
+
 def test_the_held_efficiency_is_that_of_the_real_light():
     parking = {"hold_efficiency": 0.4, "parking_um": [[-70.0, 61.0], [-63.0, -72.0]]}
     frame = Solver(LAB, calibration=Calibration(**PANEL), **parking).update(lattice(8, 5.0, 50))

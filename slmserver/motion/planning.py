@@ -16,6 +16,7 @@ from slmserver.motion.requests import Motion, Move, Rearrange
 from slmserver.motion.sorting import in_layers
 from slmserver.optics import CalibratedOptics, Optics
 from slmserver.solver import Frame, Solver, TrapError, review, spacing
+from slmserver.solver.pixel_factors import image_warnings
 from slmserver.solver.traps import Traps, check_positions, check_traps
 
 _APART = 2.5  # spot widths that paths keep between them, where the longest is cut short
@@ -89,6 +90,7 @@ class Planner:
         if not request.floor and min(plan.step_um, plan.longest_move_um) > longest_um:
             warnings.append(f"step_um is too large to carry an atom: the limit is {longest_um:.2g}")
         warnings += _zeroth_order_warnings(optics, plan)
+        warnings += image_warnings(optics, plan.end.positions_um)
         if len(filled) < len(goal.ids):
             warnings.append(f"only {len(filled)} of {len(goal.ids)} targets are filled")
         return plan, {

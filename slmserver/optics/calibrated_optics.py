@@ -103,6 +103,12 @@ class CalibratedOptics(Optics):
             total = waves if total is None else total + waves
         return None if total is None else (total % 1).astype(np.float32)
 
+    @cached_property
+    def image_coherence(self) -> complex:
+        """Of the mirror image that wrapping pixels make, which twice the correction blurs."""
+        waves = self.ramp.origin_waves - (0.0 if self.added_waves is None else self.added_waves)
+        return complex(np.sum(self.beam * phasors(np.atleast_1d(4 * np.pi * waves))))
+
     @property
     def numerical_aperture(self) -> float:
         """Of the largest circle that the panel and the aperture hold: its radius over f."""

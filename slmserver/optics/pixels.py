@@ -7,7 +7,7 @@ from scipy.special import ndtr
 
 from slmserver.arrays import Complexes, Floats
 from slmserver.optics.phasors import phasors
-from slmserver.optics.speckle import part_way
+from slmserver.optics.speckle import mirrored_part_way, part_way
 
 _TILTS = np.linspace(-0.5, 0.5, 129)  # turns a pixel, over the field of view
 _SLOPES = np.exp(2j * np.pi * _TILTS)
@@ -39,14 +39,23 @@ class Pixels:
         """
         if not self.crosstalk_px:
             return self.along_a_side(tilts).prod(axis=0).astype(complex)
-        angles, (towards, turned) = 2 * np.pi * tilts, self._across
-        correlation = (phasors(angles) * weights).sum(axis=1) / weights.sum()
-        own, next_one = part_way(correlation[:, None], towards)
-        # The far side's neighbour does the same in a mirror, which doubles the real part.
-        both = np.einsum("ap,pt->at", own - 0.5, turned)
+        own, next_one = part_way(_correlation(tilts, weights), self._across[0])
+        return self._along_axes(own - 0.5, next_one, tilts).prod(axis=0).astype(complex)
+
+    def image(self, tilts: Floats, weights: Floats) -> Complexes:
+        """The same for what each spot gets of the conjugate of the field opposite to it."""
+        correlation, towards = _correlation(tilts, weights), self._across[0]
+        own, next_one = part_way(correlation, towards)
+        plain = self._along_axes(own - 0.5, next_one, tilts)
+        mirrored = self._along_axes(*mirrored_part_way(correlation, towards), tilts)
+        return (mirrored * plain[::-1]).sum(axis=0).astype(complex)
+
+    def _along_axes(self, own: Complexes, next_one: Complexes, tilts: Floats) -> Floats:
+        turned = self._across[1]
+        both = np.einsum("ap,pt->at", own, turned)
         both += np.einsum("ap,pt->at", next_one, turned) * _SLOPES
-        along_x, along_y = (np.interp(tilts[k], _TILTS, 2 * both[k].real) for k in range(2))
-        return (along_x * along_y).astype(complex)
+        # The far side's neighbour does the same in a mirror, which doubles the real part.
+        return np.array([np.interp(tilts[k], _TILTS, 2 * both[k].real) for k in range(2)])
 
     @cached_property
     def _across(self) -> tuple[Floats, Complexes]:
@@ -54,3 +63,8 @@ class Pixels:
         offsets, weights = self.points(5)
         turned = weights[:, None] * phasors(-2 * np.pi * np.outer(offsets, _TILTS))
         return ndtr((offsets - 0.5) / self.crosstalk_px), turned
+
+
+def _correlation(tilts: Floats, weights: Floats) -> Complexes:
+    """Of the light on neighbouring pixels, along x and along y."""
+    return (phasors(2 * np.pi * tilts) * weights).sum(axis=1, keepdims=True) / weights.sum()

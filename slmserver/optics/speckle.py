@@ -23,17 +23,37 @@ def part_way(
     d crosses the end of the range, and so goes the long way round, with a chance of
     `wrapping` * |d| / 2 pi.
     """
-    size, mean_rad = np.minimum(np.abs(correlation), _MOST_ALIKE), np.angle(correlation)
-    # Weighted by the field's size, a step has the density 1 / (1 - size * cos(d - mean))**2.
-    squeeze = np.sqrt((1 - size) / (1 + size))[..., None]
-    step_rad = mean_rad[..., None] + 2 * np.arctan(squeeze * np.tan(_ANGLES / 2))
-    step_rad -= 2 * np.pi * np.rint(step_rad / (2 * np.pi))
-    weights = (1 + size[..., None] * np.cos(_ANGLES)) / len(_ANGLES)
+    step_rad, weights = _steps(correlation)
     part = np.asarray(part)[..., None]
     chance, long_way = wrapping * np.abs(step_rad) / (2 * np.pi), np.copysign(2 * np.pi, step_rad)
-    light = weights * phasors(part * step_rad) * (1 - chance + chance * phasors(-part * long_way))
-    with_first, with_second = light.sum(axis=-1), (light * phasors(-step_rad)).sum(axis=-1)
-    alike, apart = size * np.exp(1j * mean_rad), 1 - size**2
-    return (with_first - with_second * alike) / apart, (
-        with_second - with_first * alike.conj()
-    ) / apart
+    light = phasors(part * step_rad) * (1 - chance + chance * phasors(-part * long_way))
+    return _shares(correlation, step_rad, weights * light)
+
+
+def mirrored_part_way(correlation: Complexes, part: Floats) -> tuple[Complexes, Complexes]:
+    """The same for the conjugates of the two lights, which come up as pixels wrap at phase 0."""
+    step_rad, weights = _steps(correlation)
+    part, long_way = part[..., None], np.copysign(2 * np.pi, step_rad)
+    light = phasors((part - 1) * step_rad) * (phasors(-part * long_way) - 1)
+    light *= np.abs(np.sin(step_rad)) / (2 * np.pi)
+    first, second = _shares(correlation, step_rad, weights * light.conj())
+    return first.conj(), second.conj()
+
+
+def _steps(correlation: Complexes) -> tuple[Floats, Floats]:
+    """Steps in phase, and their weights: by the field's size, 1 / (1 - size * cos(d - mean))**2."""
+    size = np.minimum(np.abs(correlation), _MOST_ALIKE)[..., None]
+    spread_rad = 2 * np.arctan(np.sqrt((1 - size) / (1 + size)) * np.tan(_ANGLES / 2))
+    step_rad = np.angle(correlation)[..., None] + spread_rad
+    step_rad -= 2 * np.pi * np.rint(step_rad / (2 * np.pi))
+    return step_rad, (1 + size * np.cos(_ANGLES)) / len(_ANGLES)
+
+
+def _shares(
+    correlation: Complexes, step_rad: Floats, light: Complexes
+) -> tuple[Complexes, Complexes]:
+    """Least squares, for weighted `light` that is relative to the first hologram's."""
+    first, second = light.sum(axis=-1), (light * phasors(-step_rad)).sum(axis=-1)
+    size = np.minimum(np.abs(correlation), _MOST_ALIKE)
+    alike, apart = size * np.exp(1j * np.angle(correlation)), 1 - size**2
+    return (first - second * alike) / apart, (second - first * alike.conj()) / apart

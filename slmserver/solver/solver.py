@@ -20,6 +20,7 @@ from slmserver.solver.figures import uniformity
 from slmserver.solver.flicker import Flicker
 from slmserver.solver.frame import Frame, Handover, bare_frame
 from slmserver.solver.matching import match_traps
+from slmserver.solver.pixel_factors import foreseen_factors, image_warnings, meets_its_image
 from slmserver.solver.selection import choose_backend
 from slmserver.solver.solving import (
     WORTH_A_NEW_MASK,
@@ -34,7 +35,6 @@ from slmserver.solver.traps import Traps, check_positions, check_traps
 # The rule and its usual number of iterations.
 METHODS = {"default": (methods.Default, 5), "wpgs": (methods.Wpgs, 5), "wgs": (methods.Wgs, 26)}
 
-_USUAL_EFFICIENCY = 0.8  # of all spots together
 _EVEN = 0.98  # under this, a repeated request tries again to make up for crosstalk
 _NOTHING = bare_frame(np.empty((0, 0), np.uint8))
 
@@ -181,6 +181,8 @@ class Solver:
         ours = isinstance(self._method, methods.Default)
         if starts_cold(self._method, aim) or (ours and (stays(aim) or order.at_rest)):
             return None
+        if not self.low_flicker and meets_its_image(self._optics, spots_um):
+            return None  # it needs the phases of the frame before
         start = before.queued if before else self._start(last)
         queued = gpu.queue(spots_um, self._method, start, aim.origin, aim.request)
         return Pending(order, aim, queued, warnings, 1e3 * (time.perf_counter() - began_s))
@@ -216,10 +218,9 @@ class Solver:
         was = handover.spots.amplitudes
         aim = take_aim(order, share, len(self.parking_um), match, was, moving, self._seed)
         if optics.pixels:
-            parked = max(1 - share / _USUAL_EFFICIENCY, 0)
-            weights = (1 - parked) * aim.amplitudes**2 + parked * aim.request.parked**2
-            tilts = (spots_um[:, :2] + optics.offset_um[:2]).T / optics.field_of_view_um
-            aim = aim.through(optics.pixels.envelope(tilts, weights))
+            # With low_flicker, pixels wrap at all sorts of phases, and so make no mirror image.
+            spots = None if self.low_flicker else handover.spots
+            aim = aim.through(foreseen_factors(optics, aim, spots_um, spots))
         return aim, spots_um, warnings
 
     def _still_good(self, last: Frame, aim: Aim) -> Solved | None:
@@ -257,6 +258,8 @@ class Solver:
         if mask.flags.writeable:  # or else it is the last frame's
             self._optics.stop_down(mask).setflags(write=False)
         (field := field[: len(traps.ids)]).setflags(write=False)
+        if aim.factors is not None and not aim.exact:
+            warnings += image_warnings(self._optics, traps.positions_um)
         timing_ms = {"plan": plan_ms, "solve": 1e3 * (solved_s - planned_s)}
         self.frame = Frame(
             mask=mask,
