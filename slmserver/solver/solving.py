@@ -85,6 +85,8 @@ class Solving:
         (aim, (_, spots), iterations), light, last = solved, self._light, self._last
         if uniformity(spots.field, watched := aim.watched) >= goal:
             return solved
+        if not np.isfinite(spots.drive).all():  # the review will refuse it
+            return solved
         # A spot with no phase to keep stays near the one that it has just been given.
         carried = last.spots if last else NO_SPOTS
         origin = aim.origin if len(carried.field) else np.full(len(aim.origin), -1)
