@@ -95,7 +95,11 @@ def checked_gpu(gpu, monkeypatch):
 
 
 @pytest.fixture(
-    params=[*HOST_BACKENDS, *(f"{name} on host" for name in GPU_BACKENDS), *GPU_BACKENDS * HAS_GPU]
+    params=[
+        *HOST_BACKENDS,
+        *(pytest.param(f"{name} on host", marks=pytest.mark.slow) for name in GPU_BACKENDS),
+        *GPU_BACKENDS * HAS_GPU,
+    ]
 )
 def backend(request):
     """Every back end's name in turn: tests that take this are the contract."""

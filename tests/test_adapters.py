@@ -72,6 +72,7 @@ def test_the_controller_under_sipyco(slm_rig):
     assert slm_rig.slm.intensity([21, 10]) > 0.99
 
 
+@pytest.mark.slow
 def test_labscript_shots(need, tmp_path):
     need(all(map(find_spec, ["labscript", "blacs", "labscript_devices"])), "the extra `adapters`")
     (tmp_path / "script.py").write_text(re.search(r"```py\n(from labscript.*?)```", PAGE, re.S)[1])

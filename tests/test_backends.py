@@ -57,6 +57,7 @@ def test_any_panel_beam_and_depth(backend, optics, depth_um):
 
 @pytest.mark.parametrize("task", TASKS)
 @pytest.mark.parametrize("part", [0, 0.37])
+@pytest.mark.slow
 def test_the_papers_tasks(backend, task, part):
     frames_um = make_task(task).frames_um
     check_against_direct_sum(backend, Optics(), frames_um[int(part * len(frames_um))])
@@ -170,6 +171,7 @@ def test_a_processor_with_narrower_vectors_gives_the_same_fields(features):
 
 @pytest.mark.parametrize("optics", [SMALL, OPTICS["odd"], OPTICS["off-centre"]], ids=str)
 @pytest.mark.parametrize("traps_a_column", [1, 2])
+@pytest.mark.slow
 def test_thousands_of_traps_in_one_plane(optics, traps_a_column):
     """These go by strips. Some footprints wrap, and some strips are empty."""
     positions_um = oracle.grid(70, 70, 2.2) - [14, 0, 11]

@@ -48,6 +48,7 @@ def test_a_late_reply_is_not_taken_for_the_next(slm_rig):
     assert slm_rig.client.set_traps([[11, 20]]).frame == 2
 
 
+@pytest.mark.slow
 def test_the_client_outlives_the_daemon_and_leaves_nothing_queued():
     with daemon_process() as (endpoint, process):
         client = Client(endpoint, timeout_s=60)

@@ -51,6 +51,7 @@ def test_grid(slmctl, slm_rig):
 
 
 @pytest.mark.parametrize("options", [[], ["--json"]])
+@pytest.mark.slow
 def test_set_and_saving_the_traps_for_later(slmctl, slm_rig, tmp_path, options):
     file = tmp_path / "traps.txt"
     file.write_text("X (µm);Y (µm);Intensity;id\n10,5;20;4;3\n-30;5;1;9\n", encoding="utf-16")
@@ -74,6 +75,7 @@ def test_errors_are_one_line_and_an_exit_code(slmctl, tmp_path):
     assert "none.csv" in missing.stderr
 
 
+@pytest.mark.slow
 def test_a_daemon_stops_cleanly_and_slmctl_then_says_so():
     with daemon_process() as (endpoint, process):
         second = run("slmserver", "serve", "--bind", endpoint)
@@ -87,6 +89,7 @@ def test_a_daemon_stops_cleanly_and_slmctl_then_says_so():
     assert "found no daemon" in result.stderr
 
 
+@pytest.mark.slow
 def test_check_prints_the_config_or_its_mistake(tmp_path):
     file = tmp_path / "lab.toml"
     file.write_text("[slm]\nwidth = 1272")
@@ -100,6 +103,7 @@ def test_check_prints_the_config_or_its_mistake(tmp_path):
     assert "no driver is named 'none'" in result.stderr
 
 
+@pytest.mark.slow
 def test_a_driver_plugs_in_by_entry_point(tmp_path, monkeypatch):
     (tmp_path / "file_panel.py").write_text(
         "import pathlib, slmdrivers\n"
@@ -144,6 +148,7 @@ def test_selftest(tmp_path):
     assert checks["pacing"]["every_10_ms"]["frames"] >= 50
 
 
+@pytest.mark.slow
 def test_demo():
     result = json.loads(run("slmserver", "demo", "--json").stdout)
     assert (result["traps"], result["frames"]) == (1024, 182)
@@ -158,6 +163,7 @@ def test_demo_on_a_labs_optics():
     assert result["uniformity_min"] > 0.95
 
 
+@pytest.mark.slow
 def test_bench_reports_a_ratio_of_its_own_timings():
     result = json.loads(run("slmserver", "bench", "interlayer", "--rounds", 1, "--json").stdout)
     task = result["tasks"]["interlayer"]
@@ -184,6 +190,7 @@ def test_bench_times_the_hosts_share_of_a_gpu_frame_with_no_gpu():
     assert all(value > 0 for row in rows["gpu-host"] for value in row.values())
 
 
+@pytest.mark.slow
 def test_a_shot_from_the_command_line(slmctl, slm_rig, tmp_path):
     (occupied := tmp_path / "atoms.csv").write_text("occupied\n1\n0\n1\n0\n")
     (targets := tmp_path / "targets.csv").write_text("x_um,y_um\n0,5\n0,-5\n")
@@ -203,6 +210,7 @@ def test_a_shot_from_the_command_line(slmctl, slm_rig, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["mask.png", "mask.BMP", "mask.npy"])
+@pytest.mark.slow
 def test_a_saved_mask_shows_again_byte_for_byte(slmctl, slm_rig, tmp_path, name):
     slm_rig.client.calibrate(two_pi_grey=200, zernike_waves=[[2, 0, 0.3]])
     slm_rig.client.set_traps([[10, 20], [-30, 5]])
@@ -215,6 +223,7 @@ def test_a_saved_mask_shows_again_byte_for_byte(slmctl, slm_rig, tmp_path, name)
     assert slm_rig.client.set_traps([[10, 20], [-30, 5]]).uniformity > 0.99
 
 
+@pytest.mark.slow
 def test_bringing_up_a_panel(slmctl, slm_rig, tmp_path):
     reply = json.loads(slmctl("grating", "--period-px", 8, "--angle-deg", 90, "--json").stdout)
     assert reply["deflection_um"] == pytest.approx(820 * 4 / 17 / 8)
@@ -235,6 +244,7 @@ def test_bringing_up_a_panel(slmctl, slm_rig, tmp_path):
     assert second / first == pytest.approx(1.1, rel=0.01)
 
 
+@pytest.mark.slow
 def test_patterns_and_the_lease_with_awkward_names(slmctl, slm_rig):
     name = "a\x1b[31m\nb"
     slm_rig.client.set_traps([[10, 20]])
@@ -246,6 +256,7 @@ def test_patterns_and_the_lease_with_awkward_names(slmctl, slm_rig):
     assert json.loads(slmctl("pattern", "load", name, "--json").stdout)["frame"] == 2
 
 
+@pytest.mark.slow
 def test_the_focal_plane_and_its_snapshot(slmctl, slm_rig, tmp_path):
     slm_rig.client.calibrate(offset_um=[7, 0, 0])
     slm_rig.client.set_traps([[30, -20, 50], [-40, 10, 0]], [2, 1])
@@ -271,12 +282,14 @@ def test_watch(slm_rig):
     assert float(rows[-1].split()[-4]) == pytest.approx(update.uniformity, abs=2e-3)
 
 
+@pytest.mark.slow
 def test_soak():
     result = json.loads(run("slmserver", "soak", "--frames", 300, "--json").stdout)
     assert (result["frames"], result["lost"], result["faults"]) == (300, 0, {})
     assert result["p50_ms"] <= result["p99_ms"] <= result["max_ms"]
 
 
+@pytest.mark.slow
 def test_slmsuites_position_error_is_that_of_its_grid(need):
     need(find_spec("slmsuite"), "the extra peers")
     code = (

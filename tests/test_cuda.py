@@ -36,6 +36,7 @@ def kinds(gpu):
 )
 @pytest.mark.parametrize("count", [1, 50])
 @pytest.mark.usefixtures("checked_gpu")
+@pytest.mark.slow
 def test_a_chain_is_one_upload_its_launches_one_download_and_one_wait(gpu, path, settings, count):
     gpu.properties["unifiedAddressing"] = 0
     solver, ids = Solver(OPTICS, backend=path, **settings), np.arange(count)
@@ -103,6 +104,7 @@ def test_going_back_uploads_a_frame_only_if_the_device_no_longer_has_it(gpu, pat
     ],
 )
 @pytest.mark.usefixtures("checked_gpu")
+@pytest.mark.slow
 def test_a_device_error_fails_the_request_and_keeps_the_mask(gpu, path, graphs, failing):
     gpu.properties["unifiedAddressing"] = graphs
 

@@ -52,6 +52,7 @@ def assert_same(frames, expected):
 
 @pytest.mark.parametrize("path", ["cuda-fused", "cuda-matrix"])
 @pytest.mark.parametrize("parks", [False, True])
+@pytest.mark.slow
 def test_batches_make_the_frames_that_come_one_by_one(path, parks):
     """Traps go and come, the parking spot goes dark, a frame repeats, and one starts cold."""
     solver = started(path, **{"hold_efficiency": 0.7, "parking_um": [90, 91]} if parks else {})
@@ -89,6 +90,7 @@ def test_a_move_that_is_given_up_leaves_no_trace():
 
 
 @pytest.mark.parametrize("failing", ["graph", "wait", "traps"])
+@pytest.mark.slow
 def test_an_error_comes_after_the_frames_before_it(gpu, failing):
     def fault(kind, detail):
         if kind == failing and launches(gpu).count(kind[0]) == 4:

@@ -50,6 +50,7 @@ def assert_same(frames, expected):
 @pytest.mark.parametrize(
     "settings", [{}, {"method": "wpgs"}, {"hold_efficiency": 0.7, "parking_um": [90, 91]}]
 )
+@pytest.mark.slow
 def test_a_warm_frame_is_one_graph_launch_whatever_changes(gpu, settings):
     solver = Solver(OPTICS, backend="cuda-fused", **settings)
     assert solver.backend_notes == ("using cuda-fused",)
@@ -82,6 +83,7 @@ def refuse(what):
     ],
     ids=["begin", "midway", "launch", "wrong", "wrong when warm", "addressing"],
 )
+@pytest.mark.slow
 def test_if_graphs_fail_at_start_up_the_chain_makes_the_same_frames(gpu, name, value, reason):
     expected = usual_frames()
     setattr(gpu, name, value)
@@ -114,6 +116,7 @@ def test_outgrowing_the_room_captures_again_and_changes_nothing(gpu, monkeypatch
 
 @pytest.mark.parametrize("path", GPU_BACKENDS)
 @pytest.mark.parametrize("room", [20, 4096])
+@pytest.mark.slow
 def test_queued_frames_are_those_made_one_by_one(gpu, monkeypatch, path, room):
     """There are more than the ring holds, and they outgrow the smaller room."""
     monkeypatch.setattr(lane, "LEAST_ROOM", room)

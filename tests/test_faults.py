@@ -132,6 +132,7 @@ class Hanging(SimulatedSLM):
 
 
 @pytest.mark.skipif(os.name != "posix", reason="it hangs in the C library's sleep")
+@pytest.mark.slow
 def test_one_command_restarts_a_daemon_that_hangs_in_a_library(tmp_path, monkeypatch):
     (tmp_path / "hanging.py").write_text(HANGING)
     (info := tmp_path / "hanging-1.dist-info").mkdir()

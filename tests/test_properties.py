@@ -67,6 +67,7 @@ def requests(draw):
     return {"op": op, **VALID.get(op, {}), **draw(st.dictionaries(keys, values, max_size=2))}
 
 
+@pytest.mark.slow
 def test_any_request_gets_a_reply_and_a_refusal_changes_nothing(slm_rig, connect):
     peer, client = connect(slm_rig.endpoint), slm_rig.client
 
@@ -88,6 +89,7 @@ def test_any_request_gets_a_reply_and_a_refusal_changes_nothing(slm_rig, connect
     check()
 
 
+@pytest.mark.slow
 def test_any_order_of_requests_keeps_the_solver_and_the_panel_in_step(slm_rig):
     client, slm = slm_rig.client, slm_rig.slm
 
@@ -184,6 +186,7 @@ def spoilt(draw, samples):
 
 
 @pytest.mark.filterwarnings("ignore::slmclient.FileWarning")
+@pytest.mark.slow
 def test_a_reader_reads_a_spoilt_file_or_names_it(tmp_path):
     path = tmp_path / "spoilt"
 

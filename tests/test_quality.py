@@ -23,6 +23,7 @@ def slm_config():
 
 
 @pytest.mark.parametrize("name", TARGETS)
+@pytest.mark.slow
 def test_quality_targets(slm_rig, name):
     frames_um, amplitudes = make_task(name, seed=1)
     masks, updates = [], []

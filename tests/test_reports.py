@@ -79,6 +79,7 @@ def no_plots(monkeypatch):
     monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)
 
 
+@pytest.mark.slow
 def test_reproduce_minimal(tmp_path, monkeypatch):
     # The paper's lens and spot size, on a sixteenth of the pixels.
     optics = Optics(width=256, height=256, pitch_um=68.0)
@@ -144,6 +145,7 @@ def test_gaussian_radii_are_in_half_widths(small_tasks, no_plots, monkeypatch):
     assert "<td>0.923</td>" in paper.gaussian_page(results).html()
 
 
+@pytest.mark.slow
 def test_files_give_the_frames_that_the_daemon_prepares(lab, tmp_path, no_plots):
     planned = Lab(load_config(tmp_path / "lab.toml"), "minimum_jerk").from_files(
         [tmp_path / name for name in lab[:2]], None, False, 1.5
@@ -188,6 +190,7 @@ def test_files_give_the_frames_that_the_daemon_prepares(lab, tmp_path, no_plots)
         assert played.move.refreshes == move.frames
 
 
+@pytest.mark.slow
 def test_the_sweep_shows_where_a_longer_step_loses_the_atoms(lab, tmp_path):
     np.savetxt("a&amp;b.csv", START_UM[::-1, :2] + [9.5, 0], delimiter=",")
     result = slmserver("report", *lab, "--rearrange", "--species", "Cs133", "--depth-mk", 0.5)
@@ -207,6 +210,7 @@ def test_the_sweep_shows_where_a_longer_step_loses_the_atoms(lab, tmp_path):
     assert results["other_sweep"][1]["floor"]["grey_range"] > sweep[1]["floor"]["grey_range"]
 
 
+@pytest.mark.slow
 def test_the_sweep_of_a_move_along_z_goes_by_the_spots_length(lab, tmp_path, no_plots):
     length_um = Optics(width=96, height=64).spot_width_um[2]
     np.savetxt("a&amp;b.csv", START_UM + np.array([0, 0, 3 * length_um]), delimiter=",")

@@ -89,6 +89,7 @@ def test_version_1_files_open_whole(tmp_path):
         assert light[4] / light[0] == pytest.approx(1.1 / 0.9, rel=0.01)
 
 
+@pytest.mark.slow
 def test_after_a_kill_and_after_sigterm_in_a_move(tmp_path):
     def daemon(*options):
         return daemon_process("--state-dir", str(tmp_path), *options, config=SMALL_TOML)

@@ -196,6 +196,7 @@ def test_metrics(tmp_path):
 
 
 @pytest.mark.parametrize("as_json", [True, False])
+@pytest.mark.slow
 def test_the_log_and_systemds_notifications(tmp_path_factory, monkeypatch, capfd, need, as_json):
     need(hasattr(socket, "AF_UNIX"), "Unix sockets")
     shot = "12\n\x1b[2Jforged"

@@ -75,6 +75,7 @@ FULL = {"solver": HOLDING | {"hold_efficiency": 0.76}, "driver": {"history_frame
 
 
 @pytest.mark.parametrize("slm_config", [FULL])
+@pytest.mark.slow
 def test_the_depth_holds_from_36_squared_to_32_squared(slm_rig):
     slm_rig.client.set_traps(square(36, 5.0))
     before = slm_rig.client.get_traps()

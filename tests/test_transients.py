@@ -71,6 +71,7 @@ def true_field(model, response, optics, calibration, masks, s, point_um):
     ],
     ids=["uniform", "off centre, uneven response", "small beam"],
 )
+@pytest.mark.slow
 def test_wells_are_the_maxima_of_the_direct_sum(optics, response):
     rng = np.random.default_rng(0)
     calibration = Calibration(two_pi_grey=211, correction_waves=rng.random(optics.shape))
