@@ -87,6 +87,10 @@ def test_tutorial(tmp_path, monkeypatch):
     move = json.loads(Path("report/results.json").read_text("utf-8"))["move"]
     assert move["floor"]["grey_range"] < move["q_min"] - 0.1
     assert printed["python shots.py"].count("done") == 3
+    assert float(record["floor"]) > 0.6
+    tuning, atoms = printed["python loop.py"].splitlines()[-2:]
+    before, after = map(float, re.findall(r"\d\.\d+", tuning))
+    assert (before < 0.4, after > 0.95, atoms) == (True, True, "16 of 16 targets hold an atom")
 
 
 def test_the_animation_shows_the_light_where_the_traps_are(tmp_path):
