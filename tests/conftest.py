@@ -25,6 +25,13 @@ def pytest_configure():
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # for the workers, which fill the cores
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "gpu" in item.fixturenames:  # the stand-in runs each of a kernel's threads in turn
+            item.add_marker(pytest.mark.slow)
+
+
 def pytest_report_header():
     return (
         f"GPU: {'yes' if HAS_GPU else 'none, so the CUDA back ends run on the host stand-in only'}"

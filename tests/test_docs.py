@@ -16,6 +16,7 @@ EXAMPLES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("code", EXAMPLES.values(), ids=EXAMPLES)
 def test_example(slm_rig, tmp_path, code):
     file = tmp_path / "example.py"
