@@ -8,6 +8,7 @@ import zmq
 import hostgpu
 from slmserver.backends import GPU_BACKENDS, HOST_BACKENDS, BackendError
 from slmserver.backends.cuda.device import Device
+from slmserver.compiling import cache_folder
 
 
 def _has_gpu():
@@ -63,10 +64,13 @@ def need():
 
 
 @pytest.fixture(scope="session")
-def kernel_folder(pytestconfig, tmp_path_factory):
-    """Builds are filed by their source, and shared by the workers and by later runs."""
-    cache = getattr(pytestconfig, "cache", None)
-    return cache.mkdir("kernels") if cache else tmp_path_factory.mktemp("kernels")
+def kernel_folder(tmp_path_factory):
+    """Builds are filed by their source beside Numba's, and shared by workers and checkouts."""
+    try:
+        (folder := cache_folder() / "test-kernels").mkdir(parents=True, exist_ok=True)
+    except OSError:
+        return tmp_path_factory.mktemp("kernels")
+    return folder
 
 
 @pytest.fixture
