@@ -153,7 +153,7 @@ def test_the_light_half_way_between_two_masks(backend):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("features", ["", "+avx,+avx2,+fma"], ids=["no AVX", "AVX2"])
-def test_a_processor_with_narrower_vectors_gives_the_same_fields(features):
+def test_a_processor_with_narrower_vectors_gives_the_same_fields(features, kernel_folder):
     if features and LANES == 8:
         pytest.skip("every other test runs on these vectors")
     code = (
@@ -164,6 +164,8 @@ def test_a_processor_with_narrower_vectors_gives_the_same_fields(features):
         "assert t.LANES == 8"
     )
     environment = os.environ | {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": features}
+    # A folder of its own, or the other tests' daemons would wait for its turns at compiling.
+    environment["NUMBA_CACHE_DIR"] = str(kernel_folder / f"generic{features}")
     here = Path(__file__).parent
     result = subprocess.run([sys.executable, "-c", code], cwd=here, env=environment, timeout=300)
     assert result.returncode == 0

@@ -148,7 +148,7 @@ def test_gaussian_radii_are_in_half_widths(small_tasks, no_plots, monkeypatch):
 @pytest.mark.slow
 def test_files_give_the_frames_that_the_daemon_prepares(lab, tmp_path, no_plots):
     planned = Lab(load_config(tmp_path / "lab.toml"), "minimum_jerk").from_files(
-        [tmp_path / name for name in lab[:2]], None, False, 1.5
+        [tmp_path / name for name in lab[:2]], None, None, step_um=1.5
     )
     options = [*lab[2:], "--no-sweep"]
     from_files = slmserver(
@@ -257,7 +257,7 @@ def test_a_lab_with_every_layer(kind, tmp_path, no_plots):
     options = ["--config", config, "--out", tmp_path, "--atoms", 32, "--no-sweep"]
     results, html = written(slmserver("report", *files, *options), tmp_path)
 
-    source = Lab(load_config(config), "linear").from_files(files, None, False, None)
+    source = Lab(load_config(config), "linear").from_files(files, None, None)
     frames = list(source.move.frames)
     fields = [full_lab.field(kind, frame.mask, frame.positions_um) for frame in frames]
     lowest = np.min(list(map(oracle.lowest_intensity, fields, fields[1:])), axis=0)
