@@ -16,6 +16,7 @@ from slmserver.solver.cold_start import converge
 from slmserver.solver.crosstalk import blurred_field
 from slmserver.solver.figures import uniformity
 from slmserver.solver.refining import refine
+from slmserver.solver.steps import unit
 
 # An unchanged request keeps its mask, and so its phases, unless the new one is this much better.
 WORTH_A_NEW_MASK = 1e-3
@@ -90,7 +91,7 @@ class Solving:
         # A spot with no phase to keep stays near the one that it has just been given.
         carried = last.spots if last else NO_SPOTS
         origin = aim.origin if len(carried.field) else np.full(len(aim.origin), -1)
-        seed = spots.field / np.maximum(np.abs(spots.field), 1e-15)
+        seed = unit(spots.field)
         phases = methods.last_phases(carried.carried(origin), aim.request._replace(seed=seed))
         latest = spots.drive, solved.hologram
 
