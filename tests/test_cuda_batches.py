@@ -9,11 +9,11 @@ import pytest
 
 import oracle
 from slmserver.motion.frames import solve_plan
-from slmserver.motion.plan import Pattern, Plan, Style
+from slmserver.motion.plan import Plan, Style
 from slmserver.solver import BackendError, Optics, Solver, TrapError, batches
 from slmserver.solver.aim import Order
 from slmserver.solver.feedback import MeasuredPatterns
-from slmserver.solver.traps import check_traps
+from slmserver.solver.traps import Traps, check_traps
 from slmserver.testing import simulated_rig
 
 OPTICS = Optics(width=200, height=64)
@@ -146,7 +146,7 @@ def test_nothing_is_compiled_after_the_start(gpu, path, low_flicker):
     gpu.events.clear()
     start = solver.advance(order(0))
     assert solver.advance(order(1)._replace(iterations=3)).iterations == 5
-    ends = [Pattern(*each.traps) for each in (order(0), order(6, 10))]
+    ends = [Traps(*each.traps) for each in (order(0), order(6, 10))]
     plan = Plan(OPTICS, *ends, Style(step_um=0.2, fade_frames=2, iterations=3), solver.parking_um)
     assert len(list(solve_plan(solver, start, plan, [], MeasuredPatterns()))) == len(plan)
     assert "compile" not in {kind for kind, _ in gpu.events}

@@ -9,7 +9,7 @@ import pytest
 
 import oracle
 from slmserver.backends import GPU_BACKENDS, create_backend
-from slmserver.backends.base import Request
+from slmserver.backends.base import Setpoint
 from slmserver.backends.cuda import lane, memory
 from slmserver.backends.cuda.device import Device, source
 from slmserver.solver import BackendError, Calibration, Optics, Solver
@@ -123,10 +123,10 @@ def test_queued_frames_are_those_made_one_by_one(gpu, monkeypatch, path, room):
     backend, orders = create_backend(path, OPTICS, Calibration()), []
     for count in range(15, 18 + memory.RING):
         ones, origin = np.ones(count), np.append(np.arange(count - 1), -1)
-        request = Request(ones / count**0.5, 0 * ones, np.exp(1j * origin**2), ones, ones)
-        orders.append((SITES_UM[:count] * [1, 1, 0] + 0.01 * count, origin, request))
-    positions_um, _, request = orders.pop(0)
-    start = backend.plan(positions_um).advance(Method(), None, np.full(15, -1), request)
+        setpoint = Setpoint(ones / count**0.5, 0 * ones, np.exp(1j * origin**2), ones, ones)
+        orders.append((SITES_UM[:count] * [1, 1, 0] + 0.01 * count, origin, setpoint))
+    positions_um, _, setpoint = orders.pop(0)
+    start = backend.plan(positions_um).advance(Method(), None, np.full(15, -1), setpoint)
 
     singly, queued = [start], [start]
     for positions_um, *order in orders:

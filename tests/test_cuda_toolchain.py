@@ -113,7 +113,7 @@ def test_the_sweep_compiles_and_fits(resources, architecture, width, height):
 @pytest.mark.parametrize("architecture", ARCHITECTURES)
 @pytest.mark.parametrize(
     "rule",
-    [Default(5), Default(8, parks=True), Default(5, follows=True), Wpgs(5), Wgs(26), Method()],
+    [Default(5), Default(8, parks=True), Default(5, low_flicker=True), Wpgs(5), Wgs(26), Method()],
     ids=repr,
 )
 @pytest.mark.slow

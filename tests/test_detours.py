@@ -5,8 +5,9 @@ import pytest
 from scipy.spatial.distance import pdist
 
 import oracle
-from slmserver.motion.plan import Pattern, Plan, PlanError, Style
+from slmserver.motion.plan import Plan, PlanError, Style
 from slmserver.motion.tasks import LAB_OPTICS
+from slmserver.solver.traps import Traps
 
 WIDTHS_UM = LAB_OPTICS.spot_width_um
 ZEROTH_ORDER = {"the zeroth order": np.zeros(3)}
@@ -19,7 +20,7 @@ def grid(columns, rows, spacing_um=5.0):
 
 def plan(start_um, end_um, parking_um=(), avoid_um=None, **style):
     start, end = (
-        Pattern(np.array(at_um, float), np.ones(len(at_um)), 10 + np.arange(len(at_um)))
+        Traps(np.array(at_um, float), np.ones(len(at_um)), 10 + np.arange(len(at_um)))
         for at_um in (start_um, end_um)
     )
     style = Style(**{"detour": True} | style)
@@ -134,7 +135,7 @@ def test_a_trap_that_starts_near_such_a_point_comes_no_nearer(start_um):
 
 def test_depths_ramp_along_a_detour():
     pair_um, ids = grid(2, 1), np.arange(2)
-    start, end = Pattern(pair_um, np.ones(2), ids), Pattern(pair_um[::-1], np.array([1, 2.0]), ids)
+    start, end = Traps(pair_um, np.ones(2), ids), Traps(pair_um[::-1], np.array([1, 2.0]), ids)
     ramp = Plan(LAB_OPTICS, start, end, Style(detour=True, fade_frames=40), np.empty((0, 3)))
     changes = np.diff([1, *(pattern.amplitudes[1] for pattern in ramp)])
     assert changes.sum() == pytest.approx(1)

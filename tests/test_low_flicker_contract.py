@@ -7,7 +7,7 @@ import pytest
 
 import oracle
 from slmserver.backends import create_backend
-from slmserver.backends.base import NO_SPOTS, Hologram, Request, Spots
+from slmserver.backends.base import NO_SPOTS, Hologram, Setpoint, Spots
 from slmserver.solver import BackendError, Calibration, Optics, Solver, selection
 
 ODD = Optics(width=333, height=61, beam_radius_mm=2.0)
@@ -73,8 +73,12 @@ PLACES_UM = {
 SITES_UM = oracle.grid(4, 2, 24.0) + oracle.scattered(8, 0, (4, 4, 0))
 
 
-def rehearse_and_follow(light, last, request):
-    return Spots(request.amplitudes, light.rehearse(request.seed), light.follow(request.seed))
+def trial_and_render(light, last, setpoint):
+    return Spots(
+        setpoint.amplitudes,
+        light.trial_render(setpoint.seed),
+        light.render_low_flicker(setpoint.seed),
+    )
 
 
 @pytest.mark.parametrize("places", PLACES_UM)
@@ -83,7 +87,7 @@ def test_a_pixel_takes_the_nearest_branch_or_is_held_or_wraps(backend, name, pla
     panel, positions_um, rng = PANELS[name], PLACES_UM[places], np.random.default_rng(2)
     light = create_backend(backend, ODD, Calibration(**panel.layers)).plan(positions_um)
     last, drive = rng.integers(0, 256, ODD.shape, np.uint8), np.exp(2j * np.pi * rng.random(14))
-    kept, (mask, field) = last.copy(), light.follow(drive, last)
+    kept, (mask, field) = last.copy(), light.render_low_flicker(drive, last)
 
     expected, held = panel.followed(last, drive, positions_um)
     lit, step_waves = panel.beam > 0, np.diff(panel.waves[: panel.top + 1]).max()
@@ -95,8 +99,8 @@ def test_a_pixel_takes_the_nearest_branch_or_is_held_or_wraps(backend, name, pla
     np.testing.assert_allclose(field, panel.field(mask, positions_um), rtol=0, atol=1e-4)
 
     ones = np.ones(14)
-    request, start = Request(ones, ones, drive, ones, ones), Hologram(last, NO_SPOTS)
-    again, spots = light.advance(rehearse_and_follow, start, np.full(14, -1), request)
+    setpoint, start = Setpoint(ones, ones, drive, ones, ones), Hologram(last, NO_SPOTS)
+    again, spots = light.advance(trial_and_render, start, np.full(14, -1), setpoint)
     np.testing.assert_array_equal(again, mask)
     np.testing.assert_allclose([spots.drive, spots.field], [field, field], rtol=0, atol=1e-6)
     np.testing.assert_array_equal(last, kept)

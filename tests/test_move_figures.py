@@ -5,9 +5,10 @@ import pytest
 
 import oracle
 from slmserver.motion.frames import solve_plan
-from slmserver.motion.plan import Pattern, Plan, Style
+from slmserver.motion.plan import Plan, Style
 from slmserver.solver import Optics, Solver
 from slmserver.solver.feedback import MeasuredPatterns
+from slmserver.solver.traps import Traps
 
 OPTICS = Optics(width=200, height=64)
 
@@ -17,9 +18,9 @@ def test_every_frames_figures_while_traps_fade_ramp_and_change_places(parks):
     settings = {"hold_efficiency": 0.6, "parking_um": [90, 91]} if parks else {}
     solver, ids = Solver(OPTICS, backend="cpu", **settings), np.array([6, 4, 3, 1, 0])
     start = solver.update(oracle.grid(4, 2, 24.0), np.linspace(3, 4, 8))
-    end = Pattern(1.05 * start.positions_um[ids], np.linspace(3, 3.5, 5), ids)
+    end = Traps(1.05 * start.positions_um[ids], np.linspace(3, 3.5, 5), ids)
     style = Style(step_um=0.5, fade_frames=3)
-    plan = Plan(OPTICS, Pattern(*start.traps), end, style, solver.parking_um)
+    plan = Plan(OPTICS, Traps(*start.traps), end, style, solver.parking_um)
 
     def carried(frame):
         rows = [list(frame.ids).index(each) for each in ids]

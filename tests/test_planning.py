@@ -6,17 +6,18 @@ from scipy.spatial.distance import cdist, pdist
 import oracle
 from slmserver.motion.approach import closest_approach
 from slmserver.motion.assignment import assign, ever_shorter
-from slmserver.motion.plan import Pattern, Plan, PlanError, Style
+from slmserver.motion.plan import Plan, PlanError, Style
 from slmserver.motion.sorting import in_layers, sort_atoms
 from slmserver.motion.tasks import lab_shot
 from slmserver.solver import Optics
+from slmserver.solver.traps import Traps
 
 NO_PARKING = np.empty((0, 3))
 
 
 def pattern(positions_um, amplitudes=None, ids=None):
     count = len(positions_um)
-    return Pattern(
+    return Traps(
         np.pad(np.array(positions_um, float), [(0, 0), (0, 1)])[:, :3],
         np.ones(count) if amplitudes is None else np.array(amplitudes, float),
         np.arange(count) if ids is None else np.array(ids),

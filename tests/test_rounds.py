@@ -9,12 +9,13 @@ from numba.core.dispatcher import Dispatcher
 from scipy.spatial.distance import cdist, pdist
 
 from slmserver.motion import approach, assignment, augmenting, detours, prices, refilling
-from slmserver.motion.plan import Pattern, PlanError
+from slmserver.motion.plan import PlanError
 from slmserver.motion.planning import Planner, compile_planner
 from slmserver.motion.rearranging import Rounds
 from slmserver.motion.requests import Rearrange
 from slmserver.motion.tasks import LAB_OPTICS, lab_shot
 from slmserver.solver import Optics, Solver, TrapError
+from slmserver.solver.traps import Traps
 from test_detours import grid
 
 CENTRE_UM = np.array([60.0, 0, 0])
@@ -27,7 +28,7 @@ def solver_of(optics):
 
 
 def showing(sites_um):
-    return Pattern(np.array(sites_um, float), np.ones(len(sites_um)), np.arange(len(sites_um)))
+    return Traps(np.array(sites_um, float), np.ones(len(sites_um)), np.arange(len(sites_um)))
 
 
 def rearrange(start, occupied, target_um, rounds=None, optics=LAB_OPTICS, **keys):

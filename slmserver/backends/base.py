@@ -37,7 +37,7 @@ class Hologram(NamedTuple):
     spots: Spots
 
 
-class Request(NamedTuple):
+class Setpoint(NamedTuple):
     """What a rule knows of the new frame."""
 
     amplitudes: Floats  # the traps', with a sum of squares of one; zero at parking spots
@@ -56,7 +56,7 @@ class Light(Protocol):
     def render(self, drive: Complexes) -> Complexes:
         """The same through 8 bits, which become the new frame's mask."""
 
-    def follow(self, drive: Complexes) -> Complexes:
+    def render_low_flicker(self, drive: Complexes) -> Complexes:
         """`render`, with each pixel's grey chosen on the optics' `ramp` to be near its last one.
 
         Of the levels that give its phase it takes the nearest, unless that is outside the range.
@@ -65,8 +65,8 @@ class Light(Protocol):
         the range.
         """
 
-    def rehearse(self, drive: Complexes) -> Complexes:
-        """The field that `follow` would give, with no mask made."""
+    def trial_render(self, drive: Complexes) -> Complexes:
+        """The field that `render_low_flicker` would give, with no mask made."""
 
     def measure(self) -> Complexes:
         """Propagate the last frame's mask."""
@@ -75,7 +75,7 @@ class Light(Protocol):
         """1 if that many more will run before the last, and 0 if the frame will be cut short."""
 
 
-class Pace(Protocol):
+class Progress(Protocol):
     """Decides, on the host, when a frame is cut short."""
 
     def note(self, field: Complexes) -> None: ...
@@ -85,7 +85,7 @@ class Pace(Protocol):
 # A rule is straight-line NumPy code that never branches on a value, so that a back end may trace
 # it and run it without Python. It is hashable, and equal rules do the same. One that may be cut
 # short has an `ending`: the rule that renders the drive so far, which it gets as the seed.
-Rule = Callable[[Light, Spots, Request], Spots]
+Rule = Callable[[Light, Spots, Setpoint], Spots]
 
 
 class Propagator(ABC):
@@ -103,8 +103,8 @@ class Propagator(ABC):
     def measure(self, mask: Mask) -> Complexes:
         """The field that a mask makes."""
 
-    def follow(self, drive: Complexes, last: Mask) -> tuple[Mask, Complexes]:
-        """See `Light.follow`."""
+    def render_low_flicker(self, drive: Complexes, last: Mask) -> tuple[Mask, Complexes]:
+        """See `Light.render_low_flicker`."""
         raise BackendError("this back end cannot do low_flicker")
 
     def measure_midway(self, before: Mask, after: Mask) -> Complexes:
@@ -119,16 +119,16 @@ class Propagator(ABC):
         rule: Rule,
         last: Hologram | None,
         origin: Integers,
-        request: Request,
-        pace: Pace | None = None,
+        setpoint: Setpoint,
+        progress: Progress | None = None,
     ) -> Hologram:
         """Run a rule. `origin` has each spot's place in `last`, or -1."""
-        light = _HostLight(self, last, pace)
+        light = _HostLight(self, last, progress)
         carried = (last.spots if last else NO_SPOTS).carried(origin)
         try:
-            spots = rule(light, carried, request)
+            spots = rule(light, carried, setpoint)
         except _CutShort as cut:
-            spots = rule.ending(light, carried, request._replace(seed=cut.args[0]))  # type: ignore[attr-defined]
+            spots = rule.ending(light, carried, setpoint._replace(seed=cut.args[0]))  # type: ignore[attr-defined]
         return Hologram(light.mask, spots)
 
 
@@ -148,35 +148,42 @@ class RulePropagator(Propagator):
         last = Hologram(np.ascontiguousarray(mask), NO_SPOTS)
         return self._single(_measure, np.zeros(self.count), last).spots.field
 
-    def follow(self, drive: Complexes, last: Mask) -> tuple[Mask, Complexes]:
-        mask, spots = self._single(_follow, drive, Hologram(np.ascontiguousarray(last), NO_SPOTS))
+    def render_low_flicker(self, drive: Complexes, last: Mask) -> tuple[Mask, Complexes]:
+        mask, spots = self._single(
+            _render_low_flicker, drive, Hologram(np.ascontiguousarray(last), NO_SPOTS)
+        )
         return mask, spots.field
 
     def _single(self, rule: Rule, drive: Complexes | Floats, last: Hologram | None) -> Hologram:
-        """Run a rule that needs nothing of the request but this drive, as its seed."""
+        """Run a rule that needs nothing of the setpoint but this drive, as its seed."""
         zeros, seed = np.zeros(len(drive)), np.ascontiguousarray(drive, complex)
         return self.advance(
-            rule, last, np.full(len(drive), -1), Request(zeros, zeros, seed, zeros, zeros)
+            rule, last, np.full(len(drive), -1), Setpoint(zeros, zeros, seed, zeros, zeros)
         )
 
 
-def _project(light: Light, last: Spots, request: Request) -> Spots:
-    return Spots(request.amplitudes, request.seed, light.project(request.seed))
+def _project(light: Light, last: Spots, setpoint: Setpoint) -> Spots:
+    return Spots(setpoint.amplitudes, setpoint.seed, light.project(setpoint.seed))
 
 
-def _render(light: Light, last: Spots, request: Request) -> Spots:
-    return Spots(request.amplitudes, request.seed, light.render(request.seed))
+def _render(light: Light, last: Spots, setpoint: Setpoint) -> Spots:
+    return Spots(setpoint.amplitudes, setpoint.seed, light.render(setpoint.seed))
 
 
-def _follow(light: Light, last: Spots, request: Request) -> Spots:
-    return Spots(request.amplitudes, request.seed, light.follow(request.seed))
+def _render_low_flicker(light: Light, last: Spots, setpoint: Setpoint) -> Spots:
+    return Spots(setpoint.amplitudes, setpoint.seed, light.render_low_flicker(setpoint.seed))
 
 
-def _measure(light: Light, last: Spots, request: Request) -> Spots:
-    return Spots(request.amplitudes, request.seed, light.measure())
+def _measure(light: Light, last: Spots, setpoint: Setpoint) -> Spots:
+    return Spots(setpoint.amplitudes, setpoint.seed, light.measure())
 
 
-SINGLE_SWEEPS = {"project": _project, "render": _render, "follow": _follow, "measure": _measure}
+SINGLE_SWEEPS = {
+    "project": _project,
+    "render": _render,
+    "render_low_flicker": _render_low_flicker,
+    "measure": _measure,
+}
 NO_SPOTS = Spots(np.empty(0), np.empty(0, complex), np.empty(0, complex))
 
 
@@ -187,30 +194,32 @@ class _CutShort(Exception):
 class _HostLight:
     mask: Mask
 
-    def __init__(self, propagator: Propagator, last: Hologram | None, pace: Pace | None) -> None:
-        self._propagator, self._last, self._pace = propagator, last, pace
+    def __init__(
+        self, propagator: Propagator, last: Hologram | None, progress: Progress | None
+    ) -> None:
+        self._propagator, self._last, self._progress = propagator, last, progress
 
     def project(self, drive: Complexes) -> Complexes:
         return self._paced(self._propagator.project, drive)
 
-    def rehearse(self, drive: Complexes) -> Complexes:
-        return self._paced(self.follow, drive)
+    def trial_render(self, drive: Complexes) -> Complexes:
+        return self._paced(self.render_low_flicker, drive)
 
-    def follow(self, drive: Complexes) -> Complexes:
+    def render_low_flicker(self, drive: Complexes) -> Complexes:
         assert self._last is not None
-        self.mask, field = self._propagator.follow(drive, self._last.mask)
+        self.mask, field = self._propagator.render_low_flicker(drive, self._last.mask)
         return field
 
     def _paced(self, sweep: Callable[[Complexes], Complexes], drive: Complexes) -> Complexes:
         if not self.room_for(1):
             raise _CutShort(drive)
         field = sweep(drive)
-        if self._pace:
-            self._pace.note(field)
+        if self._progress:
+            self._progress.note(field)
         return field
 
     def room_for(self, iterations: int) -> float:
-        return float(self._pace is None or self._pace.allows(iterations))
+        return float(self._progress is None or self._progress.allows(iterations))
 
     def render(self, drive: Complexes) -> Complexes:
         self.mask, field = self._propagator.render(drive)

@@ -73,8 +73,8 @@ class Products:
             xp.take(panel.greys, panel.indices, out=mask)
         self.measure(mask, field)
 
-    def follow(self, drive: Any, last: Any, mask: Any, field: Any) -> None:
-        """See `Light.follow`."""
+    def render_low_flicker(self, drive: Any, last: Any, mask: Any, field: Any) -> None:
+        """See `Light.render_low_flicker`."""
         xp, panel, ramp = self._xp, self._panel, self._panel.ramp
         waves, old, wave = panel.reals, panel.more_reals, abs(ramp.per_wave)
         self._wanted_turns(drive)
@@ -168,9 +168,9 @@ class _DirectPropagator(Propagator):
         self._products.render(drive.astype(np.complex64), mask, self._field)
         return mask, self._field.astype(complex)
 
-    def follow(self, drive: Complexes, last: Mask) -> tuple[Mask, Complexes]:
+    def render_low_flicker(self, drive: Complexes, last: Mask) -> tuple[Mask, Complexes]:
         mask = np.empty(self._shape, np.uint8)
-        self._products.follow(drive.astype(np.complex64), last, mask, self._field)
+        self._products.render_low_flicker(drive.astype(np.complex64), last, mask, self._field)
         return mask, self._field.astype(complex)
 
     def measure(self, mask: Mask) -> Complexes:

@@ -11,13 +11,13 @@ from typing import Any, NamedTuple, NoReturn, cast
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
-from slmserver.backends.base import Light, Request, Rule, Spots
+from slmserver.backends.base import Light, Rule, Setpoint, Spots
 
 REAL, COMPLEX, TRUTH = "float", "Complex", "bool"
 
 # What a value can be, beside the result of a NumPy function.
 CONSTANT = "constant"  # its detail is the number
-LAST, REQUEST = "last", "request"  # an input; its detail is the field's name
+LAST, SETPOINT = "last", "setpoint"  # an input; its detail is the field's name
 FIELD = "field"  # of the sweep before its stage
 ROOM = "room"  # `Light.room_for`; its detail is the iterations
 SUM, COUNT = "sum", "count"  # over the spots
@@ -52,8 +52,8 @@ class Trace(NamedTuple):
 
 def trace(rule: Rule) -> Trace:
     light = _Recorder()
-    last, request = light.inputs(LAST, Spots._fields), light.inputs(REQUEST, Request._fields)
-    result: Any = rule(cast(Light, light), Spots(*last), Request(*request))
+    last, setpoint = light.inputs(LAST, Spots._fields), light.inputs(SETPOINT, Setpoint._fields)
+    result: Any = rule(cast(Light, light), Spots(*last), Setpoint(*setpoint))
     return Trace(light.sweeps, result._asdict())
 
 
@@ -69,11 +69,11 @@ class _Recorder:
     def render(self, drive: "Value") -> "Value":
         return self._sweep("render", drive)
 
-    def follow(self, drive: "Value") -> "Value":
-        return self._sweep("follow", drive)
+    def render_low_flicker(self, drive: "Value") -> "Value":
+        return self._sweep("render_low_flicker", drive)
 
-    def rehearse(self, drive: "Value") -> "Value":
-        return self._sweep("rehearse", drive)
+    def trial_render(self, drive: "Value") -> "Value":
+        return self._sweep("trial_render", drive)
 
     def measure(self) -> "Value":
         return self._sweep("measure", None)

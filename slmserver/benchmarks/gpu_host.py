@@ -23,12 +23,13 @@ from slmserver.benchmarks import measuring
 from slmserver.benchmarks.overhead import echoing
 from slmserver.motion.floor import RAREST
 from slmserver.motion.frames import solve_plan
-from slmserver.motion.plan import Pattern, Plan, Style
+from slmserver.motion.plan import Plan, Style
 from slmserver.motion.tasks import make_task, task_optics
 from slmserver.solver import Frame, Solver
 from slmserver.solver.batches import BATCH
 from slmserver.solver.feedback import MeasuredPatterns
 from slmserver.solver.solver import METHODS
+from slmserver.solver.traps import Traps
 
 _TASKS = ("2d", "3d", "lab100", "lab1024")
 _TURNS_A_ROUND = 4
@@ -95,7 +96,7 @@ def _case(task: str, rounds: int, seed: int) -> dict[str, Any]:
     solver = Solver(optics, backend=idle)
 
     # A short way, so that no two traps can meet, in more frames than a turn has.
-    ends = [Pattern(positions_um, start.amplitudes, start.ids) for positions_um in middle_um[:2]]
+    ends = [Traps(positions_um, start.amplitudes, start.ids) for positions_um in middle_um[:2]]
     step_um = np.linalg.norm(middle_um[1] - middle_um[0], axis=1).max() / (count + 2 * BATCH)
     plan = Plan(optics, ends[0], ends[1], Style(step_um=step_um), solver.parking_um)
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from slmserver.arrays import Complexes, Floats, Mask
-from slmserver.backends.base import Propagator, Request
+from slmserver.backends.base import Propagator, Setpoint
 from slmserver.optics import Optics
 from slmserver.optics.phasors import phasors
 from slmserver.solver.methods import Default, Method
@@ -85,14 +85,14 @@ class FinufftFrames:
         self._panel, self._origin = FinufftPanel(optics), np.arange(len(amplitudes))
         amplitudes = amplitudes / np.sqrt(np.sum(amplitudes**2))
         seed = amplitudes * np.exp(2j * np.pi * np.random.default_rng(0).random(len(amplitudes)))
-        self._request = Request(amplitudes, 0 * amplitudes, seed, *np.ones((2, len(seed))))
+        self._setpoint = Setpoint(amplitudes, 0 * amplitudes, seed, *np.ones((2, len(seed))))
         light = FinufftPropagator(self._panel, positions_um)
-        self.hologram = light.advance(Method(), None, 0 * self._origin - 1, self._request)
+        self.hologram = light.advance(Method(), None, 0 * self._origin - 1, self._setpoint)
 
     def time_frame(self, positions_um: Floats) -> dict[str, float]:
         began_s, light = time.perf_counter(), FinufftPropagator(self._panel, positions_um)
         rule = Default(_ITERATIONS)
-        self.hologram = light.advance(rule, self.hologram, self._origin, self._request)
+        self.hologram = light.advance(rule, self.hologram, self._origin, self._setpoint)
         return {"ms": 1e3 * (time.perf_counter() - began_s), "position_error_um": 0.0}
 
 

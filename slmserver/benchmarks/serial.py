@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from rich.progress import Progress
 
-from slmserver.backends.base import Hologram, Request
+from slmserver.backends.base import Hologram, Setpoint
 from slmserver.backends.cpu import CpuBackend
 from slmserver.benchmarks import measuring
 from slmserver.motion.tasks import LAB_TASKS, TASKS, make_task, task_optics
@@ -38,9 +38,9 @@ def _task(name: str, rounds: int, seed: int) -> dict[str, Any]:
         whole_ms.append(1e3 * (time.perf_counter() - began_s))
 
         spots, light = frame.handover.spots, idle.plan(positions_um)
-        request = Request(spots.amplitudes, 0 * ones, spots.drive, ones, ones)
+        setpoint = Setpoint(spots.amplitudes, 0 * ones, spots.drive, ones, ones)
         began_s = time.perf_counter()
-        light.advance(Default(frame.iterations), Hologram(frame.mask, spots), origin, request)
+        light.advance(Default(frame.iterations), Hologram(frame.mask, spots), origin, setpoint)
         between_sweeps_ms = 1e3 * (time.perf_counter() - began_s)
         serial_ms.append(whole_ms[-1] - frame.timing_ms["solve"] + between_sweeps_ms)
     return {

@@ -17,11 +17,12 @@ from slmserver.config.assembly import optics_and_calibration
 from slmserver.config.tables import Config, blaming, validate
 from slmserver.motion import planning, requests
 from slmserver.motion.frames import solve_plan
-from slmserver.motion.plan import Pattern, Plan
+from slmserver.motion.plan import Plan
 from slmserver.optics import calibrated
 from slmserver.solver import Frame, Solver, figures
 from slmserver.solver.crosstalk import blurred_field
 from slmserver.solver.feedback import MeasuredPatterns
+from slmserver.solver.traps import Traps
 
 _CHECKED_TRAPS = 32
 _SAME_LIGHT = 0.02  # of the strongest trap's field
@@ -30,8 +31,8 @@ _SAME_WITH_CROSSTALK = 0.06  # only a frame at rest includes the light that it s
 
 class Source(NamedTuple):
     move: Move
-    start: Pattern
-    end: Pattern
+    start: Traps
+    end: Traps
     warnings: list[str]  # complete once the frames have been read
 
 
@@ -45,7 +46,7 @@ class Sorting(NamedTuple):
 
 class _Lit(NamedTuple):
     mask: Mask
-    pattern: Pattern
+    pattern: Traps
     field: Complexes
 
     def shown(self, carried_ids: Integers) -> Shown:
@@ -106,7 +107,7 @@ class Lab:
         start, last = _fetch(client, sequence, -1), client.get_traps(sequence)
         self._check_same_optics(start)
         rest = (_fetch(client, sequence, index) for index in range(last.frame + 1))
-        end = Pattern(last.positions_um, last.amplitudes, last.ids)
+        end = Traps(last.positions_um, last.amplitudes, last.ids)
         return _source(start, rest, last.frame + 1, end, [])
 
     def _solved(self, start: Frame, plan: Plan, warnings: list[str]) -> Source:
@@ -133,7 +134,7 @@ class Lab:
 
 
 def _source(
-    start: _Lit, rest: Iterator[_Lit], refreshes: int, end: Pattern, warnings: list[str]
+    start: _Lit, rest: Iterator[_Lit], refreshes: int, end: Traps, warnings: list[str]
 ) -> Source:
     _, before, after = _carried(start.pattern, end)
     ids = start.pattern.ids[before]
@@ -142,7 +143,7 @@ def _source(
     return Source(move, start.pattern, end, warnings)
 
 
-def _carried(start: Pattern, end: Pattern) -> tuple[Integers, Integers, Integers]:
+def _carried(start: Traps, end: Traps) -> tuple[Integers, Integers, Integers]:
     """The ids that are lit in both, in rising order, and their rows in each."""
     ids, before, after = np.intersect1d(start.ids, end.ids, return_indices=True)
     lit = (start.amplitudes[before] > 0) & (end.amplitudes[after] > 0)
@@ -150,11 +151,11 @@ def _carried(start: Pattern, end: Pattern) -> tuple[Integers, Integers, Integers
 
 
 def _lit(frame: Frame) -> _Lit:
-    return _Lit(frame.mask, Pattern(frame.positions_um, frame.amplitudes, frame.ids), frame.field)
+    return _Lit(frame.mask, Traps(frame.positions_um, frame.amplitudes, frame.ids), frame.field)
 
 
 def _fetch(client: Client, sequence: int, index: int) -> _Lit:
     traps = client.get_traps(sequence, index)
-    pattern = Pattern(traps.positions_um, traps.amplitudes, traps.ids)
+    pattern = Traps(traps.positions_um, traps.amplitudes, traps.ids)
     field = np.sqrt(traps.intensities) * np.exp(1j * traps.phases_rad)
     return _Lit(client.get_mask(sequence, index), pattern, field)

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from copy import copy
 from dataclasses import dataclass
 from itertools import accumulate, islice
-from typing import NamedTuple
 
 import numpy as np
 
@@ -13,7 +12,7 @@ from slmserver.motion.approach import distances_from
 from slmserver.motion.paths import Clearance
 from slmserver.motion.paths import PlanError as PlanError
 from slmserver.optics import Optics
-from slmserver.solver.traps import rows_of
+from slmserver.solver.traps import Traps, rows_of
 
 FADE_FRAMES = 10
 MAX_FRAMES = 100_000
@@ -25,12 +24,6 @@ PROFILES = {
 # On a lattice, the light that wrapping pixels scatter lands on the traps, so they dip most there.
 # A gentle move has frames these many steps from its end; and from its start, if it has no fade.
 _GENTLY = np.array([1.25, 0.7, 0.3])
-
-
-class Pattern(NamedTuple):
-    positions_um: Floats  # N x 3
-    amplitudes: Floats
-    ids: Integers
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,8 +53,8 @@ class Plan:
     def __init__(
         self,
         optics: Optics,
-        start: Pattern,
-        end: Pattern,
+        start: Traps,
+        end: Traps,
         style: Style,
         parking_um: Floats,
         avoid_um: dict[str, Floats] | None = None,
@@ -135,7 +128,7 @@ class Plan:
     def __len__(self) -> int:
         return self._fading_out + self._moving + self._fading_in
 
-    def __iter__(self) -> Iterator[Pattern]:
+    def __iter__(self) -> Iterator[Traps]:
         start, first, last, end = self.start, self._first, self._last, self.end
         for frame in range(1, self._fading_out):
             yield _dimmed(start, self._origin, 1 - frame / self._fading_out)
@@ -159,7 +152,7 @@ class Plan:
         times, profile = np.linspace(0, 1, 4097), PROFILES[self.style.profile][0]
         return np.interp(self._ways_um / self._ways_um[-1], profile(times), times)
 
-    def _moved(self) -> Iterator[Pattern]:
+    def _moved(self) -> Iterator[Traps]:
         """Each corner is a frame, so that no step leaves the paths that were checked."""
         first, last, profile = self._first, self._last, PROFILES[self.style.profile][0]
         ramp = last.amplitudes - first.amplitudes
@@ -171,7 +164,7 @@ class Plan:
                 positions_um = leg_um * ((so_far - gone[0]) / (gone[-1] - gone[0]))
                 positions_um += from_um
                 amplitudes = first.amplitudes + so_far * ramp if ramps else first.amplitudes
-                yield Pattern(positions_um, amplitudes, last.ids)
+                yield Traps(positions_um, amplitudes, last.ids)
 
 
 def _eased(marks: Floats) -> Floats:
@@ -181,12 +174,12 @@ def _eased(marks: Floats) -> Floats:
     return np.concatenate([marks[:first], near[near > marks[first - 1]], [1.0]])
 
 
-def _rows(pattern: Pattern, rows: Integers) -> Pattern:
+def _rows(pattern: Traps, rows: Integers) -> Traps:
     positions_um, amplitudes, ids = pattern
-    return Pattern(positions_um.take(rows, axis=0), amplitudes[rows], ids[rows])
+    return Traps(positions_um.take(rows, axis=0), amplitudes[rows], ids[rows])
 
 
-def _dimmed(pattern: Pattern, spared: Integers, factor: float) -> Pattern:
+def _dimmed(pattern: Traps, spared: Integers, factor: float) -> Traps:
     amplitudes = pattern.amplitudes * factor
     amplitudes[spared] = pattern.amplitudes[spared]
     return pattern._replace(amplitudes=amplitudes)

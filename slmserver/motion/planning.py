@@ -9,7 +9,7 @@ from slmserver.arrays import Integers
 from slmserver.motion.assignment import assign
 from slmserver.motion.pacing import keep_floor
 from slmserver.motion.paths import Clearance
-from slmserver.motion.plan import Pattern, Plan, PlanError, Style
+from slmserver.motion.plan import Plan, PlanError, Style
 from slmserver.motion.rearranging import Rearrangement, Rounds
 from slmserver.motion.refilling import refills
 from slmserver.motion.requests import Motion, Move, Rearrange
@@ -62,10 +62,10 @@ class Planner:
         except TrapError as error:
             field = "positions_um" if isinstance(request, Move) else "target_um"
             raise TrapError(field, error.problem, error.trap) from None
-        first = Pattern(start.positions_um, start.amplitudes, start.ids)
+        first = Traps(start.positions_um, start.amplitudes, start.ids)
         avoid_um = {"the zeroth order": -optics.offset_um}
 
-        def plan_to(end: Pattern) -> Plan:
+        def plan_to(end: Traps) -> Plan:
             return Plan(
                 optics, first, end, _style(request, solver.low_flicker), parking_um, avoid_um
             )
@@ -129,7 +129,7 @@ def _style(request: Motion, low_flicker: bool) -> Style:
     )
 
 
-def _moved(start: Frame, goal: Traps, request: Move) -> Pattern:
+def _moved(start: Frame, goal: Traps, request: Move) -> Traps:
     ids, amplitudes = goal.ids, goal.amplitudes
     if request.ids is None and len(ids) == len(start.ids):
         ids = start.ids
@@ -140,4 +140,4 @@ def _moved(start: Frame, goal: Traps, request: Move) -> Pattern:
         amplitudes = np.full(len(ids), np.median(start.amplitudes[start.amplitudes > 0]))
         _, now, before = np.intersect1d(ids, start.ids, assume_unique=True, return_indices=True)
         amplitudes[now] = start.amplitudes[before]
-    return Pattern(goal.positions_um, amplitudes, ids)
+    return Traps(goal.positions_um, amplitudes, ids)

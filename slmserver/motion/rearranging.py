@@ -10,7 +10,7 @@ import numpy as np
 
 from slmserver.arrays import Bools, Floats, Integers
 from slmserver.motion.paths import Clearance, PlanError
-from slmserver.motion.plan import Pattern, Plan
+from slmserver.motion.plan import Plan
 from slmserver.motion.refilling import refills
 from slmserver.motion.requests import Rearrange
 from slmserver.motion.sorting import in_layers, sort_atoms
@@ -25,14 +25,14 @@ class Rounds:
     def __init__(self) -> None:
         self._keys: deque[int] = deque(maxlen=256)
 
-    def add(self, end: Pattern, targets_um: Floats) -> None:
+    def add(self, end: Traps, targets_um: Floats) -> None:
         self._keys.append(_key(end, targets_um))
 
-    def ended_in(self, pattern: Pattern, targets_um: Floats) -> bool:
+    def ended_in(self, pattern: Traps, targets_um: Floats) -> bool:
         return bool(self._keys) and _key(pattern, targets_um) in self._keys
 
 
-def _key(pattern: Pattern, targets_um: Floats) -> int:
+def _key(pattern: Traps, targets_um: Floats) -> int:
     return hash((pattern.positions_um.tobytes(), pattern.ids.tobytes(), targets_um.tobytes()))
 
 
@@ -52,9 +52,9 @@ class Rearrangement:
     def plan(
         self,
         optics: Optics,
-        start: Pattern,
+        start: Traps,
         clearance: Clearance,
-        plan_to: Callable[[Pattern], Plan],
+        plan_to: Callable[[Traps], Plan],
         apart_um: Floats | None = None,
     ) -> tuple[Integers, Plan]:
         """The targets that get filled, and the plan. `apart_um` is as for `sort_atoms`."""
@@ -76,7 +76,7 @@ class Rearrangement:
             amplitudes = start.amplitudes[rows]
             if request.amplitudes is not None:
                 amplitudes[: len(filled)] = self._goal.amplitudes[filled]
-            plan = plan_to(Pattern(ends_um, amplitudes, start.ids[rows]))
+            plan = plan_to(Traps(ends_um, amplitudes, start.ids[rows]))
             if request.keep_spare:
                 self._rounds.add(plan.end, targets_um)
             return filled, plan
@@ -93,7 +93,7 @@ class Rearrangement:
                 chosen = sort_atoms(atoms, ends, apart_um=apart_um)[1]  # which keeps paths apart
         return planned(chosen, ends.positions_um)
 
-    def _loaded(self, start: Pattern) -> Integers:
+    def _loaded(self, start: Traps) -> Integers:
         if len(self._occupied) != len(start.ids):
             counts = f"{len(start.ids)} traps that are showing, not {len(self._occupied)}"
             raise TrapError("occupied", f"must have one value for each of the {counts}")
@@ -101,7 +101,7 @@ class Rearrangement:
             raise TrapError("occupied", "is dark, so it holds no atom", int(dark.argmax()))
         return np.flatnonzero(self._occupied)
 
-    def _is_later_round(self, start: Pattern) -> bool:
+    def _is_later_round(self, start: Traps) -> bool:
         targets_um = self._goal.positions_um
         return self._rounds.ended_in(start, targets_um) or (
             self._request.keep_spare

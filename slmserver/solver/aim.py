@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from slmserver.arrays import Bools, Complexes, Floats, Integers
-from slmserver.backends.base import Request
+from slmserver.backends.base import Setpoint
 from slmserver.compiling import REAL, REALS, WHOLE, WHOLES, taking
 from slmserver.solver.figures import efficiency, uniformity
 from slmserver.solver.matching import Match
@@ -37,7 +37,7 @@ class Aim(NamedTuple):
     order: Order  # with its gains and boosts worked out
     share: float  # of the light, for the traps
     amplitudes: Floats  # of the real light
-    request: Request
+    request: Setpoint
     origin: Integers  # each spot's place in the last frame, or -1
     steps: Floats  # in spot widths, of the traps that are lit in both frames; -1 for other spots
     carried: int  # how many those are
@@ -93,7 +93,7 @@ def take_aim(
         # A generator of its own, so that a refused or failed request leaves no trace.
         rng = np.random.default_rng([seed, int(np.sum(match.origin >= 0))])
         phases[np.append(was, 0)[origin] == 0] = np.exp(2j * np.pi * rng.random(dark))
-    request = Request(amplitudes, parked, phases, moves, shares)
+    request = Setpoint(amplitudes, parked, phases, moves, shares)
     return Aim(order, share, amplitudes, request, origin, steps, carried, too_far, new_pattern)
 
 

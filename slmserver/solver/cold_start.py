@@ -3,7 +3,7 @@
 import numpy as np
 
 from slmserver.arrays import Bools, Complexes
-from slmserver.backends.base import Propagator, Request
+from slmserver.backends.base import Propagator, Setpoint
 from slmserver.solver.anderson import Anderson
 from slmserver.solver.methods import Method
 from slmserver.solver.steps import normalised, ratio, unit
@@ -18,28 +18,28 @@ _CONVERGED = 5e-4  # the largest relative error of a trap's amplitude
 
 def converge(
     light: Propagator,
-    request: Request,
+    setpoint: Setpoint,
     phases: Complexes,
     free: Bools,
 ) -> tuple[Complexes, int]:
     """The drive and the iterations it took. The `free` spots first find efficient phases."""
-    method = Method(parks=bool(request.parked.any()))
-    drive: Complexes = method.amplitudes(request, normalised(phases)) * phases
+    method = Method(parks=bool(setpoint.parked.any()))
+    drive: Complexes = method.amplitudes(setpoint, normalised(phases)) * phases
     iterations = _FREE_ITERATIONS if free.any() else 0
     for _ in range(iterations):
         field = light.project(drive)
         phases = np.where(free, unit(field), phases)
-        correction = ratio(method.amplitudes(request, field), np.abs(field)) ** _FREE_GAIN
+        correction = ratio(method.amplitudes(setpoint, field), np.abs(field)) ** _FREE_GAIN
         drive = normalised(np.abs(drive) * correction * phases)
 
     mixer, best, least_error, last_gain = Anderson(), drive, np.inf, iterations
-    traps = np.flatnonzero(request.amplitudes)
+    traps = np.flatnonzero(setpoint.amplitudes)
     while least_error > _CONVERGED and iterations < min(
         _MOST_ITERATIONS - 1, last_gain + _PATIENCE
     ):
-        residual = method.residual(request, phases, light.project(drive))
+        residual = method.residual(setpoint, phases, light.project(drive))
         iterations += 1
-        error = np.abs(residual[traps] / request.amplitudes[traps]).max()
+        error = np.abs(residual[traps] / setpoint.amplitudes[traps]).max()
         if error < 0.9 * least_error:
             last_gain = iterations
         if error < least_error:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from slmserver.arrays import Complexes, Floats
-from slmserver.backends.base import Light, Request, Spots
+from slmserver.backends.base import Light, Setpoint, Spots
 from slmserver.solver import steps
 from slmserver.solver.anderson import Anderson
 from slmserver.solver.steps import inner, normalised, ratio, unit
@@ -17,40 +17,40 @@ from slmserver.solver.steps import inner, normalised, ratio, unit
 
 @dataclass(frozen=True)
 class Method:
-    """Called as a rule, this renders the request's seed as it is. The subclasses iterate."""
+    """Called as a rule, this renders the setpoint's seed as it is. The subclasses iterate."""
 
     iterations: int = 1
     parks: bool = False  # whether there are parking spots
-    follows: bool = False  # low_flicker: whether each grey is chosen with its last one in mind
+    low_flicker: bool = False  # whether each grey is chosen with its last one in mind
 
-    def __call__(self, light: Light, last: Spots, request: Request) -> Spots:
-        return self.finish(light, request, request.seed)
+    def __call__(self, light: Light, last: Spots, setpoint: Setpoint) -> Spots:
+        return self.finish(light, setpoint, setpoint.seed)
 
     @property
     def ending(self) -> "Method":
-        return Method(parks=self.parks, follows=self.follows)
+        return Method(parks=self.parks, low_flicker=self.low_flicker)
 
-    def amplitudes(self, request: Request, field: Complexes) -> Floats:
+    def amplitudes(self, setpoint: Setpoint, field: Complexes) -> Floats:
         """What to aim at, given how much light there is: parking spots take the surplus."""
         if not self.parks:
-            return request.amplitudes
-        share = request.share / np.maximum(inner(field, field), request.share)
-        return request.amplitudes * np.sqrt(share) + request.parked * np.sqrt(1 - share)
+            return setpoint.amplitudes
+        share = setpoint.share / np.maximum(inner(field, field), setpoint.share)
+        return setpoint.amplitudes * np.sqrt(share) + setpoint.parked * np.sqrt(1 - share)
 
-    def residual(self, request: Request, phases: Complexes, field: Complexes) -> Complexes:
-        return steps.residual(field, self.amplitudes(request, field), phases)
+    def residual(self, setpoint: Setpoint, phases: Complexes, field: Complexes) -> Complexes:
+        return steps.residual(field, self.amplitudes(setpoint, field), phases)
 
-    def finish(self, light: Light, request: Request, drive: Complexes) -> Spots:
-        field = light.follow(drive) if self.follows else light.render(drive)
-        return Spots(self.amplitudes(request, field), normalised(drive), field)
+    def finish(self, light: Light, setpoint: Setpoint, drive: Complexes) -> Spots:
+        field = light.render_low_flicker(drive) if self.low_flicker else light.render(drive)
+        return Spots(self.amplitudes(setpoint, field), normalised(drive), field)
 
 
 class Wpgs(Method):
     """The update as published: Huang et al., arXiv:2604.04600, Supplemental Material."""
 
-    def __call__(self, light: Light, last: Spots, request: Request) -> Spots:
-        amplitudes, weights = request.amplitudes, _last_weights(last)
-        target = amplitudes * last_phases(last, request)
+    def __call__(self, light: Light, last: Spots, setpoint: Setpoint) -> Spots:
+        amplitudes, weights = setpoint.amplitudes, _last_weights(last)
+        target = amplitudes * last_phases(last, setpoint)
         field = light.measure()  # 1. forward
         for iteration in range(1, self.iterations + 1):
             weights = weights * ratio(amplitudes, np.abs(field))  # 2. weights
@@ -59,14 +59,14 @@ class Wpgs(Method):
             drive = weights * unit(scale) * target  # only the phase of the scale reaches the mask
             if iteration < self.iterations:
                 field = light.project(drive)  # 4. backward, and forward for the next round
-        return self.finish(light, request, drive)
+        return self.finish(light, setpoint, drive)
 
 
 class Wgs(Method):
     """The baseline: weighted Gerchberg-Saxton with free trap phases, fixed in the last quarter."""
 
-    def __call__(self, light: Light, last: Spots, request: Request) -> Spots:
-        amplitudes, weights = request.amplitudes, _last_weights(last)
+    def __call__(self, light: Light, last: Spots, setpoint: Setpoint) -> Spots:
+        amplitudes, weights = setpoint.amplitudes, _last_weights(last)
         field = light.measure()
         for iteration in range(1, self.iterations + 1):
             weights = weights * ratio(amplitudes, np.abs(field))
@@ -76,31 +76,33 @@ class Wgs(Method):
             drive = weights * amplitudes * phases
             if iteration < self.iterations:
                 field = light.project(drive)
-        return self.finish(light, request, drive)
+        return self.finish(light, setpoint, drive)
 
 
 class Default(Method):
     """WPGS that back-propagates first, corrects the drive additively, and mixes its steps."""
 
-    def __call__(self, light: Light, last: Spots, request: Request) -> Spots:
-        phases, amplitudes = last_phases(last, request), self.amplitudes(request, last.field)
-        drive = steps.first_drive(last.drive, last.amplitudes, amplitudes, phases, request.moving)
+    def __call__(self, light: Light, last: Spots, setpoint: Setpoint) -> Spots:
+        phases, amplitudes = last_phases(last, setpoint), self.amplitudes(setpoint, last.field)
+        drive = steps.first_drive(last.drive, last.amplitudes, amplitudes, phases, setpoint.moving)
         mixer = Anderson()
-        rehearses = self.follows and self.iterations > 2
-        # A rehearsal takes the time of two projections, and their place too.
-        for iteration in range(1, max(self.iterations - 2, 2) if rehearses else self.iterations):
+        has_trial = self.low_flicker and self.iterations > 2
+        # A trial render takes the time of two projections, and their place too.
+        for iteration in range(1, max(self.iterations - 2, 2) if has_trial else self.iterations):
             field = light.project(drive)
-            drive = mixer.step(drive, self.residual(request, phases, field))
+            drive = mixer.step(drive, self.residual(setpoint, phases, field))
             if iteration == 1 and self.iterations > 3:
-                moving = request.moving * light.room_for(2)
+                moving = setpoint.moving * light.room_for(2)
                 drive = steps.fed_back(drive, amplitudes, phases, field, moving)
-        if rehearses:  # to make up for the pixels that are held
-            drive = mixer.step_alone(drive, self.residual(request, phases, light.rehearse(drive)))
-        return self.finish(light, request, drive)
+        if has_trial:  # to make up for the pixels that are held
+            drive = mixer.step_alone(
+                drive, self.residual(setpoint, phases, light.trial_render(drive))
+            )
+        return self.finish(light, setpoint, drive)
 
 
-def last_phases(last: Spots, request: Request) -> Complexes:
-    return steps.kept_phases(last.amplitudes, last.field, request.seed)
+def last_phases(last: Spots, setpoint: Setpoint) -> Complexes:
+    return steps.kept_phases(last.amplitudes, last.field, setpoint.seed)
 
 
 def _last_weights(last: Spots) -> Floats:

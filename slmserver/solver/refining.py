@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from slmserver.arrays import Complexes, Floats
-from slmserver.backends.base import Request, Spots
+from slmserver.backends.base import Setpoint, Spots
 from slmserver.solver import steps
 from slmserver.solver.anderson import Anderson
 from slmserver.solver.figures import uniformity
@@ -22,7 +22,7 @@ _WORTH_A_TURN = 0.8  # of the unevenness, which larger phase steps must leave to
 def refine(
     sweep: Callable[[Complexes], Complexes],
     method: Method,
-    request: Request,
+    setpoint: Setpoint,
     phases: Complexes,
     spots: Spots,
     watched: Floats,
@@ -42,12 +42,14 @@ def refine(
             turned = phases * np.exp(
                 1j * np.angle(field * phases.conj()).clip(-slack_rad, slack_rad)
             )
-            correction = steps.ratio(method.amplitudes(request, field), np.abs(field)) ** _FREE_GAIN
+            correction = (
+                steps.ratio(method.amplitudes(setpoint, field), np.abs(field)) ** _FREE_GAIN
+            )
             drive = steps.normalised(np.abs(drive) * correction * turned)
             field, iterations = sweep(drive), iterations + 1
         mixer = Anderson()
         for _ in range(_MIXED_ITERATIONS):
-            amplitudes = method.amplitudes(request, field)
+            amplitudes = method.amplitudes(setpoint, field)
             drive = mixer.step(drive, steps.residual(field, amplitudes, phases, slack_rad))
             field, iterations = sweep(drive), iterations + 1
             if (now := 1 - uniformity(field, watched)) < needed:
@@ -58,7 +60,7 @@ def refine(
     # the weights alone are slow, but sure.
     drive, field, gain, now = best, its_field, _CAREFUL_GAIN, error
     for _ in range(_CAREFUL_ITERATIONS if rounds >= len(_SLACKS_RAD) else 0):
-        correction = steps.ratio(method.amplitudes(request, field), np.abs(field)) ** gain
+        correction = steps.ratio(method.amplitudes(setpoint, field), np.abs(field)) ** gain
         drive = steps.normalised(drive * correction)
         field, iterations = sweep(drive), iterations + 1
         before, now = now, 1 - uniformity(field, watched)

@@ -8,7 +8,7 @@ import numpy as np
 
 from slmserver.arrays import Complexes, Floats, Integers, Mask
 from slmserver.backends import GPU_BACKENDS, HOST_BACKENDS, Backend, BackendError, create_backend
-from slmserver.backends.base import NO_SPOTS, Hologram, Propagator, Request
+from slmserver.backends.base import NO_SPOTS, Hologram, Propagator, Setpoint
 from slmserver.backends.cpu.program import assemble
 from slmserver.backends.cuda.backend import CudaBackend
 from slmserver.backends.cuda.lane import Queued
@@ -113,38 +113,42 @@ def _check_against(
     Every mask must make the field that is claimed for it, and every frame must be the one that
     `trusted` makes from the same start. Raises BackendError otherwise.
     """
-    positions_um, request = _problem(optics, _CHECKED_TRAPS, method)
+    positions_um, setpoint = _problem(optics, _CHECKED_TRAPS, method)
     count = len(positions_um)
     depths = np.where(
         np.arange(count) < 0.8 * count, np.arange(count) % 2, np.linspace(-1, 1, count)
     )
     positions_um[:, 2] = depths * min(10 * optics.spot_width_um[2], optics.z_limit_um / 2)
     drive, _ = converge(
-        light := backend.plan(positions_um), request, request.seed, np.ones(count, bool)
+        light := backend.plan(positions_um), setpoint, setpoint.seed, np.ones(count, bool)
     )
-    last = _first_frame(light, optics, method, request._replace(seed=drive))
+    last = _first_frame(light, optics, method, setpoint._replace(seed=drive))
     exact = trusted.plan(positions_um).measure(last.mask)
     _compare("the field of its mask", last.spots.field, exact, AGREEMENT)
 
     # The second frame has fewer traps in another order, which a graph must not have frozen.
-    batch: list[tuple[Queued, Floats, Integers, Request]] = []
+    batch: list[tuple[Queued, Floats, Integers, Setpoint]] = []
     origin: Integers
     for origin in np.arange(count), np.arange(count - 1, 0, -1):
         positions_um = positions_um[origin]
         positions_um[::2, :2] += optics.spot_width_um[:2] / 2
-        request = Request._make(values[origin] for values in request)
-        request = request._replace(amplitudes=request.amplitudes / math.hypot(*request.amplitudes))
-        frame = backend.queue(
-            positions_um, method, batch[-1][0] if batch else last, origin, request
+        setpoint = Setpoint._make(values[origin] for values in setpoint)
+        setpoint = setpoint._replace(
+            amplitudes=setpoint.amplitudes / math.hypot(*setpoint.amplitudes)
         )
-        batch.append((frame, positions_um, origin, request))
-    for frame, positions_um, origin, request in batch:
+        frame = backend.queue(
+            positions_um, method, batch[-1][0] if batch else last, origin, setpoint
+        )
+        batch.append((frame, positions_um, origin, setpoint))
+    for frame, positions_um, origin, setpoint in batch:
         made, truth = backend.collect(frame), trusted.plan(positions_um)
         field, masks, limit = made.spots.field, (last.mask, made.mask), _SAME_SOLUTION
         _compare("the field of its mask", field, truth.measure(made.mask), AGREEMENT)
-        expected = truth.advance(method, last, origin, request).spots.field
-        if method.follows:
-            _compare_greys(optics, made.mask, truth.follow(made.spots.drive, last.mask)[0])
+        expected = truth.advance(method, last, origin, setpoint).spots.field
+        if method.low_flicker:
+            _compare_greys(
+                optics, made.mask, truth.render_low_flicker(made.spots.drive, last.mask)[0]
+            )
             limit += 2 * _STRAY_PIXELS * optics.beam.max() / np.abs(expected).max()
         _compare("its solution", field, expected, limit)
         last = made
@@ -152,10 +156,10 @@ def _check_against(
     _compare("the field between two masks", midway, truth.measure_midway(*masks), AGREEMENT)
 
 
-def _first_frame(light: Propagator, optics: Optics, method: Method, request: Request) -> Hologram:
-    """The request's seed, rendered. As in a cold start, low_flicker follows an even grey."""
-    even = Hologram(np.full(optics.shape, 128, np.uint8), NO_SPOTS) if method.follows else None
-    return light.advance(method.ending, even, np.full(len(request.seed), -1), request)
+def _first_frame(light: Propagator, optics: Optics, method: Method, setpoint: Setpoint) -> Hologram:
+    """The setpoint's seed, rendered. As in a cold start, low_flicker follows an even grey."""
+    even = Hologram(np.full(optics.shape, 128, np.uint8), NO_SPOTS) if method.low_flicker else None
+    return light.advance(method.ending, even, np.full(len(setpoint.seed), -1), setpoint)
 
 
 def _compare_greys(optics: CalibratedOptics, mask: Mask, expected: Mask) -> None:
@@ -173,7 +177,7 @@ def _compare(what: str, made: Complexes, field: Complexes, limit: float) -> None
         raise BackendError(f"{what} differs from the CPU's by {error:.2g}, over {limit:g}")
 
 
-def _problem(optics: Optics, count: int, method: Method) -> tuple[Floats, Request]:
+def _problem(optics: Optics, count: int, method: Method) -> tuple[Floats, Setpoint]:
     """Spots on a jittered lattice in the focal plane; the last is for parking if need be."""
     rng = np.random.default_rng(0)
     side = int(np.ceil(np.sqrt(count)))
@@ -186,7 +190,7 @@ def _problem(optics: Optics, count: int, method: Method) -> tuple[Floats, Reques
     parked[-1] = method.parks
     amplitudes = rng.uniform(0.8, 1.2, count) * (1 - parked)
     seed = np.exp(2j * np.pi * rng.random(count))
-    return positions_um, Request(
+    return positions_um, Setpoint(
         amplitudes / np.sqrt(np.sum(amplitudes**2)),
         parked,
         seed,
@@ -196,13 +200,13 @@ def _problem(optics: Optics, count: int, method: Method) -> tuple[Floats, Reques
 
 
 def _frame_ms(backend: Backend, optics: Optics, method: Method) -> float:
-    positions_um, request = _problem(optics, _TIMED_TRAPS, method)
+    positions_um, setpoint = _problem(optics, _TIMED_TRAPS, method)
     origin = np.arange(len(positions_um))
-    first = request._replace(seed=request.seed * request.amplitudes)
+    first = setpoint._replace(seed=setpoint.seed * setpoint.amplitudes)
     hologram = _first_frame(backend.plan(positions_um), optics, method, first)
     times_s = []
     for _ in range(_TIMED_FRAMES):
         began_s = time.perf_counter()
-        hologram = backend.plan(positions_um).advance(method, hologram, origin, request)
+        hologram = backend.plan(positions_um).advance(method, hologram, origin, setpoint)
         times_s.append(time.perf_counter() - began_s)
     return 1e3 * float(np.median(times_s))

@@ -244,7 +244,9 @@ class Solver:
             return Hologram(last.mask, spots)
         light = self._backend.plan(self._with_parking(last.positions_um))
         mask, field = (
-            light.follow(spots.drive, last.mask) if self.low_flicker else light.render(spots.drive)
+            light.render_low_flicker(spots.drive, last.mask)
+            if self.low_flicker
+            else light.render(spots.drive)
         )
         return Hologram(mask, spots._replace(field=field))
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from slmserver.arrays import Complexes, Floats
-from slmserver.backends.base import NO_SPOTS, Hologram, Propagator, Request
+from slmserver.backends.base import NO_SPOTS, Hologram, Propagator, Setpoint
 from slmserver.optics import CalibratedOptics
 from slmserver.solver import methods
 from slmserver.solver.aim import Aim
@@ -48,7 +48,7 @@ class Solving:
         solved = self._cold(aim) if last is None or cold else self._warm(aim, last, budget)
         if not isinstance(method, methods.Default):  # the published methods stay as they are
             return solved
-        if aim.order.at_rest or (method.follows and cold):
+        if aim.order.at_rest or (method.low_flicker and cold):
             solved = self._refined(solved, AT_REST, _ROUNDS_AT_REST)
         elif goal and not budget:
             solved = self._refined(solved, goal, _ROUNDS_ON_THE_WAY)
@@ -61,7 +61,7 @@ class Solving:
         phases = methods.last_phases(carried, aim.request)
         drive, iterations = converge(self._light, aim.request, phases, aim.steps < 0)
         self._last = None
-        if self._method.follows:  # from the middle of the range, which leaves room both ways
+        if self._method.low_flicker:  # from the middle of the range, which leaves room both ways
             ramp = self._optics.ramp
             self._last = Hologram(np.full(self._optics.shape, ramp.greys[ramp.top // 2]), NO_SPOTS)
         return Solved(aim, self._rendered(aim.request._replace(seed=drive)), iterations + 1)
@@ -78,7 +78,7 @@ class Solving:
                 hologram = last
         return Solved(aim, hologram, budget.iterations + 1 if budget else method.iterations)
 
-    def _rendered(self, request: Request) -> Hologram:
+    def _rendered(self, request: Setpoint) -> Hologram:
         all_new = np.full(len(request.seed), -1)
         return self._light.advance(self._method.ending, self._last, all_new, request)
 
@@ -98,7 +98,7 @@ class Solving:
         def sweep(drive: Complexes) -> Complexes:
             """Held pixels matter, so with low_flicker each try is a whole mask."""
             nonlocal latest
-            if not self._method.follows:
+            if not self._method.low_flicker:
                 return light.project(drive)
             latest = drive, self._rendered(aim.request._replace(seed=drive))
             return latest[1].spots.field

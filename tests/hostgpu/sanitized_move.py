@@ -10,7 +10,7 @@ import numpy as np
 import hostgpu
 import oracle
 from slmserver.backends import create_backend
-from slmserver.backends.base import Request
+from slmserver.backends.base import Setpoint
 from slmserver.backends.cuda import lane
 from slmserver.optics import Calibration, Optics
 from slmserver.solver.cold_start import converge
@@ -35,18 +35,18 @@ positions_um[:30, 2] = 25 * (np.arange(30) % 2)
 positions_um[:2, 0] = -0.2, 0.1
 parked = (np.arange(41) == 40).astype(float)
 seed = np.exp(2j * np.pi * rng.random(41))
-request = Request((1 - parked) / 40**0.5, parked, seed, np.ones(41), np.full(41, 0.7))
+setpoint = Setpoint((1 - parked) / 40**0.5, parked, seed, np.ones(41), np.full(41, 0.7))
 
-drive, _ = converge(light := backend.plan(positions_um), request, request.seed, np.ones(41, bool))
-last = light.advance(Method(), None, np.full(41, -1), request._replace(seed=drive))
+drive, _ = converge(light := backend.plan(positions_um), setpoint, setpoint.seed, np.ones(41, bool))
+last = light.advance(Method(), None, np.full(41, -1), setpoint._replace(seed=drive))
 worst = 0
 for rule in 3 * [Default(5, parks=True)] + [Wpgs(5), Default(5, True, True)]:
     positions_um[:40] += [0.2, -0.3, 0] * rng.uniform(0, 1, (40, 1))
     positions_um[30:40, 2] += 0.3
     before, light = last, backend.plan(positions_um)
-    last = light.advance(rule, last, np.arange(41), request)
+    last = light.advance(rule, last, np.arange(41), setpoint)
     light.measure_midway(before.mask, last.mask)
     exact = oracle.Light(optics, positions_um).field(2 * np.pi * (last.mask / 218 - correction))
     worst = max(worst, np.abs(last.spots.field / exact - 1)[:40].max())
-    assert oracle.uniformity(exact[:40]) > (0.98 if rule.parks and not rule.follows else 0.9)
+    assert oracle.uniformity(exact[:40]) > (0.98 if rule.parks and not rule.low_flicker else 0.9)
 print(worst)

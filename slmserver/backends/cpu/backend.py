@@ -8,7 +8,15 @@ import numpy as np
 import psutil
 
 from slmserver.arrays import Floats, Integers
-from slmserver.backends.base import NO_SPOTS, Hologram, Pace, Request, Rule, RulePropagator, Spots
+from slmserver.backends.base import (
+    NO_SPOTS,
+    Hologram,
+    Progress,
+    Rule,
+    RulePropagator,
+    Setpoint,
+    Spots,
+)
 from slmserver.backends.cpu import frame
 from slmserver.backends.cpu.arrangement import Arrangement, Arranger, Stored, stored
 from slmserver.backends.cpu.layouts import make_panel
@@ -66,7 +74,7 @@ class CpuBackend:
 
     def advance(
         self, tables: Arrangement, rule: Rule, last: Hologram | None, origin: Integers,
-        request: Request, pace: Pace | None,
+        setpoint: Setpoint, progress: Progress | None,
     ) -> Hologram:  # fmt: skip
         self._finish_sweep()
         # A helper of an earlier frame that comes late finds its own control closed.
@@ -78,7 +86,7 @@ class CpuBackend:
             self._pool.submit(frame.work, job, control, scratch.record, False)
 
         old_mask, spots = last or (mask, NO_SPOTS)
-        inputs: Any = origin, *spots, *request
+        inputs: Any = origin, *spots, *setpoint
         self._held = tables, program, old_mask, mask
         if old_mask.shape != self.shape or not frame.begin(
             job, self._panel.record, tables.layout.record, tables.traps.record,
@@ -87,13 +95,13 @@ class CpuBackend:
             *inputs,
         ):  # fmt: skip
             raise ValueError("the mask or the spots do not fit the panel and the positions")
-        control[frame.ROOM], control[frame.PACED] = _UNPACED, pace is not None
+        control[frame.ROOM], control[frame.PACED] = _UNPACED, progress is not None
         results = np.empty((3, len(origin)), complex)
         while (state := frame.work(job, control, self._scratch[0].record, True)) != frame.FINISHED:
-            if pace and state == frame.PAUSED:
+            if progress and state == frame.PAUSED:
                 frame.read_results(job, control, results)
-                pace.note(results[0])
-                control[frame.ROOM] = pace.allows(1) + pace.allows(2)
+                progress.note(results[0])
+                control[frame.ROOM] = progress.allows(1) + progress.allows(2)
                 control[frame.PACED] += 1
             else:
                 time.sleep(1e-5)
@@ -128,7 +136,7 @@ class CpuPropagator(RulePropagator):
         rule: Rule,
         last: Hologram | None,
         origin: Integers,
-        request: Request,
-        pace: Pace | None = None,
+        setpoint: Setpoint,
+        progress: Progress | None = None,
     ) -> Hologram:
-        return self._backend.advance(self.tables, rule, last, origin, request, pace)
+        return self._backend.advance(self.tables, rule, last, origin, setpoint, progress)

@@ -20,7 +20,7 @@ from slmserver.backends.cpu.records import (
     write,
 )
 from slmserver.backends.cpu.simd import LANES
-from slmserver.backends.cpu.sweep import MEASURE, REHEARSE, Sources, read_traps, sweep_run
+from slmserver.backends.cpu.sweep import MEASURE, TRIAL_RENDER, Sources, read_traps, sweep_run
 from slmserver.backends.cpu.tables import Layout, PanelTables, Scratch, StripTables, WideTaps
 from slmserver.compiling import ANY_MASK, COMPLEXES, REALS, WHOLES, cached, taking
 
@@ -137,7 +137,7 @@ def _lead(job: Job, control: Int64s) -> bool:
             for part in range(2 if op != MEASURE else 0):
                 drive = machine.place(code[row, 2 + part], scalars, vectors)
                 machine.copy(job.fields, part, 2, memory, drive, 1, vectors)
-            if op > REHEARSE or control[ROOM]:
+            if op > TRIAL_RENDER or control[ROOM]:
                 control[ROW], control[MODE] = row + 1, op
                 atomics.add(control, POSTED, runs)
                 return True
@@ -155,7 +155,7 @@ def work(job: Bytes, control: Int64s, scratch: Bytes, leading: bool) -> int:
     WAITING means that another thread is slow, and may need this very core. Call again then.
     """
     while _take_runs(job, control, scratch, leading):
-        if control[PACED] == PAUSED and control[MODE] <= REHEARSE and control[POSTED]:
+        if control[PACED] == PAUSED and control[MODE] <= TRIAL_RENDER and control[POSTED]:
             return PAUSED
         control[PACED] = min(control[PACED], PAUSED)
         if not _lead(_read_job(job), control):

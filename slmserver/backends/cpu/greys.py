@@ -38,7 +38,7 @@ def _quantise(together: int) -> Callable[..., None]:
     return some
 
 
-def _follow(together: int) -> Callable[..., None]:
+def _render_low_flicker(together: int) -> Callable[..., None]:
     @vector_op
     def some(
         pixels: Memory, at: Index, pixel: Index, greys: Memory, columns: Memory,
@@ -81,7 +81,7 @@ def _realise(together: int, tabulated: bool) -> Callable[..., None]:
 
 # Several pixels at a time hide one another's latency. A filled row's parts leave a few over.
 _quantise_many, _quantise_one = _quantise(KEPT), _quantise(1)
-_follow_many, _follow_one = _follow(KEPT), _follow(1)
+_follow_many, _follow_one = _render_low_flicker(KEPT), _render_low_flicker(1)
 _linear_many, _linear_one = _realise(KEPT, False), _realise(1, False)
 _tabulated_many, _tabulated_one = _realise(KEPT, True), _realise(1, True)
 
@@ -100,10 +100,13 @@ def quantise(
 
 
 @inlined
-def follow(
+def render_low_flicker(
     panel: PanelTables, layout: Layout, work: Scratch, block: int, pixel: int, count: int
 ) -> None:
-    """Replace the pixels' last levels on the ramp by their new ones; see `Light.follow`."""
+    """Replace the pixels' last levels on the ramp by their new ones.
+
+    `Light.render_low_flicker` has the rule.
+    """
     pixels, greys, columns = work.pixels, work.grey_columns, layout.columns
     added, stride, per_wave = (
         panel.correction_waves[block],

@@ -117,7 +117,7 @@ def load(
     was: Floats, drive: Complexes, field: Complexes,
     amplitudes: Floats, parked: Floats, seed: Complexes, moving: Floats, share: Floats,
 ) -> None:  # fmt: skip
-    """Fill the registers of `program.INPUTS` from the last frame's spots and the request."""
+    """Fill the registers of `program.INPUTS` from the last frame's spots and the setpoint."""
     size = (len(order) + LANES - 1) // LANES * LANES
     for spot in range(size):
         row, at = order[min(spot, len(order) - 1)], LANES * scalars + spot
@@ -135,7 +135,7 @@ def load(
 def unload(
     memory: Float32s, scalars: int, order: Int32s, re: int, im: int, values: Complexes
 ) -> None:
-    """Two registers, in the request's order."""
+    """Two registers, in the setpoint's order."""
     size = (len(order) + LANES - 1) // LANES * LANES
     for spot in range(len(order)):
         at = LANES * scalars + spot

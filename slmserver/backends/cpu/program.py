@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from slmserver.backends import trace
-from slmserver.backends.base import Request, Rule, Spots
+from slmserver.backends.base import Rule, Setpoint, Spots
 from slmserver.backends.cpu.records import Int64Table
-from slmserver.backends.cpu.sweep import FOLLOW, MEASURE, PROJECT, REHEARSE, RENDER
+from slmserver.backends.cpu.sweep import MEASURE, PROJECT, RENDER, RENDER_LOW_FLICKER, TRIAL_RENDER
 
 # An instruction is one of these or a sweep's mode, its result's register, and three operands.
 # Registers from 0 up have a number for each spot; those from -1 down have one for all.
@@ -24,15 +24,15 @@ from slmserver.backends.cpu.sweep import FOLLOW, MEASURE, PROJECT, REHEARSE, REN
 INPUTS = (
     *((trace.LAST, name) for name in ("amplitudes", "drive", "drive", "field", "field")),
     *(
-        (trace.REQUEST, name)
+        (trace.SETPOINT, name)
         for name in ("amplitudes", "parked", "moving", "share", "seed", "seed")
     ),
 )
-SEED = INPUTS.index((trace.REQUEST, "seed"))
-assert {name for _, name in INPUTS} == {*Spots._fields, *Request._fields}
+SEED = INPUTS.index((trace.SETPOINT, "seed"))
+assert {name for _, name in INPUTS} == {*Spots._fields, *Setpoint._fields}
 
 _MODES = {"project": PROJECT, "render": RENDER, "measure": MEASURE}
-_MODES |= {"follow": FOLLOW, "rehearse": REHEARSE}
+_MODES |= {"render_low_flicker": RENDER_LOW_FLICKER, "trial_render": TRIAL_RENDER}
 _PLAIN = {np.divide: DIVIDE, np.sqrt: ROOT, np.maximum: LARGER, np.minimum: SMALLER}
 _PLAIN |= {np.copysign: SIGNED, np.add: ADD, np.subtract: SUBTRACT, np.multiply: MULTIPLY}
 

@@ -22,7 +22,7 @@ from slmserver.backends.cpu.tables import (
 )
 from slmserver.backends.row_transform import LEAF
 
-PROJECT, REHEARSE, FOLLOW, RENDER, MEASURE = range(5)  # as in `Light`
+PROJECT, TRIAL_RENDER, RENDER_LOW_FLICKER, RENDER, MEASURE = range(5)  # as in `Light`
 
 
 class Sources(NamedTuple):
@@ -59,7 +59,7 @@ def _light_pixels(
         greys.quantise(panel, layout, work, block, pixel, count)
         waves = panel.level_waves
     elif mode != MEASURE:
-        greys.follow(panel, layout, work, block, pixel, count)
+        greys.render_low_flicker(panel, layout, work, block, pixel, count)
         waves = panel.ramp_waves
     greys.realise(panel, layout, work, waves, block, pixel, count)
 
@@ -189,7 +189,7 @@ def sweep_run(
                 spreading.gather(traps, of.wides, work, plane, segment, length)
         if not banded:
             spreading.finish_block(traps, work, field)
-        if mode in (RENDER, FOLLOW):
+        if mode in (RENDER, RENDER_LOW_FLICKER):
             greys.write_greys(work.grey_columns, work.grey_rows, block, of.new_mask)
     if banded:
         spreading.clear(work.grids, (end - first) * pitch, BAND_BLOCKS * pitch, 0.0)

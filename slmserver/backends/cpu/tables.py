@@ -80,7 +80,7 @@ class TrapTables(NamedTuple):
     is on a plane. The traps' arrays are padded to whole vectors.
     """
 
-    order: Int32s  # each trap's row in the request; not padded
+    order: Int32s  # each trap's row in the setpoint; not padded
     pistons: Int32s  # its phase at the panel's centre, with 2**32 a turn
     slopes: Int32s  # and what that gains in half a row
     lines: Int32s

@@ -8,11 +8,11 @@ from slmserver.arrays import Complexes, Floats, Integers, Mask
 from slmserver.backends.base import (
     SINGLE_SWEEPS,
     Hologram,
-    Pace,
+    Progress,
     Propagator,
-    Request,
     Rule,
     RulePropagator,
+    Setpoint,
 )
 from slmserver.backends.cuda.device import Device
 from slmserver.backends.cuda.lane import Lane, Queued
@@ -54,10 +54,10 @@ class CudaBackend:
         rule: Rule,
         last: Hologram | Queued | None,
         origin: Integers,
-        request: Request,
+        setpoint: Setpoint,
     ) -> Queued:
         """`Propagator.advance` without the wait. A frame that is never collected does no harm."""
-        return self._frames.submit(self._frames.lay_out(positions_um), rule, last, origin, request)
+        return self._frames.submit(self._frames.lay_out(positions_um), rule, last, origin, setpoint)
 
     def collect(self, frame: Queued) -> Hologram:
         """Wait for this frame, and for none that was queued after it."""
@@ -74,15 +74,15 @@ class _CudaPropagator(RulePropagator):
         rule: Rule,
         last: Hologram | None,
         origin: Integers,
-        request: Request,
-        pace: Pace | None = None,
+        setpoint: Setpoint,
+        progress: Progress | None = None,
     ) -> Hologram:
-        return self._frames.collect(self._frames.submit(self._layout, rule, last, origin, request))
+        return self._frames.collect(self._frames.submit(self._layout, rule, last, origin, setpoint))
 
     def measure_midway(self, before: Mask, after: Mask) -> Complexes:
         """It neither waits for the queued frames nor touches their slots."""
         aside, zeros = self._aside, np.zeros(self.count)
-        request = Request(zeros, zeros, np.zeros(self.count, complex), zeros, zeros)
+        setpoint = Setpoint(zeros, zeros, np.zeros(self.count, complex), zeros, zeros)
         aside.load_mean((before, after), self.count, self._frames)
         rule, all_new = SINGLE_SWEEPS["measure"], np.full(self.count, -1)
-        return aside.collect(aside.submit(self._layout, rule, None, all_new, request)).spots.field
+        return aside.collect(aside.submit(self._layout, rule, None, all_new, setpoint)).spots.field

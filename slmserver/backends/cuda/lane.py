@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from slmserver.arrays import Integers, Mask
-from slmserver.backends.base import NO_SPOTS, BackendError, Hologram, Request, Rule
+from slmserver.backends.base import NO_SPOTS, BackendError, Hologram, Rule, Setpoint
 from slmserver.backends.cuda.device import Device, Kernel, source
 from slmserver.backends.cuda.memory import RING, SPOT, Buffer, Buffers, Workspace
 from slmserver.backends.cuda.packet import Layout, compiled_pack
@@ -67,7 +67,7 @@ class Lane:
             text = translate(rule)
             with self._device.working():
                 stages = self._device.kernels(text.code, text.stages)
-            renders = not {"render", "follow"}.isdisjoint(text.sweeps)
+            renders = not {"render", "render_low_flicker"}.isdisjoint(text.sweeps)
             program = _Program(stages, text.sweeps, renders, max(text.kept, 1))
             self._programs[rule] = program
         return program
@@ -103,7 +103,7 @@ class Lane:
         rule: Rule,
         last: Hologram | Queued | None,
         origin: Integers,
-        request: Request,
+        setpoint: Setpoint,
     ) -> Queued:
         count, device = len(layout.places), self._device
         with device.working():
@@ -123,7 +123,7 @@ class Lane:
             slots = self._old * work.slot_bytes, new * work.slot_bytes
             first, end = 0 if renders else work.spots_at, work.spots_at + count * SPOT.itemsize
             entry, destination = work.entries[self._turn], frame.buffer.memory.ptr
-            size = self._pack(entry, *layout, *request, origin, *slots, first, end, destination)
+            size = self._pack(entry, *layout, *setpoint, origin, *slots, first, end, destination)
             if self.why_no_graph:
                 device.upload(work.packet, work.ring.ptr + self._turn * work.packet_bytes, size)
                 self._launch(program, work, self._path.sweeps(work, count, *slots))

@@ -152,11 +152,11 @@ def _pack(
     end: int,
     destination: int,
 ) -> int:
-    """Write a `Layout`, a `Request` and the rest of the header. Returns the bytes written."""
+    """Write a `Layout`, a `Setpoint` and the rest of the header. Returns the bytes written."""
     count, reals = len(places), packet.view(np.float32)
     for length in len(amplitudes), len(parked), len(seed), len(moving), len(share), len(origin):
         if length != count:
-            raise ValueError("the request is not for the spots that were planned")
+            raise ValueError("the setpoint is not for the spots that were planned")
     at = HEADER_BYTES // 4
     for spot in range(count):
         reals[at], reals[at + 1] = seed[spot].real, seed[spot].imag
@@ -189,5 +189,5 @@ def compiled_pack() -> Callable[..., int]:
     real, complex_, whole = (
         types.Array(kind, 1, "A", readonly=True) for kind in (REAL, types.complex128, WHOLE)
     )
-    request = real, real, complex_, real, real
-    return cached(_pack, words, words, WHOLES, WHOLE, WHOLE, *request, whole, *5 * [WHOLE])
+    setpoint = real, real, complex_, real, real
+    return cached(_pack, words, words, WHOLES, WHOLE, WHOLE, *setpoint, whole, *5 * [WHOLE])

@@ -21,7 +21,13 @@ KERNELS = ("sweep", "sum_blocks", "fetch", "deliver")
 
 _STAGED = 1024
 _MOST_BLOCKS = 512  # each has a sum for every trap, so more would only add traffic
-_MODES = ("project", "render", "measure", "follow", "rehearse")  # as sweep.cu numbers them
+_MODES = (
+    "project",
+    "render",
+    "measure",
+    "render_low_flicker",
+    "trial_render",
+)  # as sweep.cu numbers them
 _GRATING_BYTES = 32
 
 # Queues the sweep of that name, from the workspace's drive to its field.
@@ -33,7 +39,7 @@ class MatrixPath:
 
     def __init__(self, device: Device, optics: CalibratedOptics) -> None:
         self._optics, self._panel = optics, direct.Panel(device.xp, optics)
-        self._rehearsed = device.xp.empty(optics.shape, np.uint8)
+        self._trial_mask = device.xp.empty(optics.shape, np.uint8)
 
     def reserve(self, room: int) -> int:
         """Get ready for that many spots. Returns the most bytes that their tables take."""
@@ -56,8 +62,10 @@ class MatrixPath:
             "project": partial(products.project, drive, field),
             "render": partial(products.render, drive, new, field),
             "measure": partial(products.measure, old, field),
-            "follow": partial(products.follow, drive, old, new, field),
-            "rehearse": partial(products.follow, drive, old, self._rehearsed, field),
+            "render_low_flicker": partial(products.render_low_flicker, drive, old, new, field),
+            "trial_render": partial(
+                products.render_low_flicker, drive, old, self._trial_mask, field
+            ),
         }
         return lambda name: calls[name]()
 

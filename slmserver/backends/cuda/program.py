@@ -13,7 +13,7 @@ from slmserver.backends.trace import COMPLEX, REAL, Value
 
 _EXPRESSIONS: dict[Any, str] = {
     trace.LAST: "carried(last, inputs[i].origin).NAME",
-    trace.REQUEST: "inputs[i].NAME",
+    trace.SETPOINT: "inputs[i].NAME",
     trace.FIELD: "field[inputs[i].place]",
     trace.ROOM: "1.0f",  # a GPU takes all its iterations
     trace.COUNT: "float(count)",

@@ -4,7 +4,7 @@
 // plane and take a direct product with the row. There are no atomics, so results repeat to the bit.
 // Each helper that uses shared memory leaves it free for the next.
 
-constexpr int PROJECT = 0, RENDER = 1, MEASURE = 2, FOLLOW = 3, REHEARSE = 4;
+constexpr int PROJECT = 0, RENDER = 1, MEASURE = 2, RENDER_LOW_FLICKER = 3, TRIAL_RENDER = 4;
 constexpr int OWNED = (LENGTH + THREADS - 1) / THREADS;  // pixels that a thread keeps in registers
 constexpr int LANES = 32, GROUP = THREADS / LANES;
 constexpr float TURN = 6.283185307f;
@@ -112,8 +112,8 @@ struct Ramp {
     unsigned char greys[256], levels[256];
 };
 
-// See `Light.follow`.
-INLINE unsigned char follow(const Ramp* __restrict__ ramp, float turns, unsigned char last_grey) {
+// See `Light.render_low_flicker`.
+INLINE unsigned char render_low_flicker(const Ramp* __restrict__ ramp, float turns, unsigned char last_grey) {
     const float old = fminf(fmaxf(TABULATED ? ramp->levels[last_grey] : last_grey, ramp->low), ramp->high);
     const float step = turns - (old * ramp->per_level + ramp->origin_waves);
     const int level = int(rintf(fminf(fmaxf(old + (step - rintf(step)) * ramp->per_wave, 0.0f), ramp->top)));
@@ -150,7 +150,7 @@ extern "C" __global__ void __launch_bounds__(THREADS, 2) sweep(
     for (int row = blockIdx.x; row < HEIGHT; row += gridDim.x) {
         Complex pixels[OWNED] = {};
 
-        if (mode == MEASURE || mode == FOLLOW || mode == REHEARSE) {
+        if (mode == MEASURE || mode == RENDER_LOW_FLICKER || mode == TRIAL_RENDER) {
             for (int column = threadIdx.x; column < WIDTH; column += THREADS)
                 greys[column] = last_mask[row * WIDTH + column];
             __syncthreads();
@@ -190,7 +190,7 @@ extern "C" __global__ void __launch_bounds__(THREADS, 2) sweep(
                     if (mode == RENDER || stopped)
                         greys[column] = TABULATED ? level_greys[level] : level;
                     else
-                        greys[column] = follow(ramp, turns, greys[column]);
+                        greys[column] = render_low_flicker(ramp, turns, greys[column]);
                 }
                 const float turns = (TABULATED ? grey_waves[greys[column]] : greys[column] * (1.0f / LEVELS)) - correction;
                 __sincosf(TURN * (turns - rintf(turns)), &unit.im, &unit.re);
@@ -216,7 +216,7 @@ extern "C" __global__ void __launch_bounds__(THREADS, 2) sweep(
         }
 
         // There is at least one trap, so barriers lie between this and any other use of `greys`.
-        if (mode == RENDER || mode == FOLLOW)
+        if (mode == RENDER || mode == RENDER_LOW_FLICKER)
             for (int column = threadIdx.x; column < WIDTH; column += THREADS)
                 mask[row * WIDTH + column] = greys[column];
     }
