@@ -13,9 +13,8 @@ from daemons import SMALL, SMALL_TOML, rig_in
 from gate import Gate, spoil_the_drive, until
 from slmclient import Client, NoReplyError, RequestError
 from slmdrivers import DriverError
-from slmserver.service.loop import panel
+from slmserver.service.loop import panel, saver
 from slmserver.service.process import daemon_process
-from slmserver.service.state import saver
 from slmserver.solver import Solver
 
 TRAPS_UM = oracle.grid(3, 2, 20.0)

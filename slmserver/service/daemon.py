@@ -18,24 +18,24 @@ from slmserver.service.loop.jobs import Backlog, Job
 from slmserver.service.loop.moves import MoveSolver
 from slmserver.service.loop.panel import Panel
 from slmserver.service.loop.pipeline import Pipeline
+from slmserver.service.loop.saver import StateSaver
 from slmserver.service.loop.sequences import Sequences
+from slmserver.service.loop.watchdog import Watchdog
 from slmserver.service.monitoring import monitor
 from slmserver.service.monitoring.events import Events
 from slmserver.service.monitoring.faults import Faults
 from slmserver.service.monitoring.metrics import serving_metrics
-from slmserver.service.monitoring.watchdog import Watchdog
+from slmserver.service.ops.dispatch import Dispatcher, Op
 from slmserver.service.ops.frames import FrameOps, check_feedback, check_set_traps, check_show_mask
 from slmserver.service.ops.lease import Lease
 from slmserver.service.ops.patterns import Patterns
 from slmserver.service.ops.queries import Queries
 from slmserver.service.ops.sequences import SequenceOps
 from slmserver.service.state.folder import claimed_folder
-from slmserver.service.state.saver import StateSaver
 from slmserver.service.state.setup import Setup
 from slmserver.service.wire import protocol
 from slmserver.service.wire.access import check_access
 from slmserver.service.wire.arguments import Recover
-from slmserver.service.wire.dispatch import Dispatcher, Op
 from slmserver.service.wire.protocol import Refusal
 from slmserver.service.wire.sockets import bound_sockets, endpoint_of
 from slmserver.solver import Frame

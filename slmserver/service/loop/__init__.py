@@ -1,1 +1,1 @@
-"""The frame loop: solving frames in order and giving them to the driver."""
+"""The frame loop: solving frames in order, showing them, and watching and saving the result."""

@@ -51,7 +51,7 @@ class MoveSolver:
             raise refusal from None
 
     def arm(self, sequence: Sequence, job: Job) -> None:
-        showing = self._work.settle()
+        showing = self._work.wait_for_panel()
         job.check_wanted()
         if sequence.dropped:
             raise Refusal("not_prepared", f"sequence {sequence.number} is gone: {sequence.dropped}")

@@ -65,15 +65,15 @@ class Pipeline:
         self.hand_over(self.panel.attempt, done, task, given)
         done.result()
 
-    def settle(self) -> Frame | None:
+    def wait_for_panel(self) -> Frame | None:
         """Wait until the driver has nothing in hand, and start from the frame that is up."""
         with self.panel.reserved:
             self.solver.frame = self.panel.shown.frame
         return self.solver.frame
 
     def traps_showing(self) -> Frame:
-        """`settle`, for work that needs traps."""
-        frame = self.settle()
+        """Do as `wait_for_panel`, but refuse if the frame that is up has no traps."""
+        frame = self.wait_for_panel()
         if frame is None or not len(frame.ids):
             raise Refusal("no_frame", "no traps are showing; set_traps comes first")
         return frame

@@ -59,7 +59,7 @@ class Player:
             run.stop("failed", str(panel.failed(error)))
         run.finish(panel.shown.number)
         panel.events.add("run", **{**run.record(), "frame_times_ms": []})
-        panel.events.calm.set()
+        panel.events.background_work_allowed.set()
 
     def _ready(self, job: Job | None) -> None:
         if job:
@@ -91,7 +91,8 @@ class Player:
             self._note(time_s)
 
     def _pace(self) -> None:
-        run, cue, steps, calm = self._run, self._cue, self._sequence.steps, self._panel.events.calm
+        run, cue, steps = self._run, self._cue, self._sequence.steps
+        background_work_allowed = self._panel.events.background_work_allowed
         due_s = run.times_s[-1] + self._period_s if run.times_s else -math.inf
         for index in range(len(run.times_s), run.frames):
             if cue.trigger == "software" and (cue.each_frame or not index):
@@ -102,8 +103,10 @@ class Player:
                 self._await(lambda: len(run.times_s) in steps)
             if not cue.each_frame and (self._period_s or index):
                 fast = (self._period_s or time.perf_counter() - run.times_s[-1]) < _FAST_PERIOD_S
-                if fast == calm.is_set():
-                    calm.clear() if fast else calm.set()
+                if fast:
+                    background_work_allowed.clear()
+                elif not background_work_allowed.is_set():
+                    background_work_allowed.set()
             self._sleep_until(due_s)
             now_s = time.perf_counter()
             if now_s > due_s + LATE * self._period_s:

@@ -1,1 +1,1 @@
-"""Events, faults, the watchdog, the log and metrics."""
+"""Events, faults, the log and metrics."""

@@ -19,8 +19,8 @@ class Events:
     def __init__(self) -> None:
         self._queue: deque[Event] = deque(maxlen=_MOST)
         #: Cleared while frames follow so fast that another thread's turn would make one late.
-        self.calm = threading.Event()
-        self.calm.set()
+        self.background_work_allowed = threading.Event()
+        self.background_work_allowed.set()
 
     def add(self, topic: str, **fields: Any) -> None:
         self._queue.append((topic, {"unix_s": time.time(), **fields}))
@@ -62,7 +62,7 @@ class Events:
         self._queue.append(("request", fields))
 
     def drain(self) -> Iterator[Event]:
-        if not self.calm.is_set() and len(self._queue) < _MOST // 2:
+        if not self.background_work_allowed.is_set() and len(self._queue) < _MOST // 2:
             return
         for _ in range(len(self._queue)):
             yield self._queue.popleft()

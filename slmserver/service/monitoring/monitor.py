@@ -31,7 +31,7 @@ class Monitor:
     def run(self) -> None:
         pinged_s, stopped = 0.0, False
         while not stopped:
-            self._events.calm.wait(_LONGEST_PAUSE_S)
+            self._events.background_work_allowed.wait(_LONGEST_PAUSE_S)
             stopped = self._stopped.wait(_TICK_S)
             if self._tick() and time.monotonic() > pinged_s + _PING_S:
                 pinged_s = time.monotonic()

@@ -1,1 +1,1 @@
-"""What each op does."""
+"""How a request reaches its op, and what each op does."""

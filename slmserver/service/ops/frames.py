@@ -59,7 +59,7 @@ class FrameOps:
         self._work.show_next(job, self._solver.advance, Order(traps, gains=gains), budgeted=True)
 
     def reset(self, request: Arguments, job: Job) -> None:
-        self._work.settle()
+        self._work.wait_for_panel()
         if (frame := self._setup.loading) is None:
             raise Refusal("no_frame", "there is nothing to go back to; set_traps comes first")
         self.recall(frame, job)
@@ -104,7 +104,7 @@ class FrameOps:
     def calibrate(self, request: Calibrate, job: Job) -> None:
         values, revert = {name: layers.OFF[name] for name in request.off}, request.revert
         values |= {n: value for n in layers.OFF if (value := getattr(request, n)) is not None}
-        solver, setup, before = self._solver, self._setup, self._work.settle()
+        solver, setup, before = self._solver, self._setup, self._work.wait_for_panel()
         old, optics = setup.layers, solver.optics
         try:
             new = old.changing(values, revert)

@@ -33,7 +33,7 @@ class Patterns:
     @_storing()
     def save(self, request: SavePattern, job: Job) -> None:
         path, solver = self._path(request.name), self._work.solver
-        if (frame := self._work.settle()) is None:
+        if (frame := self._work.wait_for_panel()) is None:
             raise Refusal("no_frame", "nothing is showing; set_traps comes first")
         if path.exists() and not request.overwrite:
             raise Refusal("bad_value", f"there is a pattern {request.name!r}; pass overwrite")

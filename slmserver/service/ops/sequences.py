@@ -9,7 +9,7 @@ from slmserver.service.loop.jobs import Job
 from slmserver.service.loop.panel import Panel
 from slmserver.service.loop.runs import Cue, Run
 from slmserver.service.loop.sequences import Sequence, Sequences
-from slmserver.service.wire.arguments import Arm, Move, OfSequence, Rearrange
+from slmserver.service.wire.arguments import Arm, MoveRequest, OfSequence, RearrangeRequest
 from slmserver.service.wire.protocol import Refusal
 from slmserver.solver import Solver
 
@@ -21,7 +21,7 @@ class SequenceOps:
         self._solver, self._panel, self._sequences = solver, panel, sequences
         self._period_ms, self._rounds = period_ms, Rounds()
 
-    def move(self, request: Move | Rearrange, job: Job) -> tuple[Sequence, Planner]:
+    def move(self, request: MoveRequest | RearrangeRequest, job: Job) -> tuple[Sequence, Planner]:
         planner, sequences = Planner(self._solver.optics, request, self._rounds), self._sequences
         cue = Cue(frame_period_ms=request.frame_period_ms or self._period_ms, shot=request.shot)
         sequence = sequences.create(request.prepare, cue)

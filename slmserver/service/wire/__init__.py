@@ -1,1 +1,1 @@
-"""From a client's bytes to an op and back: sockets, access, the format, retries."""
+"""From a client's bytes to an op's arguments and back: sockets, access and the format."""

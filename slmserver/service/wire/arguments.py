@@ -43,11 +43,11 @@ class NewSequence(Arguments):
     shot: Shot = None
 
 
-class Move(NewSequence, requests.Move):
+class MoveRequest(NewSequence, requests.Move):
     pass
 
 
-class Rearrange(NewSequence, requests.Rearrange):
+class RearrangeRequest(NewSequence, requests.Rearrange):
     pass
 
 
@@ -135,8 +135,8 @@ OPS: dict[str, type[Arguments]] = {
     "set_traps": SetTraps,
     "get_traps": OfFrame,
     "get_mask": OfFrame,
-    "move": Move,
-    "rearrange": Rearrange,
+    "move": MoveRequest,
+    "rearrange": RearrangeRequest,
     "arm": Arm,
     "trigger": OfSequence,
     "wait": OfSequence,

@@ -54,7 +54,7 @@ class StateSaver:
     def run(self) -> None:
         while not self._stopped.wait(_EVERY_S):
             for _ in range(_LOOKS):
-                if self._work.working or not self._panel.events.calm.is_set():
+                if self._work.working or not self._panel.events.background_work_allowed.is_set():
                     self._stopped.wait(_PATIENCE_S / _LOOKS)
             self._save()
         self._save()
