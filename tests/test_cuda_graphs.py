@@ -1,16 +1,18 @@
 """Graphs, the queue of frames and the masks' memory, on the host stand-in."""
 
+import math
 import sys
 from collections import Counter
 from functools import cache
+from itertools import islice
 
 import numpy as np
 import pytest
 
 import oracle
-from slmserver.backends import GPU_BACKENDS, create_backend
+from slmserver.backends import GPU_BACKENDS, HOST_BACKENDS, create_backend
 from slmserver.backends.base import Setpoint
-from slmserver.backends.cuda import lane, memory
+from slmserver.backends.cuda import batches, lane, memory
 from slmserver.backends.cuda.device import Device, source
 from slmserver.solver import BackendError, Calibration, Optics, Solver
 from slmserver.solver.methods import Default, Method
@@ -114,27 +116,96 @@ def test_outgrowing_the_room_captures_again_and_changes_nothing(gpu, monkeypatch
     assert captures[1:] == [1, 0, 0, 0]
 
 
+def growing_move(backend, length):
+    """A first hologram, and the frames that follow it. Each has one trap more."""
+    frames = []
+    for count in range(15, 16 + length):
+        ones, origin = np.ones(count), np.append(np.arange(count - 1), -1)
+        setpoint = Setpoint(ones / count**0.5, 0 * ones, np.exp(1j * origin**2), ones, ones)
+        frames.append((SITES_UM[:count] * [1, 1, 0] + 0.01 * count, origin, setpoint))
+    positions_um, _, setpoint = frames.pop(0)
+    return backend.plan(positions_um).advance(Method(), None, np.full(15, -1), setpoint), frames
+
+
+def assert_as_one_by_one(holograms, backend, last, frames):
+    for hologram, (positions_um, *inputs) in zip(holograms, frames, strict=True):
+        last = backend.plan(positions_um).advance(Default(5), last, *inputs)
+        np.testing.assert_array_equal(hologram.mask, last.mask)
+        np.testing.assert_array_equal(hologram.spots, last.spots)
+
+
+def launches(gpu):
+    return "".join(kind[0] for kind, _ in gpu.events if kind in ("graph", "wait"))
+
+
+@pytest.fixture
+def fused(gpu, monkeypatch):
+    """The back end, on a device that counts as fast."""
+    monkeypatch.setattr(batches, "SLOW_FRAME_S", math.inf)
+    return create_backend("cuda-fused", OPTICS, Calibration())
+
+
 @pytest.mark.parametrize("path", GPU_BACKENDS)
 @pytest.mark.parametrize("room", [20, 4096])
 @pytest.mark.slow
 def test_queued_frames_are_those_made_one_by_one(gpu, monkeypatch, path, room):
     """There are more than the ring holds, and they outgrow the smaller room."""
     monkeypatch.setattr(lane, "LEAST_ROOM", room)
-    backend, orders = create_backend(path, OPTICS, Calibration()), []
-    for count in range(15, 18 + memory.RING):
-        ones, origin = np.ones(count), np.append(np.arange(count - 1), -1)
-        setpoint = Setpoint(ones / count**0.5, 0 * ones, np.exp(1j * origin**2), ones, ones)
-        orders.append((SITES_UM[:count] * [1, 1, 0] + 0.01 * count, origin, setpoint))
-    positions_um, _, setpoint = orders.pop(0)
-    start = backend.plan(positions_um).advance(Method(), None, np.full(15, -1), setpoint)
+    backend = create_backend(path, OPTICS, Calibration())
+    start, frames = growing_move(backend, memory.RING + 2)
+    queue, queued = backend._frames, [start]
+    for positions_um, *inputs in frames:
+        queued.append(queue.submit(queue.lay_out(positions_um), Default(5), queued[-1], *inputs))
+    assert_as_one_by_one(map(queue.collect, queued[1:]), backend, start, frames)
 
-    singly, queued = [start], [start]
-    for positions_um, *order in orders:
-        queued.append(backend.queue(positions_um, Default(5), queued[-1], *order))
-    for (positions_um, *order), frame in zip(orders, queued[1:], strict=True):
-        singly.append(backend.plan(positions_um).advance(Default(5), singly[-1], *order))
-        np.testing.assert_array_equal(backend.collect(frame).mask, singly[-1].mask)
-        np.testing.assert_array_equal(backend.collect(frame).spots, singly[-1].spots)
+
+@pytest.mark.parametrize(
+    ("slow_s", "expected"),
+    [(math.inf, "gw" + "ggw" + "ggggww" + "ggggwwwwwww"), (0, 11 * "gw")],
+    ids=["fast", "slow"],
+)
+def test_batches_double_unless_the_device_is_slow(gpu, fused, monkeypatch, slow_s, expected):
+    monkeypatch.setattr(batches, "SLOW_FRAME_S", slow_s)
+    start, frames = growing_move(fused, 11)
+    gpu.events.clear()
+    holograms = list(fused.advance_queued(Default(5), start, frames))
+    assert launches(gpu) == expected
+    assert_as_one_by_one(holograms, fused, start, frames)
+
+
+def test_a_queue_may_be_dropped_and_begun_again(fused):
+    start, frames = growing_move(fused, 11)
+    holograms = list(islice(fused.advance_queued(Default(5), start, frames), 3))
+    holograms += fused.advance_queued(Default(5), holograms[-1], frames[3:])
+    assert_as_one_by_one(holograms, fused, start, frames)
+
+
+@pytest.mark.parametrize("failing", ["graph", "frames"])
+def test_an_error_in_queueing_comes_after_the_frames_before_it(gpu, fused, failing):
+    def fault(kind, detail):
+        if kind == failing and launches(gpu).count("g") == 4:
+            raise RuntimeError("cudaErrorLaunchFailure")
+
+    def drawn():
+        yield from frames if failing == "graph" else frames[:4]
+        raise LookupError
+
+    (start, frames), holograms = growing_move(fused, 8), []
+    gpu.events.clear()
+    gpu.fault = fault
+    with pytest.raises(BackendError if failing == "graph" else LookupError):
+        holograms.extend(fused.advance_queued(Default(5), start, drawn()))
+    gpu.fault = None
+    assert_as_one_by_one(holograms, fused, start, frames[:4])
+
+
+@pytest.mark.parametrize("name", HOST_BACKENDS)
+def test_a_back_end_on_the_host_queues_nothing_and_draws_nothing(name):
+    backend = create_backend(name, OPTICS, Calibration())
+    start, frames = growing_move(backend, 2)
+    assert backend.on_host
+    assert not list(backend.advance_queued(Default(5), start, remaining := iter(frames)))
+    assert len(list(remaining)) == 2
 
 
 @pytest.mark.usefixtures("checked_gpu")

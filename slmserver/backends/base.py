@@ -5,7 +5,7 @@ share of the light, and its phase is referred to the beam (see `Optics.gratings`
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -230,10 +230,25 @@ class _HostLight:
         return self._propagator.measure(self._last.mask)
 
 
-class Backend(Protocol):
-    """One way to propagate light. One thread uses it at a time."""
+class Backend(ABC):
+    """A back end is one way to propagate light. One thread uses it at a time."""
 
     name: str
+    #: Whether a rule may have any number of iterations without compiling, and heeds `Progress`.
+    on_host: bool
 
+    @abstractmethod
     def plan(self, positions_um: Floats) -> Propagator:
         """Prepare for N x 3 positions."""
+
+    def advance_queued(
+        self, rule: Rule, last: Hologram, frames: Iterable[tuple[Floats, Integers, Setpoint]]
+    ) -> Iterator[Hologram]:
+        """Yield the holograms that `plan` and `advance` would give one by one, working ahead.
+
+        Each item of `frames` is (positions_um, origin, setpoint), and may be drawn before the
+        earlier holograms have been yielded. The iterator may end before `frames` does, and the
+        caller then makes the next frame itself. A back end with no queue yields nothing and draws
+        nothing. The caller may drop the iterator at any point.
+        """
+        return iter(())

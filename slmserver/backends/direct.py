@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from slmserver.arrays import Complexes, Floats, Mask
-from slmserver.backends.base import Propagator
+from slmserver.backends.base import Backend, Propagator
 from slmserver.optics import CalibratedOptics
 
 _BATCH = 1024  # traps in one product, which bounds the temporaries
@@ -144,8 +144,9 @@ class Products:
             xp.conjugate(sums[:, 0], out=field[batch])
 
 
-class DirectBackend:
+class DirectBackend(Backend):
     name = "direct"
+    on_host = True
 
     def __init__(self, optics: CalibratedOptics) -> None:
         self._optics, self._panel = optics, Panel(np, optics)

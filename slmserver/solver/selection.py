@@ -11,9 +11,7 @@ from slmserver.backends import GPU_BACKENDS, HOST_BACKENDS, Backend, BackendErro
 from slmserver.backends.base import NO_SPOTS, Hologram, Propagator, Setpoint
 from slmserver.backends.cpu.program import assemble
 from slmserver.backends.cuda.backend import CudaBackend
-from slmserver.backends.cuda.lane import Queued
 from slmserver.optics import CalibratedOptics, Calibration, Optics, calibrated
-from slmserver.solver.cold_start import converge
 from slmserver.solver.methods import Method
 
 BACKENDS = ("auto", *HOST_BACKENDS, "cuda", *GPU_BACKENDS)
@@ -27,6 +25,7 @@ _STRAY_PIXELS, _STRAY_SHARE = 3, 2e-3
 _CHECKED_TRAPS, _TIMED_TRAPS = 30, 1024
 _TIMED_FRAMES = 5
 _SHARE = 0.7
+_START_ITERATIONS, _START_GAIN = 12, 0.6  # a gain of one oscillates when there are few traps
 
 
 @dataclass(frozen=True)
@@ -108,7 +107,7 @@ def _check(
 def _check_against(
     trusted: Backend, backend: CudaBackend, optics: CalibratedOptics, method: Method
 ) -> None:
-    """Run a cold start and a batch of two frames, with traps on two planes and between them.
+    """Run a first frame and a move of three, with traps on two planes and between them.
 
     Every mask must make the field that is claimed for it, and every frame must be the one that
     `trusted` makes from the same start. Raises BackendError otherwise.
@@ -119,29 +118,25 @@ def _check_against(
         np.arange(count) < 0.8 * count, np.arange(count) % 2, np.linspace(-1, 1, count)
     )
     positions_um[:, 2] = depths * min(10 * optics.spot_width_um[2], optics.z_limit_um / 2)
-    drive, _ = converge(
-        light := backend.plan(positions_um), setpoint, setpoint.seed, np.ones(count, bool)
-    )
+    light, truth = backend.plan(positions_um), trusted.plan(positions_um)
+    drive = _even_drive(truth, setpoint)
     last = _first_frame(light, optics, method, setpoint._replace(seed=drive))
-    exact = trusted.plan(positions_um).measure(last.mask)
-    _compare("the field of its mask", last.spots.field, exact, AGREEMENT)
+    _compare("the field of its mask", last.spots.field, truth.measure(last.mask), AGREEMENT)
+    _compare("the field of a drive", light.project(drive), truth.project(drive), _SAME_SOLUTION)
 
-    # The second frame has fewer traps in another order, which a graph must not have frozen.
-    batch: list[tuple[Queued, Floats, Integers, Setpoint]] = []
+    # The first frame goes alone and the others as a batch. The last has fewer traps in another
+    # order, which a graph must not have frozen.
+    frames: list[tuple[Floats, Integers, Setpoint]] = []
     origin: Integers
-    for origin in np.arange(count), np.arange(count - 1, 0, -1):
+    for origin in np.arange(count), np.arange(count), np.arange(count - 1, 0, -1):
         positions_um = positions_um[origin]
         positions_um[::2, :2] += optics.spot_width_um[:2] / 2
         setpoint = Setpoint._make(values[origin] for values in setpoint)
-        setpoint = setpoint._replace(
-            amplitudes=setpoint.amplitudes / math.hypot(*setpoint.amplitudes)
-        )
-        frame = backend.queue(
-            positions_um, method, batch[-1][0] if batch else last, origin, setpoint
-        )
-        batch.append((frame, positions_um, origin, setpoint))
-    for frame, positions_um, origin, setpoint in batch:
-        made, truth = backend.collect(frame), trusted.plan(positions_um)
+        amplitudes = setpoint.amplitudes / math.hypot(*setpoint.amplitudes)
+        frames.append((positions_um, origin, setpoint._replace(amplitudes=amplitudes)))
+    holograms = list(backend.advance_queued(method, last, frames))
+    for made, (positions_um, origin, setpoint) in zip(holograms, frames, strict=True):
+        truth = trusted.plan(positions_um)
         field, masks, limit = made.spots.field, (last.mask, made.mask), _SAME_SOLUTION
         _compare("the field of its mask", field, truth.measure(made.mask), AGREEMENT)
         expected = truth.advance(method, last, origin, setpoint).spots.field
@@ -154,6 +149,18 @@ def _check_against(
         last = made
     midway = backend.plan(positions_um).measure_midway(*masks)
     _compare("the field between two masks", midway, truth.measure_midway(*masks), AGREEMENT)
+
+
+def _even_drive(light: Propagator, setpoint: Setpoint) -> Complexes:
+    """Weighted Gerchberg-Saxton makes a start from which rounding errors do not grow."""
+    wanted = setpoint.amplitudes + setpoint.parked / 2
+    drive: Complexes = wanted * setpoint.seed
+    for _ in range(_START_ITERATIONS):
+        field = light.project(drive)
+        weights = (wanted / np.maximum(np.abs(field), 1e-15)) ** _START_GAIN
+        drive = np.abs(drive) * weights * np.exp(1j * np.angle(field))
+        drive /= math.hypot(*np.abs(drive))
+    return drive
 
 
 def _first_frame(light: Propagator, optics: Optics, method: Method, setpoint: Setpoint) -> Hologram:

@@ -13,7 +13,6 @@ from slmserver.backends import create_backend
 from slmserver.backends.base import Setpoint
 from slmserver.backends.cuda import lane
 from slmserver.optics import Calibration, Optics
-from slmserver.solver.cold_start import converge
 from slmserver.solver.methods import Default, Method, Wpgs
 
 gpu = hostgpu.HostGpu(sys.argv[1], sanitize=True)
@@ -37,7 +36,12 @@ parked = (np.arange(41) == 40).astype(float)
 seed = np.exp(2j * np.pi * rng.random(41))
 setpoint = Setpoint((1 - parked) / 40**0.5, parked, seed, np.ones(41), np.full(41, 0.7))
 
-drive, _ = converge(light := backend.plan(positions_um), setpoint, setpoint.seed, np.ones(41, bool))
+light, wanted = backend.plan(positions_um), setpoint.amplitudes + parked / 2
+drive = wanted * seed
+for _ in range(12):  # weighted Gerchberg-Saxton
+    field = light.project(drive)
+    drive = np.abs(drive) * (wanted / np.abs(field)) ** 0.6 * field / np.abs(field)
+    drive /= np.linalg.norm(drive)
 last = light.advance(Method(), None, np.full(41, -1), setpoint._replace(seed=drive))
 worst = 0
 for rule in 3 * [Default(5, parks=True)] + [Wpgs(5), Default(5, True, True)]:

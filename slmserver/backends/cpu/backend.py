@@ -10,6 +10,7 @@ import psutil
 from slmserver.arrays import Floats, Integers
 from slmserver.backends.base import (
     NO_SPOTS,
+    Backend,
     Hologram,
     Progress,
     Rule,
@@ -50,8 +51,9 @@ def _runs(blocks: int, threads: int) -> Int64s:
     return np.array(starts, np.int64)
 
 
-class CpuBackend:
+class CpuBackend(Backend):
     name = "cpu"
+    on_host = True
 
     def __init__(self, optics: CalibratedOptics, threads: int | None) -> None:
         self.shape, self._arranger = optics.shape, Arranger(optics)

@@ -1,12 +1,13 @@
 """The GPU back ends. Frames go by one lane, and the light between two frames by another."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
 from slmserver.arrays import Complexes, Floats, Integers, Mask
 from slmserver.backends.base import (
     SINGLE_SWEEPS,
+    Backend,
     Hologram,
     Progress,
     Propagator,
@@ -14,14 +15,17 @@ from slmserver.backends.base import (
     RulePropagator,
     Setpoint,
 )
+from slmserver.backends.cuda.batches import in_batches
 from slmserver.backends.cuda.device import Device
 from slmserver.backends.cuda.lane import Lane, Queued
 from slmserver.backends.cuda.packet import Layout
 from slmserver.optics import CalibratedOptics
 
 
-class CudaBackend:
+class CudaBackend(Backend):
     """Frames are made in the order in which they are queued."""
+
+    on_host = False
 
     def __init__(self, name: str, optics: CalibratedOptics, device: Device | None = None) -> None:
         self.name, device = name, device or Device()
@@ -47,6 +51,11 @@ class CudaBackend:
 
     def plan(self, positions_um: Floats) -> Propagator:
         return _CudaPropagator(self._frames, self._aside, self._frames.lay_out(positions_um))
+
+    def advance_queued(
+        self, rule: Rule, last: Hologram, frames: Iterable[tuple[Floats, Integers, Setpoint]]
+    ) -> Iterator[Hologram]:
+        return in_batches(self._frames, rule, last, frames)
 
     def queue(
         self,
