@@ -181,8 +181,10 @@ def test_aborting_while_preparing_and_after(slm_rig, client, connect, monkeypatc
     gate, peer = Gate(monkeypatch, Solver, "advance"), connect(slm_rig.endpoint)
     peer.send({"op": "move", "positions_um": END_UM.tolist(), "prepare": True})
     gate.wait_for_a_call()
-    assert client.abort() == [move.sequence + 1]
+    (aborter := connect(slm_rig.endpoint, zmq.DEALER)).send({"op": "abort"})
+    assert aborter.ask({"op": "status"})["state"] == "solving"
     gate.opened.set()
+    assert aborter.receive()["aborted"] == [move.sequence + 1]
     assert peer.receive()["error"]["code"] == "aborted"
     assert client.abort(move) == [move.sequence]
     assert refusal(client.arm, move).code == "not_prepared"

@@ -221,3 +221,44 @@ def test_a_flat_mask_does_not_outlast_a_restart(tmp_path):
         rig.client.show_mask(0 * mask, allow_flat=True)
     with rig_in(tmp_path) as rig:
         np.testing.assert_array_equal(rig.slm.frames[-1].mask, mask)
+
+
+@pytest.mark.parametrize("calibrate", [False, True])
+@pytest.mark.parametrize("then", ["load it as a pattern", "change the calibration"])
+def test_a_flat_mask_is_known_by_its_content(tmp_path, calibrate, then):
+    with rig_in(tmp_path) as rig:
+        rig.client.calibrate(zernike_waves=[[2, 2, 0.5]], aperture_radius_mm=0.5)
+    with rig_in(tmp_path) as rig:
+        rig.client.set_traps(TRAPS_UM)
+        rig.client.show_mask(np.full((64, 96), 9, np.uint8), calibrate=calibrate, allow_flat=True)
+        assert (np.ptp(rig.client.get_mask()) > 0) == calibrate
+        if then == "load it as a pattern":
+            rig.client.save_pattern("flat")
+            rig.client.load_pattern("flat")
+        else:
+            rig.client.calibrate(off=["zernike_waves"])
+    with rig_in(tmp_path) as rig:
+        np.testing.assert_array_equal(rig.client.get_traps().positions_um, TRAPS_UM)
+        assert len(rig.slm.frames) == 1
+
+
+@pytest.mark.parametrize("with_traps", [False, True])
+def test_a_state_file_that_holds_a_flat_mask_does_not_bring_it_back(tmp_path, with_traps):
+    with rig_in(tmp_path) as rig:
+        if with_traps:
+            rig.client.set_traps(TRAPS_UM)
+        expected = [frame.mask for frame in rig.slm.frames]
+        rig.client.show_mask(grating := np.tile(np.uint8([0, 128]), (64, 48)))
+    with rig_in(tmp_path) as rig:
+        np.testing.assert_array_equal(rig.slm.frames[0].mask, grating)
+    arrays = dict(np.load(io.BytesIO((tmp_path / "state.npz").read_bytes())))
+    np.savez(tmp_path / "state.npz", **arrays | {"shown.mask": 0 * grating})
+    with rig_in(tmp_path) as rig:
+        np.testing.assert_array_equal([frame.mask for frame in rig.slm.frames], expected)
+
+
+def test_a_lone_trap_in_the_zeroth_order_is_a_flat_mask_too(tmp_path):
+    with rig_in(tmp_path) as rig:
+        rig.client.set_traps([[0, 0]])
+    with rig_in(tmp_path) as rig:
+        assert rig.slm.frames == []

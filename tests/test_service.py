@@ -201,7 +201,8 @@ def test_a_full_queue_refuses_and_stopping_answers_everyone(slm_config, connect,
         assert (refused["id"], refused["error"]["code"]) == (3, "busy")
         gate.wait_for_a_call()
         gate.opened.set()
-    replies = {reply["id"]: reply for reply in (peer.receive() for _ in range(3))}
+        first = peer.receive()
+    replies = {reply["id"]: reply for reply in (first, peer.receive(), peer.receive())}
     assert replies[0]["ok"]
     assert all(reply["ok"] or reply["error"]["code"] == "stopping" for reply in replies.values())
     assert len(rig.slm.frames) == sum(reply["ok"] for reply in replies.values())

@@ -154,6 +154,7 @@ class Daemon:
 
     def _tick(self, threads: list[threading.Thread]) -> bool:
         self._watchdog.tick()
+        self._sequences.reply_to_waiters()  # whose deadlines may have passed
         return not self._panel.faults.driver_hung and all(thread.is_alive() for thread in threads)
 
     def _ops(self, folder: Path, telemetry: str, lease: Lease) -> dict[str, Op]:

@@ -14,6 +14,7 @@ from slmserver.service.wire.sockets import Envelope, Router
 
 MAX_PENDING = 256
 MAX_PENDING_BYTES = 256 * 2**20
+STOPPING = "the daemon is stopping"
 
 Handler = Callable[[Any, "Job"], Any]
 
@@ -36,14 +37,13 @@ class Job:
         self._backlog, self._router, self._senders = backlog, router, [sender]
 
     def check_wanted(self) -> None:
+        """Raise a refusal if the deadline has passed, or the request has its reply already."""
         if self.answer or time.perf_counter() > self.deadline_s:
             late = f"{1e3 * (self.deadline_s - self.received_s):.6g} ms"
-            raise Refusal(
-                "expired", f"the request could not be shown within {late}, and was dropped"
-            )
+            raise Refusal("expired", f"the request was not done within {late}, and was dropped")
 
     def reply(self, outcome: Outcome) -> None:
-        """Only the first call counts."""
+        """Send the reply. Only the first call counts."""
         backlog, answer = self._backlog, protocol.encode(outcome, self.id)
         with backlog.lock:
             if self.answer:
@@ -59,6 +59,7 @@ class Job:
             backlog.faults.events.request(self.op, self.id, self.shot, outcome, self.received_s)
 
     def reply_also_to(self, retry: "Job") -> None:
+        """Give a retry of this request the same reply, now or when there is one."""
         with self._backlog.lock:
             if self.answer is None:  # the oldest are those most likely to have hung up
                 self._senders = self._senders[-MAX_PENDING:] + retry._senders
@@ -90,16 +91,18 @@ class Backlog:
         self.queue.put((handler, given, job))
 
     def refuse_all(self, refusal: Refusal) -> None:
+        """Send this refusal to every job that has no reply yet."""
         with self.lock:
             jobs = list(self.pending)
         for job in jobs:
             job.reply(refusal)
 
     def stop(self) -> None:
-        """Let the solver's and the driver's loops end after the frames in hand."""
+        """Let the solver's loop end at its next checkpoint, and the driver's after its write."""
         self.stopping = True
         self.queue.put(None)
 
     def check_running(self) -> None:
+        """Raise a refusal if the daemon is stopping."""
         if self.stopping:
-            raise Refusal("stopping", "the daemon is stopping")
+            raise Refusal("stopping", STOPPING)

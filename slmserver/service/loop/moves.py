@@ -2,89 +2,135 @@
 
 import time
 from collections.abc import Iterator
-from typing import Any
 
+import numpy as np
+
+from slmserver.arrays import Floats
+from slmserver.interruption import checkpoint, interruptible
 from slmserver.motion import planning
 from slmserver.motion.frames import Step, solve_plan
-from slmserver.service.loop.jobs import Job
+from slmserver.service.loop.jobs import STOPPING, Job
 from slmserver.service.loop.panel import POLL_S
 from slmserver.service.loop.pipeline import Pipeline
 from slmserver.service.loop.playback import Player
-from slmserver.service.loop.runs import FIGURES, Run
-from slmserver.service.loop.sequences import Sequence, Sequences
+from slmserver.service.loop.runs import FIGURES, Run, RunState
+from slmserver.service.loop.sequences import Recipe, Sequence, Sequences
 from slmserver.service.monitoring.faults import as_refusal
 from slmserver.service.state.setup import Setup
 from slmserver.service.wire.protocol import Refusal
+from slmserver.solver import Frame
 
 _AHEAD = 32  # frames that a streamed move may be solved ahead of the driver
 
 
 class MoveSolver:
+    """The handlers of `move`, `rearrange` and `arm` on the solver's thread."""
+
     def __init__(self, work: Pipeline, setup: Setup, sequences: Sequences) -> None:
         self._work, self._setup, self._sequences = work, setup, sequences
         planning.compile_planner(work.solver.optics)
 
     def move(self, given: tuple[Sequence, planning.Planner], job: Job) -> None:
+        """Plan a sequence, and then prepare it or stream it."""
         sequence, planner = given
-        solver, run = self._work.solver, sequence.run
-        start = self._work.traps_showing()
-        began_s = time.perf_counter()
-        plan, summary = planner.plan(start, solver)
-        summary |= {"sequence": sequence.number, "plan_ms": 1e3 * (time.perf_counter() - began_s)}
-        self._check_wanted(run)
-        sequence.start, sequence.length, run.frames = start, len(plan), len(plan)
-        size = start.mask.size, max(len(start.ids), len(plan.end.ids))
-        self._sequences.make_room(sequence, *size, in_reach=(start, self._setup.loading))
-        steps = solve_plan(
-            solver, start, plan, summary["warnings"], self._setup.measured, not sequence.prepared
-        )
-        if sequence.prepared:
-            job.reply(summary | self._prepare(sequence, steps))
-            return
-        job.check_wanted()
-        self._work.hand_over(Player(self._work.panel, self._work.backlog, sequence).play)
-        job.reply(summary | dict.fromkeys(FIGURES))
-        try:
-            self._stream(sequence, steps, min(_AHEAD, self._sequences.frames_that_fit(*size)))
-        except Exception as error:
-            run.stop("failed", str(refusal := as_refusal(error)))
-            raise refusal from None
+        solver, run = self._work.solver, sequence.first_run
+        run.take_up()
+        with self._until_aborted(run):
+            start = self._work.traps_showing()
+            began_s = time.perf_counter()
+            plan, summary = planner.plan(start, solver)
+            plan_ms = 1e3 * (time.perf_counter() - began_s)
+            summary |= {"sequence": sequence.number, "plan_ms": plan_ms}
+            checkpoint()
+            sequence.start, sequence.length, run.frames = start, len(plan), len(plan)
+            size = start.mask.size, max(len(start.ids), len(plan.end.ids))
+            self._sequences.make_room(sequence, *size, in_reach=(start, self._setup.loading))
+            if sequence.prepared:
+                end_gains = self._setup.measured.find(plan.end.positions_um)
+                last = self._prepare(sequence, start, Recipe(plan, summary["warnings"], end_gains))
+                run.mark_prepared()
+                job.reply(summary | last.figures | {"warnings": last.warnings})
+                return
+        steps = solve_plan(solver, start, plan, summary["warnings"], self._setup.measured, True)
+        ahead = min(_AHEAD, self._sequences.frames_that_fit(*size))
+        with run.streaming():
+            self._work.hand_over(self._player(sequence, run).play)
+            job.reply(summary | dict.fromkeys(FIGURES))
+            self._stream(sequence, steps, ahead)
 
-    def arm(self, sequence: Sequence, job: Job) -> None:
-        showing = self._work.wait_for_panel()
-        job.check_wanted()
-        if sequence.dropped:
-            raise Refusal("not_prepared", f"sequence {sequence.number} is gone: {sequence.dropped}")
-        if sequence.start is not showing:
-            raise Refusal(
-                "stale_sequence",
-                f"sequence {sequence.number} starts from a mask that is no longer on the panel; "
-                + ("reset first" if sequence.start is self._setup.loading else "prepare it again"),
-            )
-        self._work.hand_over(Player(self._work.panel, self._work.backlog, sequence).arm, job)
+    def arm(self, given: tuple[Sequence, Run], job: Job) -> None:
+        """Hand a prepared sequence to the driver, solving it again if feedback changed its end."""
+        sequence, run = given
+        run.take_up()
+        with self._until_aborted(run):
+            showing, recipe = self._work.wait_for_panel(), sequence.recipe
+            checkpoint()
+            if recipe is None:
+                gone = f"sequence {sequence.number} is gone: {sequence.dropped}"
+                raise Refusal("not_prepared", gone)
+            if showing is None or sequence.start is not showing:
+                from_loading = sequence.start is self._setup.loading
+                raise Refusal(
+                    "stale_sequence",
+                    f"sequence {sequence.number} starts from a mask that is no longer on the "
+                    f"panel; {'reset first' if from_loading else 'prepare it again'}",
+                )
+            end_gains = self._setup.measured.find(recipe.plan.end.positions_um)
+            if not _same_gains(end_gains, recipe.end_gains):
+                self._prepare(sequence, showing, recipe._replace(end_gains=end_gains))
+        self._work.hand_over(self._player(sequence, run).arm, job)
 
-    def _prepare(self, sequence: Sequence, steps: Iterator[Step]) -> dict[str, Any]:
-        run = sequence.run
-        for index, step in enumerate(steps):
-            sequence.steps[index] = step
-            with run.changed:
-                self._check_wanted(run)
-                if index == sequence.length - 1:
-                    run.state = "prepared"
-        return {**step.figures, "warnings": step.warnings}
+    def _player(self, sequence: Sequence, run: Run) -> Player:
+        return Player(self._work.panel, self._work.backlog, sequence, run)
+
+    def _until_aborted(self, run: Run) -> interruptible:
+        """Let `abort` stop the work too, beside all that stops any request."""
+
+        def check() -> None:
+            run.check_wanted()
+            self._work.check_wanted()
+
+        return interruptible(check)
+
+    def _prepare(self, sequence: Sequence, start: Frame, recipe: Recipe) -> Step:
+        """Solve every frame, and give the last. The sequence changes only if all are solved."""
+        solver, measured = self._work.solver, self._setup.measured
+        steps: list[Step] = []
+        for step in solve_plan(solver, start, recipe.plan, recipe.warnings, measured, False):
+            steps.append(step)
+            checkpoint()
+        sequence.steps, sequence.recipe = dict(enumerate(steps)), recipe
+        return steps[-1]
 
     def _stream(self, sequence: Sequence, steps: Iterator[Step], ahead: int) -> None:
-        run = sequence.run
-        for index, step in enumerate(steps):
-            with run.changed:
-                sequence.steps[index] = step
-                run.changed.notify_all()
-                while index - len(run.times_s) >= ahead and not run.ending:
-                    run.changed.wait(POLL_S)
-                if run.ending:
-                    return
+        """Solve the frames of a move that has started, and to which no deadline applies now."""
+        run = sequence.first_run
+        solved = 0
 
-    def _check_wanted(self, run: Run) -> None:
-        self._work.backlog.check_running()
-        if run.ending:
-            raise Refusal("aborted", f"sequence {run.sequence} was aborted before it was ready")
+        def has_room() -> bool:
+            return solved - len(run.times_s) <= ahead
+
+        def check() -> None:
+            if self._work.backlog.stopping:
+                run.stop(RunState.ABORTED, STOPPING)
+            run.check_wanted()
+
+        try:
+            with interruptible(check):
+                for step in steps:
+                    sequence.steps[solved] = step
+                    solved += 1
+                    run.wake()
+                    while not (has_room() or run.stopping):
+                        run.wait_until(has_room, POLL_S)
+                    check()
+        except Exception as error:
+            refusal = as_refusal(error)
+            run.stop(RunState.FAILED, str(refusal))  # which changes nothing if it was stopped
+            raise refusal from None
+
+
+def _same_gains(first: Floats | None, second: Floats | None) -> bool:
+    if first is None or second is None:
+        return first is second
+    return np.array_equal(first, second)

@@ -5,7 +5,8 @@ from collections.abc import Callable
 from concurrent.futures import Future
 from typing import Any
 
-from slmserver.service.loop.jobs import Backlog, Job
+from slmserver.interruption import interruptible
+from slmserver.service.loop.jobs import Backlog, Handler, Job
 from slmserver.service.loop.panel import Panel
 from slmserver.service.monitoring.faults import as_refusal
 from slmserver.service.wire.protocol import Refusal
@@ -13,29 +14,43 @@ from slmserver.solver import Frame, Solver
 
 
 class Pipeline:
-    """No frame is shown unless the one that it was solved from is up."""
+    """The solver's loop. No frame is shown unless the one that it was solved from is up."""
 
     def __init__(self, solver: Solver, panel: Panel, backlog: Backlog) -> None:
         self.solver, self.panel, self.backlog = solver, panel, backlog
-        self.working = False
+        self._job: Job | None = None
+
+    @property
+    def working(self) -> bool:
+        """Whether a request is in hand."""
+        return self._job is not None
 
     def run(self) -> None:
+        """Call the handler of each request in turn, until the daemon stops."""
         try:
-            while message := self.backlog.queue.get():
-                handler, given, job = message
-                self.working = True
-                try:
-                    self.backlog.check_running()
-                    job.check_wanted()
-                    handler(given, job)
-                except Exception as error:
-                    refusal = as_refusal(error)
-                    if refusal.code in ("device_error", "internal_error"):
-                        self.panel.faults.set("solver", str(refusal))
-                    job.reply(refusal)
-                self.working = False
+            with interruptible(self.check_wanted):
+                while message := self.backlog.queue.get():
+                    self._handle(*message)
         finally:
             self.panel.tasks.put(None)
+
+    def check_wanted(self) -> None:
+        """Raise a refusal if the daemon is stopping, or the request in hand has expired."""
+        self.backlog.check_running()
+        if self._job:
+            self._job.check_wanted()
+
+    def _handle(self, handler: Handler, given: Any, job: Job) -> None:
+        self._job = job
+        try:
+            self.check_wanted()
+            handler(given, job)
+        except Exception as error:
+            refusal = as_refusal(error)
+            if refusal.code in ("device_error", "internal_error"):
+                self.panel.faults.set("solver", str(refusal))
+            job.reply(refusal)
+        self._job = None
 
     def show_next(self, job: Job, solve: Callable[..., Frame], *given: Any, **keys: Any) -> None:
         """Solve a frame while the one before is written. The driver's thread replies."""
@@ -51,8 +66,7 @@ class Pipeline:
                 return
             before = panel.shown.frame  # the write failed meanwhile: start again from the panel
             panel.reserved.release()
-            self.backlog.check_running()
-            job.check_wanted()
+            self.check_wanted()
 
     def hand_over(self, task: Callable[..., None], *given: Any) -> None:
         """Have the driver's thread do a task, which reports its own errors."""
@@ -79,7 +93,7 @@ class Pipeline:
         return frame
 
     def recover(self, request: object, job: Job) -> None:
-        """The operator's one command for any fault."""
+        """Make a new back end or take the driver back, whichever has a fault."""
         faults = self.panel.faults
         if "solver" in faults.current:
             self.solver.calibrate(self.solver.optics.calibration)  # which makes a new back end

@@ -6,8 +6,9 @@ import time
 from collections.abc import Callable
 from functools import partial
 
-from slmserver.service.loop.jobs import Backlog, Job
+from slmserver.service.loop.jobs import STOPPING, Backlog, Job
 from slmserver.service.loop.panel import POLL_S, Panel
+from slmserver.service.loop.runs import Run, RunState
 from slmserver.service.loop.sequences import Sequence
 from slmserver.service.wire.protocol import Refusal
 
@@ -26,14 +27,16 @@ class _Stopped(Exception):
 
 
 class Player:
-    def __init__(self, panel: Panel, backlog: Backlog, sequence: Sequence) -> None:
+    """The driver's part in one run of a sequence."""
+
+    def __init__(self, panel: Panel, backlog: Backlog, sequence: Sequence, run: Run) -> None:
         self._panel, self._backlog, self._sequence = panel, backlog, sequence
-        self._run, self._cue = sequence.run, sequence.run.cue
+        self._run, self._cue = run, run.cue
         self._period_s = (self._cue.frame_period_ms or 0) / 1e3
         self._polled_s = time.perf_counter()
 
     def arm(self, job: Job) -> None:
-        """`play`, replying to the job once a trigger would be seen."""
+        """Do as `play`, replying to the job once a trigger would be seen."""
         if self._cue.trigger == "hardware" and not self._panel.driver.has_trigger:
             job.reply(Refusal("bad_value", "this panel has no trigger input"))
         if not job.answer:  # as it also has if the driver hung meanwhile
@@ -42,7 +45,7 @@ class Player:
             job.reply(Refusal("driver_error", self._run.record()["reason"]))
 
     def play(self, job: Job | None = None) -> None:
-        """Finish the run, whatever happens."""
+        """Show the frames, and finish the run whatever happens."""
         run, panel = self._run, self._panel
         try:
             if self._sequence.prepared:
@@ -56,7 +59,7 @@ class Player:
         except _Stopped:
             pass
         except Exception as error:
-            run.stop("failed", str(panel.failed(error)))
+            run.stop(RunState.FAILED, str(panel.failed(error)))
         run.finish(panel.shown.number)
         panel.events.add("run", **{**run.record(), "frame_times_ms": []})
         panel.events.background_work_allowed.set()
@@ -123,24 +126,17 @@ class Player:
     def _note(self, time_s: float) -> None:
         run, steps = self._run, self._sequence.steps
         index = len(run.times_s)
-        frame, run.figures, run.warnings, latest = (
-            steps[index] if self._sequence.size_bytes else steps.pop(index)
-        )
+        step = steps[index] if self._sequence.size_bytes else steps.pop(index)
         late = run.late[-1:] == [index]
-        self._panel.now_showing(frame)
-        self._panel.events.frame(self._panel.shown.number, frame, None, run.sequence, late, latest)
-        with run.changed:
-            run.state = "running"
-            run.times_s.append(time_s)
-            run.changed.notify_all()
+        self._panel.now_showing(step.frame)
+        number = self._panel.shown.number
+        self._panel.events.frame(number, step.frame, None, run.sequence, late, step.latest)
+        run.note_shown(step, time_s, number)
 
     def _await(self, happened: Callable[[], bool], deadline_s: float = math.inf) -> None:
-        run = self._run
         while not happened():
             self._check(deadline_s)
-            with run.changed:
-                wait_s = min(POLL_S, deadline_s - time.perf_counter())
-                run.changed.wait_for(lambda: happened() or run.ending, wait_s)
+            self._run.wait_until(happened, min(POLL_S, deadline_s - time.perf_counter()))
 
     def _sleep_until(self, due_s: float) -> None:
         while True:
@@ -160,10 +156,11 @@ class Player:
         run, now_s = self._run, time.perf_counter()
         self._panel.beat()
         if self._backlog.stopping:
-            run.stop("aborted", "the daemon is stopping")
+            run.stop(RunState.ABORTED, STOPPING)
         if now_s >= deadline_s:
-            run.stop("timed_out", f"no trigger came within {self._cue.trigger_timeout_s:g} s")
-        if run.ending:
+            reason = f"no trigger came within {self._cue.trigger_timeout_s:g} s"
+            run.stop(RunState.TIMED_OUT, reason)
+        if run.stopping:
             raise _Stopped
         if now_s > self._polled_s + POLL_S:
             self._polled_s = now_s

@@ -6,7 +6,9 @@ from typing import Any
 
 import structlog
 
+from slmserver.arrays import Mask
 from slmserver.config.tables import ConfigError
+from slmserver.optics import CalibratedOptics
 from slmserver.optics.calibration import digest
 from slmserver.service.loop.pipeline import Pipeline
 from slmserver.service.state.file import State, StateError, read_state, write_state
@@ -18,12 +20,16 @@ from slmserver.solver.feedback import MeasuredPatterns
 _EVERY_S = 0.4
 _PATIENCE_S = 0.4  # for a move to be solved, or a fast run to end
 _LOOKS = 8
+_FLAT_SHARE = 0.9  # of the light in the zeroth order, above which a mask counts as flat
 
 log = structlog.get_logger()
 
 
 class StateSaver:
-    """It looks for changes, so the other threads need do nothing."""
+    """The keeper of the state file. It looks for changes, so the other threads need do nothing.
+
+    A flat mask can do damage at full laser power, so the loading pattern is restored in its place.
+    """
 
     def __init__(self, folder: Path, work: Pipeline, setup: Setup) -> None:
         self._path, self._solver = folder / "state.npz", work.solver
@@ -52,6 +58,7 @@ class StateSaver:
         return None
 
     def run(self) -> None:
+        """Save each change, until `stop` and once more then."""
         while not self._stopped.wait(_EVERY_S):
             for _ in range(_LOOKS):
                 if self._work.working or not self._panel.events.background_work_allowed.is_set():
@@ -60,6 +67,7 @@ class StateSaver:
         self._save()
 
     def stop(self) -> None:
+        """Let `run` end."""
         self._stopped.set()
 
     def _take_up(self, state: State) -> Frame | None:
@@ -72,10 +80,15 @@ class StateSaver:
         layers, measured = self._setup.layers.changing(changes), MeasuredPatterns(state.measured)
         if changes:
             self._solver.calibrate(layers.calibration)
-        frame = up_to_date(self._solver, state.shown) if state.shown else None
-        self._setup.layers, self._setup.measured = layers, measured
-        self._setup.loading = frame if state.loading is state.shown else state.loading
-        return frame
+        shown = up_to_date(self._solver, state.shown) if state.shown else None
+        loading = shown if state.loading is state.shown else state.loading
+        if shown and _is_flat(shown.mask, self._solver.optics):
+            log.warning("the saved mask is flat, and is not shown again")
+            shown = loading = up_to_date(self._solver, loading) if loading else None
+            if shown and _is_flat(shown.mask, self._solver.optics):
+                shown = None
+        self._setup.layers, self._setup.measured, self._setup.loading = layers, measured, loading
+        return shown
 
     def _configured(self, name: str) -> str:
         if name not in self._digests:
@@ -84,14 +97,16 @@ class StateSaver:
 
     def _look(self) -> tuple[Any, ...]:
         setup = self._setup
-        if (shown := self._panel.shown.frame) in setup.flat:
-            shown = setup.loading
-        return shown, setup.loading, setup.measured, setup.layers
+        return self._panel.shown.frame, setup.loading, setup.measured, setup.layers
 
     def _save(self) -> None:
         if (now := self._look()) == self._saved:
             return
         shown, loading, measured, layers = now
+        # The next start looks too, but by then the calibration may be another than the mask's.
+        optics = self._setup.mask_optics
+        if shown and not len(shown.ids) and optics and _is_flat(shown.mask, optics):
+            shown = loading
         changes = {name: (layers.values[name], self._configured(name)) for name in layers.changed}
         state = State(shown, loading, measured.tables, changes)
         try:
@@ -102,3 +117,11 @@ class StateSaver:
         else:
             self._saved = now
             self._panel.faults.clear("state")
+
+
+def _is_flat(mask: Mask, optics: CalibratedOptics) -> bool:
+    """Tell whether a mask has one grey, or leaves the light flat once the calibration acts."""
+    if mask.min() == mask.max():
+        return True
+    zeroth_order = optics.light(mask).sum()  # the beam's amplitude sums to one
+    return bool(abs(zeroth_order) ** 2 > _FLAT_SHARE)

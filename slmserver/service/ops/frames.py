@@ -6,6 +6,7 @@ import numpy as np
 
 from slmserver.arrays import Mask
 from slmserver.config import layers
+from slmserver.interruption import interruptible
 from slmserver.optics import Optics
 from slmserver.service.loop.jobs import Job
 from slmserver.service.loop.panel import described
@@ -67,13 +68,13 @@ class FrameOps:
     def show_mask(self, checked: tuple[Mask, bool], job: Job) -> None:
         mask, calibrate = checked
         frame = bare_frame(self._solver.optics.encode(mask / 256) if calibrate else mask)
-        if mask.min() == mask.max():
-            self._setup.flat.add(frame)
         self.recall(frame, job)
 
     def recall(self, frame: Frame, job: Job) -> None:
         """Show a frame that was made before."""
         self._solver.frame = frame = up_to_date(self._solver, frame)
+        if not len(frame.ids):
+            self._setup.mask_optics = self._solver.optics
         self._work.hand_over(self._panel.show, job, frame)
 
     def feedback(self, request: Feedback, job: Job) -> None:
@@ -117,7 +118,8 @@ class FrameOps:
                 self._work.wait_for(self._panel.write, job, frame)
                 setup.loading = frame if setup.loading is before else setup.loading
         except Exception as error:
-            solver.calibrate(old.calibration)
+            with interruptible(None):  # whatever stopped the request would stop this too
+                solver.calibrate(old.calibration)
             if isinstance(error, TrapError):
                 raise Refusal("bad_calibration", str(error)) from None
             raise

@@ -39,12 +39,13 @@ class Queries:
 
     def status(self, request: Arguments, job: Job) -> None:
         (number, frame), run = self._panel.shown, self._sequences.active
+        state = "solving" if self._work.backlog.pending else "idle"
         job.reply(
             {
                 **self._identity,
                 **self._work.solver.optics.figures(),
                 "frame": number,
-                "state": run.state if run else "solving" if self._work.backlog.pending else "idle",
+                "state": run.state.value if run else state,
                 "sequence": run.sequence if run else None,
                 "traps": len(frame.ids) if frame else 0,
                 "faults": self._panel.faults.current,

@@ -1,10 +1,10 @@
 """What stands from one request to the next, beside the frame on the panel."""
 
 from dataclasses import dataclass, field
-from weakref import WeakSet
 
 from slmserver.arrays import Floats
 from slmserver.config.layers import Layers
+from slmserver.optics import CalibratedOptics
 from slmserver.solver import Frame, Solver
 from slmserver.solver.aim import Order
 from slmserver.solver.feedback import MeasuredPatterns, Round
@@ -13,13 +13,14 @@ from slmserver.solver.traps import check_traps
 
 @dataclass(eq=False)
 class Setup:
-    """But for `flat`, the values are replaced and never changed, so any thread may read them."""
+    """The daemon's standing settings. Each is replaced, not changed, so any thread may read it."""
 
     layers: Layers
     loading: Frame | None = None  # what `reset` goes back to
     measured: MeasuredPatterns = field(default_factory=MeasuredPatterns)
     feedback_round: Round | None = None  # the latest; it is not saved
-    flat: WeakSet[Frame] = field(default_factory=WeakSet)  # masks that no restart may bring back
+    #: Those in force when a mask without traps was last shown, since `calibrate` leaves that as is.
+    mask_optics: CalibratedOptics | None = None
 
 
 def solve_again(solver: Solver, frame: Frame, gains: Floats | None = None) -> Frame:
