@@ -44,7 +44,9 @@ log = structlog.get_logger()
 
 
 class Daemon:
-    """Construction checks the config and compiles the solver; `run` binds, opens and serves.
+    """The whole service, from its sockets to its driver.
+
+    Construction checks the config and compiles the solver; `run` binds, opens and serves.
 
     `restart` is how the `recover` op starts the process anew. `listeners` get every event.
     """
@@ -105,7 +107,10 @@ class Daemon:
             panel.run()
 
     def stop(self) -> None:
-        """Safe from any thread and in a signal handler. The last mask is left up."""
+        """Let `run` end, leaving the last mask up.
+
+        It is safe from any thread and in a signal handler.
+        """
         self._backlog.stop()
 
     @contextmanager

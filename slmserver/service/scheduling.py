@@ -13,7 +13,7 @@ _EXECUTION_SPEED, _IGNORE_TIMER_RESOLUTION = 1, 4
 
 
 def keep_threads_prompt() -> None:
-    """Call it once everything is imported."""
+    """Shorten the process's pauses and timer ticks. Call it once everything is imported."""
     gc.freeze()  # a full collection over all that Numba and SciPy import would hold up a frame
     if sys.platform == "win32":
         sys.setswitchinterval(_WINDOWS_TICK_MS / 1e3)

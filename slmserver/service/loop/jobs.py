@@ -78,7 +78,7 @@ class Backlog:
         self.queue: SimpleQueue[tuple[Handler, Any, Job] | None] = SimpleQueue()
 
     def add(self, handler: Handler, given: Any, job: Job) -> None:
-        """The solver's thread will call `handler(given, job)`."""
+        """Queue a call of `handler(given, job)` for the solver's thread, or raise a refusal."""
         self.check_running()
         with self.lock:
             if self.faults.driver_hung:

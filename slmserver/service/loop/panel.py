@@ -27,7 +27,9 @@ class Shown(NamedTuple):
 
 
 class Panel:
-    """The solver's thread takes `reserved` and posts a task, at whose end it is released.
+    """The driver's loop, and the record of what it has shown.
+
+    The solver's thread takes `reserved` and posts a task, at whose end it is released.
 
     Other threads may read the public attributes, but call no method.
     """
@@ -47,6 +49,7 @@ class Panel:
         self._tended_s = self._retry_s = self._wait_s = 0.0
 
     def run(self) -> None:
+        """Do each task in turn, and look after the driver in between."""
         while True:
             self._tend()
             try:
@@ -82,6 +85,7 @@ class Panel:
         self.events.frame(self.shown.number, frame, latency_ms)
 
     def attempt(self, done: Future[None], task: Callable[..., None], given: Any) -> None:
+        """Do a task, and pass its end or its error to the thread that waits on `done`."""
         try:
             task(*given)
             done.set_result(None)
@@ -89,9 +93,11 @@ class Panel:
             done.set_exception(error)
 
     def beat(self, allowance_s: float = 0.0) -> None:
+        """Tell the watchdog that this thread is alive, and allow its next call extra time."""
         self.pulse, self.faults.driver_hung = (time.perf_counter(), allowance_s), False
 
     def now_showing(self, frame: Frame) -> None:
+        """Note that a frame has reached the panel, which clears the faults that it disproves."""
         self.shown = Shown(self.shown.number + 1, frame)
         if self.faults.current:
             self.beat()

@@ -16,6 +16,8 @@ Event = tuple[str, dict[str, Any]]  # a topic and its fields
 
 
 class Events:
+    """A queue of events, which any thread may add to and the monitor drains."""
+
     def __init__(self) -> None:
         self._queue: deque[Event] = deque(maxlen=_MOST)
         #: Cleared while frames follow so fast that another thread's turn would make one late.
@@ -23,6 +25,7 @@ class Events:
         self.background_work_allowed.set()
 
     def add(self, topic: str, **fields: Any) -> None:
+        """Note an event with these fields and the time."""
         self._queue.append((topic, {"unix_s": time.time(), **fields}))
 
     def frame(
@@ -34,6 +37,7 @@ class Events:
         late: bool = False,
         figures: dict[str, float] | None = None,
     ) -> None:
+        """Note a frame that has been shown. `figures` replace the frame's own."""
         fields = {
             "unix_s": time.time(),
             "frame": number,
@@ -50,6 +54,7 @@ class Events:
     def request(
         self, op: str, request_id: object, shot: object, outcome: Outcome, received_s: float
     ) -> None:
+        """Note a request that has had its reply."""
         if not isinstance(request_id, int | None):
             text = request_id.hex() if isinstance(request_id, bytes) else str(request_id)
             request_id = text[:_LONGEST_TEXT]
@@ -62,6 +67,7 @@ class Events:
         self._queue.append(("request", fields))
 
     def drain(self) -> Iterator[Event]:
+        """Take the events out, oldest first. During a fast run they stay, unless they are many."""
         if not self.background_work_allowed.is_set() and len(self._queue) < _MOST // 2:
             return
         for _ in range(len(self._queue)):

@@ -38,6 +38,7 @@ class Faults:
         self.events, self._lock = events, threading.Lock()
 
     def set(self, part: str, message: str) -> None:
+        """Note what is wrong with a part, and report it if it is news."""
         message = message.encode(errors="replace").decode()
         with self._lock:
             if self.current.get(part) != message:
@@ -45,6 +46,7 @@ class Faults:
                 self.events.add("fault", part=part, message=message)
 
     def clear(self, part: str) -> None:
+        """Note that a part works again."""
         if part in self.current:
             with self._lock:
                 self.current = {k: v for k, v in self.current.items() if k != part}

@@ -17,6 +17,7 @@ _FLUSH_S = 1.0
 
 @contextlib.contextmanager
 def logging_to_stderr(as_json: bool) -> Iterator[None]:
+    """Send the log to standard error while the context lasts, as text or as JSON lines."""
     lines: queue.Queue[Any] = queue.Queue(_MOST)
     dropped = 0
     # Both escape control characters, so a client's text cannot start a line or steer a terminal.

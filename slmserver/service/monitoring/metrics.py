@@ -13,6 +13,7 @@ _BUCKETS_S = (0.001, 0.002, 0.005, 0.01, 0.015, 0.02, 0.03, 0.05, 0.1, 0.2, 0.5,
 
 @contextmanager
 def serving_metrics(address: str) -> Iterator[Listener]:
+    """Serve metrics over HTTP, giving the listener that feeds them. Raises ConfigError."""
     try:
         import prometheus_client as prometheus
     except ImportError:

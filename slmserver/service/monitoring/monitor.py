@@ -22,13 +22,17 @@ log = structlog.get_logger()
 
 
 class Monitor:
-    """`tick` is called twenty times a second, and says whether the daemon is fit."""
+    """The loop that passes events to the listeners.
+
+    `tick` is called twenty times a second, and says whether the daemon is fit.
+    """
 
     def __init__(self, events: Events, listeners: Sequence[Listener], tick: Callable[[], bool]):
         self._events, self._listeners, self._tick = events, listeners, tick
         self._stopped = threading.Event()
 
     def run(self) -> None:
+        """Tick and pass events on, until `stop` and once more then."""
         pinged_s, stopped = 0.0, False
         while not stopped:
             self._events.background_work_allowed.wait(_LONGEST_PAUSE_S)
@@ -41,11 +45,15 @@ class Monitor:
                     listener(topic, fields)
 
     def stop(self) -> None:
+        """Let `run` end."""
         self._stopped.set()
 
 
 def publisher(bound: Socket) -> Listener:
-    """ZeroMQ drops what a slow subscriber has no room for, and never waits."""
+    """Make the listener that publishes telemetry.
+
+    ZeroMQ drops what a slow subscriber has no room for, and never waits.
+    """
 
     def publish(topic: str, fields: dict[str, Any]) -> None:
         if topic != "request":
@@ -56,6 +64,8 @@ def publisher(bound: Socket) -> Listener:
 
 
 def journal(every_request: bool) -> Listener:
+    """Make the listener that logs faults, runs and refusals, and if asked every change."""
+
     def write(topic: str, fields: dict[str, Any]) -> None:
         if topic == "frame" or (
             topic == "request" and fields["code"] == "ok" and not every_request

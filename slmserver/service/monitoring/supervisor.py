@@ -16,7 +16,7 @@ log = structlog.get_logger()
 
 
 def notify_systemd(message: str) -> None:
-    """The protocol of sd_notify(3). It does nothing outside a systemd service."""
+    """Send a message as sd_notify(3) does. Outside a systemd service this does nothing."""
     address, family = os.environ.get("NOTIFY_SOCKET"), getattr(socket, "AF_UNIX", None)
     if address and family:
         with contextlib.suppress(OSError), socket.socket(family, socket.SOCK_DGRAM) as channel:
@@ -25,6 +25,8 @@ def notify_systemd(message: str) -> None:
 
 
 class _CompileNotices(logging.Handler):
+    """A log handler that passes on the news of compiling."""
+
     def emit(self, record: logging.LogRecord) -> None:
         message = record.getMessage()
         (log.warning if record.levelno > logging.WARNING else log.info)(message)
@@ -36,7 +38,7 @@ class _CompileNotices(logging.Handler):
 
 @contextlib.contextmanager
 def reporting_compiles() -> Iterator[None]:
-    """To the daemon's log, to systemd, which then waits on, and to a parent that has asked."""
+    """Report compiling to the log, to systemd, which then waits on, and to a parent that asked."""
     source, handler = logging.getLogger("slmserver.compiling"), _CompileNotices()
     source.addHandler(handler)
     try:

@@ -16,7 +16,10 @@ _LONGEST_ID = 256
 
 
 class Op(NamedTuple):
-    """Each handler takes the job second, and either may reply to it or raise."""
+    """What an op changes, and its handlers.
+
+    Each handler takes the job second, and either may reply to it or raise.
+    """
 
     #: A change needs the lease, and a retry is not applied again. The panel is barred during a run.
     changes: Literal["nothing", "daemon", "panel"]
@@ -25,6 +28,8 @@ class Op(NamedTuple):
 
 
 class Dispatcher:
+    """The socket thread's loop, which checks each request and passes it to its op."""
+
     def __init__(
         self,
         router: Router,
@@ -37,6 +42,7 @@ class Dispatcher:
         self._lease, self._sequences, self._retries = lease, sequences, _Retries()
 
     def run(self) -> None:
+        """Handle requests until the router stops."""
         while message := self._router.receive():
             sender, frames, congested = message
             job = Job(self._backlog, self._router, sender, len(frames[0]))
@@ -69,7 +75,9 @@ class Dispatcher:
 
 
 class _Retries:
-    """A retry has the id and the content of the last request with that id, which did not fail.
+    """The recent changes, by which a retry is known.
+
+    A retry has the id and the content of the last request with that id, which did not fail.
 
     A program may number a move's frames alike in every shot, so `set_traps` can repeat only the
     newest change. That one is kept whole, which spares each frame the making of a digest.

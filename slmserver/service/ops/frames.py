@@ -23,11 +23,13 @@ _STALE_SPOT_WIDTHS = 0.25
 
 
 def check_set_traps(solver: Solver, request: SetTraps, job: Job) -> tuple[Traps, Optics]:
+    """Check a request's traps, and give them with the optics that they were checked for."""
     optics = solver.optics
     return check_traps(optics, request.positions_um, request.amplitudes, request.ids), optics
 
 
 def check_show_mask(shape: tuple[int, int], request: ShowMask, job: Job) -> tuple[Mask, bool]:
+    """Check a request's mask, and give it with whether to apply the calibration."""
     if tuple(request.shape) != shape or len(request.data) != shape[0] * shape[1]:
         given = f"{' x '.join(map(str, request.shape[::-1]))} pixels in {len(request.data)} bytes"
         problem = f"the mask is {given} but the panel is {shape[1]} x {shape[0]} (width x height)"
@@ -40,18 +42,20 @@ def check_show_mask(shape: tuple[int, int], request: ShowMask, job: Job) -> tupl
 
 
 def check_feedback(request: Feedback, job: Job) -> Feedback:
+    """Check that a request asks for just one kind of feedback."""
     if request.clear + request.best + (request.intensities is not None) != 1:
         raise Refusal("bad_value", "feedback needs either intensities or clear or best")
     return request
 
 
 class FrameOps:
-    """For the solver's thread."""
+    """The handlers, on the solver's thread, of the ops that show one frame."""
 
     def __init__(self, work: Pipeline, setup: Setup) -> None:
         self._work, self._solver, self._panel, self._setup = work, work.solver, work.panel, setup
 
     def set_traps(self, checked: tuple[Traps, Optics], job: Job) -> None:
+        """Solve and show a frame, with any gains that were measured at its sites."""
         traps, optics = checked
         if self._solver.optics is not optics:  # the offset may have changed since the check
             check_traps(self._solver.optics, traps.positions_um, None, None)
@@ -60,12 +64,14 @@ class FrameOps:
         self._work.show_next(job, self._solver.advance, Order(traps, gains=gains), budgeted=True)
 
     def reset(self, request: Arguments, job: Job) -> None:
+        """Show the loading pattern again."""
         self._work.wait_for_panel()
         if (frame := self._setup.loading) is None:
             raise Refusal("no_frame", "there is nothing to go back to; set_traps comes first")
         self.recall(frame, job)
 
     def show_mask(self, checked: tuple[Mask, bool], job: Job) -> None:
+        """Show a client's own mask."""
         mask, calibrate = checked
         frame = bare_frame(self._solver.optics.encode(mask / 256) if calibrate else mask)
         self.recall(frame, job)
@@ -78,6 +84,7 @@ class FrameOps:
         self._work.hand_over(self._panel.show, job, frame)
 
     def feedback(self, request: Feedback, job: Job) -> None:
+        """Change the gains of the traps that are showing, and show the result."""
         setup, before = self._setup, self._work.traps_showing()
         began_s, latest, measured = time.perf_counter(), None, feedback.MeasuredPatterns()
         if request.clear:
@@ -103,6 +110,7 @@ class FrameOps:
         job.reply(figures | {"spread": spread, "warnings": [*frame.warnings, *warnings]})
 
     def calibrate(self, request: Calibrate, job: Job) -> None:
+        """Change calibration layers and show the same traps with them, or else change nothing."""
         values, revert = {name: layers.OFF[name] for name in request.off}, request.revert
         values |= {n: value for n in layers.OFF if (value := getattr(request, n)) is not None}
         solver, setup, before = self._solver, self._setup, self._work.wait_for_panel()

@@ -9,7 +9,7 @@ from slmserver.service.wire.protocol import Refusal
 
 
 class Lease:
-    """For the socket thread. It does not lapse during a run."""
+    """The control lease, which only the socket thread uses. It does not lapse during a run."""
 
     def __init__(self, sequences: Sequences) -> None:
         self._sequences = sequences
@@ -18,6 +18,7 @@ class Lease:
 
     @property
     def holder(self) -> str | None:
+        """The name that holds the lease, or None if it is free or has lapsed."""
         lapsed = self._holder and time.monotonic() > self._used_s + self._duration_s
         if lapsed and not self._sequences.active:
             self._holder = None
@@ -34,6 +35,7 @@ class Lease:
         self._used_s = time.monotonic()
 
     def take(self, request: TakeLease, job: Job) -> None:
+        """Take, renew or release the lease."""
         if request.duration_s and request.holder is None:
             raise Refusal("bad_value", "lease needs holder, a name for the program that takes it")
         if not request.force:

@@ -25,13 +25,14 @@ def _storing() -> Iterator[None]:
 
 
 class Patterns:
-    """The disk is read and written on the solver's thread, in turn with other requests."""
+    """The handlers of the pattern ops, which use the disk on the solver's thread."""
 
     def __init__(self, folder: Path, work: Pipeline, frame_ops: FrameOps) -> None:
         self._folder, self._work, self._frame_ops = folder / "patterns", work, frame_ops
 
     @_storing()
     def save(self, request: SavePattern, job: Job) -> None:
+        """Store the frame that is up under a name."""
         path, solver = self._path(request.name), self._work.solver
         if (frame := self._work.wait_for_panel()) is None:
             raise Refusal("no_frame", "nothing is showing; set_traps comes first")
@@ -50,6 +51,7 @@ class Patterns:
         job.reply({"name": request.name})
 
     def load(self, request: Named, job: Job) -> None:
+        """Show a stored frame."""
         try:
             frame = read_state(self._existing(request.name).read_bytes(), self._work.solver).shown
         except (OSError, StateError) as error:
@@ -59,11 +61,13 @@ class Patterns:
 
     @_storing()
     def delete(self, request: Named, job: Job) -> None:
+        """Remove a stored frame."""
         self._existing(request.name).unlink()
         job.reply({"name": request.name})
 
     @_storing()
     def names(self, request: Arguments, job: Job) -> None:
+        """Reply with the names of the stored frames."""
         found = []
         for path in self._folder.glob("*.npz"):
             # Loading a damaged one by its name tells what is wrong.

@@ -25,6 +25,8 @@ from slmserver.solver import Frame
 
 
 class Queries:
+    """The handlers of the ops that change nothing."""
+
     def __init__(
         self,
         work: Pipeline,
@@ -38,6 +40,7 @@ class Queries:
         self._picturing = threading.Lock()
 
     def status(self, request: Arguments, job: Job) -> None:
+        """Reply with what the daemon is, what it is doing, and its faults."""
         (number, frame), run = self._panel.shown, self._sequences.active
         state = "solving" if self._work.backlog.pending else "idle"
         job.reply(
@@ -54,6 +57,7 @@ class Queries:
         )
 
     def get_traps(self, request: OfFrame, job: Job) -> None:
+        """Reply with a frame's traps and their light."""
         number, frame = self._frame(request)
         if not len(frame.ids):
             raise Refusal("no_frame", "a mask is showing that was not made from traps")
@@ -69,10 +73,12 @@ class Queries:
         )
 
     def get_mask(self, request: OfFrame, job: Job) -> None:
+        """Reply with a frame's mask."""
         number, frame = self._frame(request)
         job.reply({"frame": number, "shape": frame.mask.shape, "data": frame.mask.tobytes()})
 
     def get_calibration(self, request: GetCalibration, job: Job) -> None:
+        """Reply with the calibration layers, and their maps if asked."""
         reply = self._setup.layers.describe()
         if request.maps:
             reply["maps"] = {
@@ -82,6 +88,7 @@ class Queries:
         job.reply(reply)
 
     def from_camera(self, request: FromCamera, job: Job) -> None:
+        """Reply with the places in the focal plane of some camera pixels."""
         if (camera := self._setup.layers.camera) is None:
             raise Refusal("bad_calibration", "the calibration has no camera_points")
         try:
@@ -93,7 +100,7 @@ class Queries:
         job.reply({"positions_um": camera.to_um(positions_px).tolist()})
 
     def get_focal_plane(self, request: FocalPlane, job: Job) -> None:
-        """On a thread of its own, since it takes as long as several frames."""
+        """Reply with a picture of the light, from a thread of its own since that is slow."""
         (number, frame), optics = self._frame(request), self._work.solver.optics
         if abs(request.z_um) > optics.z_limit_um:
             raise Refusal("bad_value", f"z_um is beyond +-{optics.z_limit_um:.6g} um")

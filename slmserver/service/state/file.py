@@ -28,6 +28,8 @@ class StateError(ValueError):
 
 @dataclass(frozen=True, eq=False)
 class State:
+    """The contents of a state file or of a pattern's file."""
+
     shown: Frame | None = None
     loading: Frame | None = None
     measured: tuple[Floats, ...] = ()
@@ -37,6 +39,7 @@ class State:
 
 
 def write_state(file: Any, state: State, solver: Solver) -> None:
+    """Write a state to an open file, with the optics that it is for."""
     arrays: dict[str, Any] = {f"measured.{k}": table for k, table in enumerate(state.measured)}
     frames: dict[str, Any] = {}
     for key, frame in ((_SHOWN, state.shown), (_LOADING, state.loading)):
@@ -60,7 +63,7 @@ def write_state(file: Any, state: State, solver: Solver) -> None:
 
 
 def read_state(data: bytes, solver: Solver) -> State:
-    """Raises StateError. The archive's checksums find any damage."""
+    """Read a file's bytes, or raise StateError. The archive's checksums find any damage."""
     try:
         with np.load(io.BytesIO(data), allow_pickle=False) as archive:
             arrays = dict(archive)
@@ -92,6 +95,7 @@ def read_state(data: bytes, solver: Solver) -> State:
 
 
 def read_name(file: Any) -> str:
+    """Read only the name from a pattern's file."""
     with np.load(file, allow_pickle=False) as archive:
         return str(json.loads(archive["header"].tobytes())["name"])
 

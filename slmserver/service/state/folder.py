@@ -22,7 +22,10 @@ log = structlog.get_logger()
 
 
 def folder_for(server: ServerTable) -> Path | None:
-    """One for each endpoint, so that two panels need no setting. None for a port of `*`."""
+    """Give the folder for a daemon's state, or None for a port of `*`.
+
+    There is one for each endpoint, so that two panels need no setting.
+    """
     if server.state_dir or server.bind.endswith(":*"):
         return server.state_dir
     transport, _, address = server.bind.partition("://")
@@ -32,7 +35,10 @@ def folder_for(server: ServerTable) -> Path | None:
 
 @contextlib.contextmanager
 def claimed_folder(server: ServerTable) -> Iterator[Path]:
-    """Raises ConfigError if another daemon has it. The lock dies with the process."""
+    """Lock the state folder while the context lasts, and give its path.
+
+    Raises ConfigError if another daemon has it. The lock dies with the process.
+    """
     with contextlib.ExitStack() as stack:
         if folder := folder_for(server):
             try:
@@ -50,7 +56,10 @@ def claimed_folder(server: ServerTable) -> Iterator[Path]:
 
 
 def write_atomically(path: Path, write: Callable[[BinaryIO], None]) -> None:
-    """A reader finds the old file or the new one, whenever the power fails. Raises OSError."""
+    """Replace a file in one step.
+
+    A reader finds the old file or the new one, whenever the power fails. Raises OSError.
+    """
     partial = path.with_suffix(".partial")
     try:
         with partial.open("wb") as file:

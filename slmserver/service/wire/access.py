@@ -101,10 +101,12 @@ class Keys:
                 authenticator.stop()
 
     def protect(self, socket: "zmq.Socket[bytes]") -> None:
+        """Make a socket encrypt its traffic and admit only allowed clients."""
         socket.curve_secretkey, socket.curve_server = self._secret, True
         socket.zap_domain = _DOMAIN.encode()
 
     def callback(self, domain: str, key: bytes) -> bool:
+        """Tell ZeroMQ's authenticator whether a client's key is allowed."""
         for path in (self._folder / _ALLOWED).glob("*.key"):
             with contextlib.suppress(ValueError):
                 if read_key(path) == key:

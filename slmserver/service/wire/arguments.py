@@ -19,39 +19,51 @@ Shot = Annotated[str, Field(max_length=256)] | Annotated[Whole, Field(ge=-(2**63
 
 
 class Arguments(Keys):
+    """The keys that every op takes."""
+
     holder: Name | None = None
     deadline_ms: float | None = Field(default=None, gt=0)
 
 
 class SetTraps(Arguments):
+    """The keys of `set_traps`."""
+
     positions_um: Array = None
     amplitudes: Array = None
     ids: Array = None
 
 
 class OfSequence(Arguments):
+    """The keys of an op that may name a sequence."""
+
     sequence: Whole | None = None
 
 
 class OfFrame(OfSequence):
+    """The keys of an op that may name a frame of a sequence."""
+
     index: Whole | None = None
 
 
 class NewSequence(Arguments):
+    """The keys that say how a new sequence is played."""
+
     prepare: Flag = False
     frame_period_ms: Period = None
     shot: Shot = None
 
 
 class MoveRequest(NewSequence, requests.Move):
-    pass
+    """The keys of `move`."""
 
 
 class RearrangeRequest(NewSequence, requests.Rearrange):
-    pass
+    """The keys of `rearrange`."""
 
 
 class Arm(Arguments):
+    """The keys of `arm`."""
+
     sequence: Whole
     trigger: Literal["software", "hardware", "none"] = "software"
     each_frame: Flag = False
@@ -61,6 +73,8 @@ class Arm(Arguments):
 
 
 class ShowMask(Arguments):
+    """The keys of `show_mask`."""
+
     shape: list[Whole] = Field(min_length=2, max_length=2)
     data: bytes
     calibrate: Flag = False
@@ -68,6 +82,8 @@ class ShowMask(Arguments):
 
 
 class Feedback(Arguments):
+    """The keys of `feedback`."""
+
     intensities: Array = None
     strength: float = Field(default=1.0, gt=0, le=2)
     clear: Flag = False
@@ -83,6 +99,8 @@ def _layer_names(names: Any) -> Any:
 
 
 class Calibrate(Arguments):
+    """The keys of `calibrate`."""
+
     correction_waves: Array = None
     two_pi_grey: Whole | None = None
     phase_table_rad: Array = None
@@ -101,32 +119,46 @@ class Calibrate(Arguments):
 
 
 class GetCalibration(Arguments):
+    """The keys of `get_calibration`."""
+
     maps: Flag = False
 
 
 class FromCamera(Arguments):
+    """The keys of `from_camera`."""
+
     positions_px: Array
 
 
 class FocalPlane(OfFrame):
+    """The keys of `get_focal_plane`."""
+
     z_um: float = 0.0
     window_um: list[float] | None = Field(default=None, min_length=4, max_length=4)
 
 
 class Named(Arguments):
+    """The keys of an op that names a pattern."""
+
     name: Name
 
 
 class SavePattern(Named):
+    """The keys of `save_pattern`."""
+
     overwrite: Flag = False
 
 
 class TakeLease(Arguments):
+    """The keys of `lease`."""
+
     duration_s: float = Field(default=60.0, ge=0, le=86_400)
     force: Flag = False
 
 
 class Recover(Arguments):
+    """The keys of `recover`."""
+
     restart: Flag = False
 
 

@@ -97,7 +97,7 @@ def _refuse_ext(code: int, data: bytes) -> NoReturn:
 
 
 def digest(request: dict[str, Any]) -> int:
-    """The same for a retry, which may have another deadline."""
+    """Hash a request but for its deadline, which a retry may change."""
     return hash(msgpack.packb({k: v for k, v in request.items() if k != "deadline_ms"}))
 
 
@@ -123,6 +123,7 @@ def unpacked(field: str, value: Any) -> Any:
 
 
 def encode(outcome: Outcome, request_id: object) -> bytes:
+    """Pack a reply or a refusal, with the request's id."""
     if isinstance(outcome, Refusal):
         # A driver's message may quote a file name that is not valid Unicode.
         message = str(outcome).encode(errors="replace").decode()

@@ -30,7 +30,7 @@ Envelope = list[bytes]  # the frames that take a reply back to its sender
 
 @contextlib.contextmanager
 def bound_sockets(server: ServerTable) -> Iterator[tuple["Router", Socket]]:
-    """For requests and for telemetry. Raises ConfigError."""
+    """Bind the sockets for requests and for telemetry. Raises ConfigError."""
     with contextlib.ExitStack() as stack:
         context = zmq.Context()
         stack.callback(context.destroy)
@@ -64,11 +64,14 @@ def bound_sockets(server: ServerTable) -> Iterator[tuple["Router", Socket]]:
 
 
 def endpoint_of(bound: Socket) -> str:
+    """Give the endpoint that a socket is bound to, with its real port."""
     return bound.getsockopt_string(zmq.LAST_ENDPOINT)
 
 
 class Router:
-    """A lock lets threads take turns at the socket, so a reply need not cross back to the reader.
+    """The socket for requests, which one thread reads and any may reply through.
+
+    A lock lets threads take turns at the socket, so a reply need not cross back to the reader.
 
     The reader waits outside the lock, on the socket's descriptor. That tells of news only once, and
     a send can swallow the news, so a sender that finds a request waiting rings a bell.
@@ -108,7 +111,7 @@ class Router:
         return None
 
     def send(self, envelope: Envelope, reply: bytes) -> None:
-        """It never waits for the peer."""
+        """Send a reply, without ever waiting for the peer."""
         bound: Any = self._socket
         with self._lock:
             if not self._open:
@@ -124,10 +127,12 @@ class Router:
                 self._ring()
 
     def stop(self) -> None:
+        """Make `receive` give None from now on."""
         self._reading = False
         self._ring()
 
     def close(self) -> None:
+        """Release what the reader waited on. Later replies are dropped."""
         with self._lock:
             self._open = False
         for part in (self._news, self._bell, self._rope):
