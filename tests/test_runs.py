@@ -131,16 +131,24 @@ def test_a_sequence_that_loses_its_frames_while_its_arm_is_queued_ends(connect, 
         assert (record.outcome, "made room" in record.reason) == ("aborted", True)
 
 
-def test_polling_times_out_in_the_client_and_displaces_nobody(client, peer, monkeypatch):
+def test_polling_times_out_in_the_client_and_fills_no_list(client, peer, monkeypatch):
     monkeypatch.setattr(waiters, "MAX_PENDING", 4)
     client.arm(client.move(END_UM, prepare=True))
-    for _ in range(3):
-        peer.send({"op": "wait"})
-    peer.ask({"op": "status"})
     for _ in range(10):
         with pytest.raises(NoReplyError):
             client.wait(timeout_s=0.03)
-        assert code(peer.ask({"op": "wait", "deadline_ms": 1e-6})) == "expired"
+    peer.send({"op": "wait"})
+    assert peer.ask({"op": "status"})["state"] == "armed"
+    client.trigger()
+    assert peer.receive()["outcome"] == "done"
+
+
+def test_expired_waits_are_the_first_to_give_way(client, peer, monkeypatch):
+    monkeypatch.setattr(waiters, "MAX_PENDING", 4)
+    client.arm(client.move(END_UM, prepare=True))
+    for request in [{"op": "wait"}] * 3 + [{"op": "wait", "deadline_ms": 1e-6}] * 10:
+        peer.send(request)
+    assert [code(peer.receive()) for _ in range(10)] == ["expired"] * 10
     client.trigger()
     assert [peer.receive()["outcome"] for _ in range(3)] == ["done"] * 3
 
