@@ -89,9 +89,9 @@ _PASSED = set()
 @pytest.fixture
 def checked_gpu(gpu, monkeypatch):
     """The stand-in, where a start-up check that has passed for the same set-up is not repeated."""
-    from slmserver.solver import selection
+    from slmserver.backends import startup
 
-    check = selection._check
+    check = startup.check_gpu
 
     def check_once(trusted, backend, optics, method):
         layers = optics.calibration.digest
@@ -101,7 +101,7 @@ def checked_gpu(gpu, monkeypatch):
             assert backend.why_no_graph == setup[1]
             _PASSED.add(setup)
 
-    monkeypatch.setattr(selection, "_check", check_once)
+    monkeypatch.setattr(startup, "check_gpu", check_once)
     return gpu
 
 

@@ -203,7 +203,7 @@ def test_a_few_columns_at_many_depths(optics):
 @pytest.mark.parametrize("name", ["odd", "off-centre", "tall", "wide"])
 @pytest.mark.parametrize("planes", [1, 2])
 def test_traps_in_a_narrow_band_along_x(name, planes):
-    """These have their pixels filled in. Each band reaches just as far as its layout may."""
+    """These have their pixels interpolated. Each band reaches just as far as its layout may."""
     optics = OPTICS[name]
     side_um, deep_um = optics.field_of_view_um, 3e3 * optics.spot_width_um[2]
     backend = create_backend("cpu", optics, Calibration())

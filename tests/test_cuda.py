@@ -12,11 +12,11 @@ import pytest
 
 import oracle
 from slmclient import RequestError
-from slmserver.backends import GPU_BACKENDS, create_backend
+from slmserver.backends import GPU_BACKENDS, create_backend, startup
 from slmserver.backends.base import Spots
 from slmserver.backends.cuda.program import translate
 from slmserver.cli.selftest import run_selftest
-from slmserver.solver import BackendError, Calibration, Optics, Solver, selection
+from slmserver.solver import BackendError, Calibration, Optics, Solver
 from slmserver.testing import simulated_rig
 
 OPTICS = Optics(width=200, height=64)
@@ -139,7 +139,7 @@ def test_a_device_error_fails_the_request_and_keeps_the_mask(gpu, path, graphs, 
 @pytest.mark.usefixtures("checked_gpu")
 def test_the_fastest_is_chosen(gpu, monkeypatch, frame_ms, name, chosen):
     times = dict(zip([*GPU_BACKENDS, "cpu"], frame_ms, strict=True))
-    monkeypatch.setattr(selection, "_frame_ms", lambda backend, *_: times[backend.name])
+    monkeypatch.setattr(startup, "time_frame_ms", lambda backend, *_: times[backend.name])
     solver = Solver(OPTICS, backend=name)
     assert (solver.backend, solver.backend_notes[-1]) == (chosen, f"using {chosen}")
     assert "cuda-matrix takes 2.00 ms for a test frame" in solver.backend_notes
@@ -151,11 +151,20 @@ def test_the_fastest_is_chosen(gpu, monkeypatch, frame_ms, name, chosen):
         ("0.951056516f", "0.94f", "the field of its mask differs"),
         ("= greys[column];", "= greys[column] / 2;", "the field of its mask differs"),
         ("staged[trap - first] * grating", "staged[trap - first] * grating * 0.0f", "differs"),
+        ("rsqrtf(intensity + 1e-30f)", "1.0f", "the field of a drive differs"),
         ("row);\n    __syncthreads();", "row);", "differs"),
         ("staged[threadIdx.x] = total;\n        __sync", "if (lane) __sync", "about a barrier"),
         ("starts[LENGTH]; first += STAGED", "no_such_name", "cannot compile"),
     ],
-    ids=["constant", "mask", "loose traps", "missing barrier", "divergent barrier", "no compile"],
+    ids=[
+        "constant",
+        "mask",
+        "loose traps",
+        "projection",
+        "missing barrier",
+        "divergent barrier",
+        "no compile",
+    ],
 )
 @pytest.mark.slow
 def test_a_broken_kernel_is_never_used(gpu, old, new, reason):

@@ -104,9 +104,9 @@ def test_the_matrix_path_says_why_it_has_no_graph(gpu):
 
 
 @pytest.mark.usefixtures("checked_gpu")
-def test_outgrowing_the_room_captures_again_and_changes_nothing(gpu, monkeypatch):
+def test_outgrowing_the_capacity_captures_again_and_changes_nothing(gpu, monkeypatch):
     expected = usual_frames()
-    monkeypatch.setattr(lane, "LEAST_ROOM", 40)
+    monkeypatch.setattr(lane, "LEAST_CAPACITY", 40)
     solver, frames, captures = Solver(OPTICS, backend="cuda-fused"), [], []
     for positions_um, ids in changing_move():
         gpu.events.clear()
@@ -146,16 +146,16 @@ def fused(gpu, monkeypatch):
 
 
 @pytest.mark.parametrize("path", GPU_BACKENDS)
-@pytest.mark.parametrize("room", [20, 4096])
+@pytest.mark.parametrize("capacity", [20, 4096])
 @pytest.mark.slow
-def test_queued_frames_are_those_made_one_by_one(gpu, monkeypatch, path, room):
-    """There are more than the ring holds, and they outgrow the smaller room."""
-    monkeypatch.setattr(lane, "LEAST_ROOM", room)
+def test_queued_frames_are_those_made_one_by_one(gpu, monkeypatch, path, capacity):
+    """There are more than the ring holds, and they outgrow the smaller capacity."""
+    monkeypatch.setattr(lane, "LEAST_CAPACITY", capacity)
     backend = create_backend(path, OPTICS, Calibration())
     start, frames = growing_move(backend, memory.RING + 2)
     queue, queued = backend._frames, [start]
     for positions_um, *inputs in frames:
-        queued.append(queue.submit(queue.lay_out(positions_um), Default(5), queued[-1], *inputs))
+        queued.append(queue.submit(queue.tabulate(positions_um), Default(5), queued[-1], *inputs))
     assert_as_one_by_one(map(queue.collect, queued[1:]), backend, start, frames)
 
 
@@ -213,7 +213,7 @@ def test_a_mask_stays_where_it_arrived_for_as_long_as_any_view_of_it_lives(gpu, 
     def is_pinned(mask):
         return mask.ctypes.data in gpu.pinned
 
-    monkeypatch.setattr(memory, "MOST_LENT_BYTES", 4 * (200 * 64 + 24 * lane.LEAST_ROOM))
+    monkeypatch.setattr(memory, "MOST_LENT_BYTES", 4 * (200 * 64 + 24 * lane.LEAST_CAPACITY))
     solver = Solver(OPTICS, backend="cuda-fused")
     views, copies = [], []
     for positions_um, ids in changing_move():

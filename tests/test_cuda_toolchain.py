@@ -124,7 +124,7 @@ def test_the_update_kernels_compile_and_fit(resources, architecture, rule):
 
 @pytest.mark.parametrize("architecture", ARCHITECTURES)
 def test_the_mean_of_two_masks_compiles_and_fits(resources, architecture):
-    check_fit(resources(source("half_way.cu"), architecture), ["half_way"])
+    check_fit(resources(source("midway.cu"), architecture), ["mean_of_masks"])
 
 
 def test_the_stand_in_has_nothing_that_cupy_lacks(cupy):
@@ -183,7 +183,7 @@ def test_a_mask_on_cupys_pinned_pointer_is_given_back_when_its_last_view_dies(cu
     memory = np.zeros(4096, np.uint8)
     pointer = cupy.cuda.PinnedMemoryPointer(SimpleNamespace(ptr=memory.ctypes.data, size=4096), 0)
     device = SimpleNamespace(pinned=lambda size: pointer)
-    work, buffers = SimpleNamespace(slot_bytes=4096, room=4, spots_at=256), Buffers(device)
+    work, buffers = SimpleNamespace(slot_bytes=4096, capacity=4, spots_at=256), Buffers(device)
     buffer = buffers.take(work)
     row = buffers.lend_mask(buffer, (8, 8))[2:][1]
     memory[24] = 7

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import oracle
-from slmserver.backends import create_backend
+from slmserver.backends import create_backend, startup
 from slmserver.backends.base import NO_SPOTS, Hologram, Setpoint, Spots
-from slmserver.solver import BackendError, Calibration, Optics, Solver, selection
+from slmserver.solver import BackendError, Calibration, Optics, Solver
 
 ODD = Optics(width=333, height=61, beam_radius_mm=2.0)
 GREYS = np.arange(256)
@@ -188,6 +188,6 @@ def test_the_check_allows_for_a_pixel_that_falls_the_other_way(gpu, monkeypatch)
     gpu.edit = lambda code: code.replace("ramp->low), ramp->high)", "ramp->low - 6), ramp->high)")
     settings = {"optics": Optics(width=8, height=8), "backend": "cuda-fused", "low_flicker": True}
     assert Solver(**settings).backend_notes == ("using cuda-fused",)
-    monkeypatch.setattr(selection, "_STRAY_PIXELS", 0)
+    monkeypatch.setattr(startup, "_STRAY_PIXELS", 0)
     with pytest.raises(BackendError):
         Solver(**settings)

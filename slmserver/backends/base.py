@@ -1,5 +1,8 @@
 """What the solver asks of a back end.
 
+A spot is a trap or a parking spot. A drive is the complex amplitude at each spot that is
+back-propagated, and a sweep is one pass over the panel.
+
 Per-spot vectors are double-precision NumPy arrays. A field is scaled so that |E|**2 is the spot's
 share of the light, and its phase is referred to the beam (see `Optics.gratings`).
 """
@@ -18,14 +21,14 @@ class BackendError(RuntimeError):
 
 
 class Spots(NamedTuple):
-    """All that the next frame starts from, for the traps and then any parking spots."""
+    """This is all that the next frame starts from, for the traps and then any parking spots."""
 
     amplitudes: Floats  # what was aimed at, with a sum of squares of one
     drive: Complexes  # what was back-propagated to make the mask
     field: Complexes
 
     def carried(self, origin: Integers) -> "Spots":
-        """In a new frame's order. Where `origin` is -1 the spot is new, and all is zero."""
+        """Put the spots in a new frame's order. An `origin` of -1 gives a new spot, all zero."""
         if np.array_equal(origin, np.arange(len(self.field))):
             return self
         amplitudes, drive, field = (np.append(values, 0)[origin] for values in self)
@@ -33,31 +36,33 @@ class Spots(NamedTuple):
 
 
 class Hologram(NamedTuple):
+    """A hologram is a mask, with the state of the spots that it makes."""
+
     mask: Mask
     spots: Spots
 
 
 class Setpoint(NamedTuple):
-    """What a rule knows of the new frame."""
+    """A setpoint is what a rule is told about the new frame, with one entry for each spot."""
 
-    amplitudes: Floats  # the traps', with a sum of squares of one; zero at parking spots
-    parked: Floats  # the same for the parking spots; zero at traps
-    seed: Complexes  # where to start from if the last frame does not say
+    amplitudes: Floats  # the traps' amplitudes, with a sum of squares of one; zero for parking
+    parked: Floats  # the parking spots' amplitudes, likewise; zero at traps
+    seed: Complexes  # the phasor or drive to start from, where the last frame gives none
     moving: Floats  # ones, or zeros if the pattern is the last one, at most shifted as a whole
     share: Floats  # the traps' share of the light if there are parking spots; the same for all
 
 
 class Light(Protocol):
-    """What a rule can do. Each call returns the field at the spots."""
+    """This is the optics as a rule sees it. Each sweep returns the field at the spots."""
 
     def project(self, drive: Complexes) -> Complexes:
         """Back-propagate `drive`, keep only the phase, and propagate forward."""
 
     def render(self, drive: Complexes) -> Complexes:
-        """The same through 8 bits, which become the new frame's mask."""
+        """Project through 8-bit greys, which become the new frame's mask."""
 
     def render_low_flicker(self, drive: Complexes) -> Complexes:
-        """`render`, with each pixel's grey chosen on the optics' `ramp` to be near its last one.
+        """Render with each pixel's grey chosen on the optics' `ramp` to be near its last one.
 
         Of the levels that give its phase it takes the nearest, unless that is outside the range.
         If it is outside by no more than the hold, the pixel stays at the range's end. That comes to
@@ -66,30 +71,34 @@ class Light(Protocol):
         """
 
     def trial_render(self, drive: Complexes) -> Complexes:
-        """The field that `render_low_flicker` would give, with no mask made."""
+        """Return the field that `render_low_flicker` would give, without making a mask."""
 
     def measure(self) -> Complexes:
         """Propagate the last frame's mask."""
 
     def room_for(self, iterations: int) -> float:
-        """1 if that many more will run before the last, and 0 if the frame will be cut short."""
+        """Return 1 if that many more iterations will run before the last, and otherwise 0."""
 
 
 class Progress(Protocol):
-    """Decides, on the host, when a frame is cut short."""
+    """This watches a frame's iterations on the host, and decides when to cut the frame short."""
 
-    def note(self, field: Complexes) -> None: ...
-    def allows(self, iterations: int) -> bool: ...
+    def note(self, field: Complexes) -> None:
+        """Take note of the field that an iteration has just made."""
+
+    def allows(self, iterations: int) -> bool:
+        """Say whether that many more iterations may run before the last."""
 
 
-# A rule is straight-line NumPy code that never branches on a value, so that a back end may trace
-# it and run it without Python. It is hashable, and equal rules do the same. One that may be cut
-# short has an `ending`: the rule that renders the drive so far, which it gets as the seed.
+# A rule makes one frame from the last frame's spots and a setpoint. It is NumPy code that never
+# branches on a value, so that a back end may trace it and run it without Python. It is hashable,
+# and equal rules do the same. A rule that may be cut short has an `ending`, which is a rule too: it
+# gets the drive so far as its seed, and renders it.
 Rule = Callable[[Light, Spots, Setpoint], Spots]
 
 
 class Propagator(ABC):
-    """Light between the panel and one set of positions."""
+    """A propagator carries light between the panel and one set of positions."""
 
     @abstractmethod
     def project(self, drive: Complexes) -> Complexes:
@@ -97,19 +106,19 @@ class Propagator(ABC):
 
     @abstractmethod
     def render(self, drive: Complexes) -> tuple[Mask, Complexes]:
-        """Like `project`, but through a new 8-bit mask, which is returned with its field."""
+        """Project through a new 8-bit mask, and return the mask with its field."""
 
     @abstractmethod
     def measure(self, mask: Mask) -> Complexes:
-        """The field that a mask makes."""
+        """Return the field that a mask makes."""
 
     def render_low_flicker(self, drive: Complexes, last: Mask) -> tuple[Mask, Complexes]:
-        """See `Light.render_low_flicker`."""
+        """Return the mask that `Light.render_low_flicker` makes after `last`, and its field."""
         raise BackendError("this back end cannot do low_flicker")
 
     def measure_midway(self, before: Mask, after: Mask) -> Complexes:
-        """The field that the mean of two masks makes, rounded down."""
-        mean = before ^ after  # which needs no wider type
+        """Return the field that the mean of two masks makes, with its greys rounded down."""
+        mean = before ^ after  # this way of averaging cannot overflow 8 bits
         mean >>= 1
         mean += before & after
         return self.measure(mean)
@@ -122,7 +131,7 @@ class Propagator(ABC):
         setpoint: Setpoint,
         progress: Progress | None = None,
     ) -> Hologram:
-        """Run a rule. `origin` has each spot's place in `last`, or -1."""
+        """Make a frame by running a rule. `origin` has each spot's place in `last`, or -1."""
         light = _HostLight(self, last, progress)
         carried = (last.spots if last else NO_SPOTS).carried(origin)
         try:
@@ -133,9 +142,12 @@ class Propagator(ABC):
 
 
 class RulePropagator(Propagator):
-    """For a back end that runs whole rules. A single sweep is then a rule of one line."""
+    """This is the base for a back end that runs whole rules, and a single sweep as a short rule.
 
-    count: int  # of the spots
+    A subclass has to override `advance`.
+    """
+
+    count: int  # the number of spots
 
     def project(self, drive: Complexes) -> Complexes:
         return self._single(_project, drive, None).spots.field
@@ -178,20 +190,24 @@ def _measure(light: Light, last: Spots, setpoint: Setpoint) -> Spots:
     return Spots(setpoint.amplitudes, setpoint.seed, light.measure())
 
 
+#: The rules that are a single sweep, by the name of the method of `Light` that they call.
 SINGLE_SWEEPS = {
     "project": _project,
     "render": _render,
     "render_low_flicker": _render_low_flicker,
     "measure": _measure,
 }
+#: This stands for the last frame's spots when there is no last frame.
 NO_SPOTS = Spots(np.empty(0), np.empty(0, complex), np.empty(0, complex))
 
 
 class _CutShort(Exception):
-    """With the drive that was about to be projected."""
+    """This ends a rule early. Its argument is the drive that was about to be projected."""
 
 
 class _HostLight:
+    """This is the `Light` for a rule that runs in Python, one sweep of a propagator at a time."""
+
     mask: Mask
 
     def __init__(
@@ -200,17 +216,17 @@ class _HostLight:
         self._propagator, self._last, self._progress = propagator, last, progress
 
     def project(self, drive: Complexes) -> Complexes:
-        return self._paced(self._propagator.project, drive)
+        return self._iterate(self._propagator.project, drive)
 
     def trial_render(self, drive: Complexes) -> Complexes:
-        return self._paced(self.render_low_flicker, drive)
+        return self._iterate(self.render_low_flicker, drive)
 
     def render_low_flicker(self, drive: Complexes) -> Complexes:
         assert self._last is not None
         self.mask, field = self._propagator.render_low_flicker(drive, self._last.mask)
         return field
 
-    def _paced(self, sweep: Callable[[Complexes], Complexes], drive: Complexes) -> Complexes:
+    def _iterate(self, sweep: Callable[[Complexes], Complexes], drive: Complexes) -> Complexes:
         if not self.room_for(1):
             raise _CutShort(drive)
         field = sweep(drive)
@@ -239,7 +255,7 @@ class Backend(ABC):
 
     @abstractmethod
     def plan(self, positions_um: Floats) -> Propagator:
-        """Prepare for N x 3 positions."""
+        """Make the propagator for N x 3 positions."""
 
     def advance_queued(
         self, rule: Rule, last: Hologram, frames: Iterable[tuple[Floats, Integers, Setpoint]]

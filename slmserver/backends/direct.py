@@ -12,7 +12,7 @@ _BATCH = 1024  # traps in one product, which bounds the temporaries
 
 
 class Panel:
-    """The panel's constants and working arrays, in the memory of the array module `xp`."""
+    """This holds the panel's constants and working arrays, as arrays of the module `xp`."""
 
     def __init__(self, xp: Any, optics: CalibratedOptics) -> None:
         x, y = optics.axes
@@ -37,10 +37,11 @@ class Panel:
 
 
 class Products:
-    """A grating is the outer product of a factor along x and one along y.
+    """These are the sweeps for one set of gratings, as matrix products.
 
-    `gratings` is 4 x N, as from `Optics.gratings`. The sweeps read and write the caller's
-    arrays, complex64 and uint8, and neither allocate nor wait.
+    A grating is the outer product of a factor along x and one along y. `gratings` is 4 x N, as from
+    `Optics.gratings`. The sweeps read and write the caller's arrays, complex64 and uint8, and
+    neither allocate nor wait.
     """
 
     def __init__(self, panel: Panel, gratings: Any) -> None:
@@ -54,6 +55,7 @@ class Products:
             self._batches.append((batch, along_x, along_y))
 
     def project(self, drive: Any, field: Any) -> None:
+        """Back-propagate `drive`, keep only the phase, and write the result to `field`."""
         xp, pixels, sizes = self._xp, self._panel.pixels, self._panel.reals
         self._backward(drive)
         xp.absolute(pixels, out=sizes)
@@ -63,6 +65,7 @@ class Products:
         self._forward(field)
 
     def render(self, drive: Any, mask: Any, field: Any) -> None:
+        """Write the mask for `drive`, and the field that it makes."""
         xp, panel, turns = self._xp, self._panel, self._panel.reals
         self._wanted_turns(drive)
         xp.multiply(turns, float(panel.levels), out=turns)
@@ -74,7 +77,7 @@ class Products:
         self.measure(mask, field)
 
     def render_low_flicker(self, drive: Any, last: Any, mask: Any, field: Any) -> None:
-        """See `Light.render_low_flicker`."""
+        """Write the mask that `Light.render_low_flicker` makes after `last`, and its field."""
         xp, panel, ramp = self._xp, self._panel, self._panel.ramp
         waves, old, wave = panel.reals, panel.more_reals, abs(ramp.per_wave)
         self._wanted_turns(drive)
@@ -94,6 +97,7 @@ class Products:
         self.measure(mask, field)
 
     def measure(self, mask: Any, field: Any) -> None:
+        """Write the field that a mask makes."""
         xp, panel, angles = self._xp, self._panel, self._panel.reals
         if panel.tabulated:
             xp.copyto(panel.indices, mask)
@@ -145,6 +149,8 @@ class Products:
 
 
 class DirectBackend(Backend):
+    """This back end sums over every pixel for every trap, with NumPy's matrix products."""
+
     name = "direct"
     on_host = True
 
@@ -157,6 +163,8 @@ class DirectBackend(Backend):
 
 
 class _DirectPropagator(Propagator):
+    """This propagator runs `Products` on the host, and converts to and from double precision."""
+
     def __init__(self, products: Products, shape: tuple[int, int], count: int) -> None:
         self._products, self._shape, self._field = products, shape, np.empty(count, np.complex64)
 

@@ -1,8 +1,9 @@
-"""What each trap puts on its plane's frequency grid.
+"""A trap's footprint is the few weights, or taps, that it puts on its plane's frequency grid.
 
 A trap's taps are chosen so that their transform across a row is the trap's grating times a fixed
 window, which the pixel stage divides out again. A trap on its plane needs NARROW_TAPS real taps.
-One off its plane carries the remaining defocus in complex taps, the more the farther off it is.
+One off its plane carries the remaining defocus in complex taps, and needs more the farther off it
+is.
 """
 
 from functools import cache
@@ -25,12 +26,12 @@ _DEGREE = 6
 
 
 def phasors(turns: Floats) -> Complexes:
-    """exp(2 pi i turns) in single precision."""
+    """Return exp(2 pi i turns) in single precision."""
     return _phasors(2 * np.pi * (turns - np.rint(turns)))
 
 
 def window(u: Floats) -> Floats:
-    """The window at u = sample number / grid length."""
+    """Return the window at u = sample number / grid length."""
     root = np.sqrt(1 - (u / _WINDOW_REACH) ** 2)
     values: Floats = scipy.special.i0(_WINDOW_BETA * root) / scipy.special.i0(_WINDOW_BETA)
     return values
@@ -38,7 +39,7 @@ def window(u: Floats) -> Floats:
 
 @cache
 def narrow_polynomials() -> Floats:
-    """Each tap as a polynomial in the trap's offset, by least squares over the panel."""
+    """Fit each tap as a polynomial in the trap's offset from its cell, by least squares."""
     u = np.linspace(-0.4, 0.4, 257)
     offsets = np.polynomial.chebyshev.chebpts1(_DEGREE + 1) / 2
     cells = np.arange(NARROW_TAPS) - (NARROW_TAPS - 1) / 2
@@ -49,27 +50,28 @@ def narrow_polynomials() -> Floats:
 
 
 def wide_extent(curvature: Floats, length: int) -> Floats:
-    """How many cells a trap covers that is `curvature` off its plane. At most a whole row."""
-    sweep = 4 * _WINDOW_REACH * length**2 * np.abs(curvature)
-    extent: Floats = np.minimum(sweep + NARROW_TAPS + 2, length)
+    """Return how many cells a trap covers if it is `curvature` off its plane, at most `length`."""
+    bandwidth = 4 * _WINDOW_REACH * length**2 * np.abs(curvature)
+    extent: Floats = np.minimum(bandwidth + NARROW_TAPS + 2, length)
     return extent
 
 
 @cache
 def _allowed_sizes(length: int) -> Integers:
-    """A few sizes with fast transforms, so that traps can be done in batches."""
+    """List a few sizes with fast transforms, so that traps can be done in batches."""
     groups = {factor << shift for factor in (4, 5, 6, 7) for shift in range(10)} | {2, 3}
     return np.array(sorted({min(TAP_GROUP * count, length) for count in groups}))
 
 
 def wide_sizes(curvature: Floats, length: int) -> Integers:
+    """Return `wide_extent`, rounded up to a size that a footprint may have."""
     allowed = _allowed_sizes(length)
     return allowed[np.searchsorted(allowed, wide_extent(curvature, length))]
 
 
 @cache
 def _window_samples(size: int) -> Floats:
-    """At u = k / size, for k either side of zero as far as the window reaches."""
+    """Sample the window at u = k / size, for k either side of zero as far as it reaches."""
     reach = int(_WINDOW_REACH * size - 1e-9)
     return window(np.arange(-reach, reach + 1) / size) / size
 
@@ -78,7 +80,7 @@ def _window_samples(size: int) -> Floats:
 def _periodic_samples(
     pistons: Floats, slopes: Floats, curvatures: Floats, weights: Floats, size: int
 ) -> Complexes:
-    """weights[k] * exp(2 pi i (piston + slope * k + curvature * k**2)), wrapped round `size`."""
+    """Sum weights[k] * exp(2 pi i (piston + slope * k + curvature * k**2)) into k mod `size`."""
     samples, reach = np.zeros((len(slopes), size), np.complex64), len(weights) // 2
     for row in range(len(slopes)):
         slope, curvature = slopes[row], curvatures[row]
@@ -94,10 +96,11 @@ def _periodic_samples(
 def wide_taps(
     tilt: Floats, curvature: Floats, piston: Floats, length: int
 ) -> tuple[Integers, Integers, Complexes]:
-    """First cells, tap offsets (N + 1) and taps for piston + tilt * n + curvature * n**2.
+    """Make the footprints of gratings with the phase piston + tilt * n + curvature * n**2.
 
-    The windowed grating holds no more frequencies than the footprint has cells, so the transform
-    of that many samples of it gives the taps.
+    Returns their first cells, the N + 1 offsets of their taps, and the taps. The windowed grating
+    holds no more frequencies than the footprint has cells, so the transform of that many samples of
+    it gives the taps.
     """
     sizes = wide_sizes(curvature, length)
     first = np.ceil(tilt * length - sizes / 2).astype(np.int64)

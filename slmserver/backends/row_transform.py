@@ -12,8 +12,8 @@ import numpy as np
 
 from slmserver.arrays import Integers
 
-# The innermost radix. The panel fills at most four fifths of the grid, so the middle one of its
-# outputs is never needed.
+# A leaf is a group of cells in the FFT's innermost pass, which has this radix. The panel fills at
+# most four fifths of the grid, so a leaf's middle output is never needed.
 LEAF = 5
 LEAF_OUTPUTS = (0, 1, 3, 4)
 
@@ -21,14 +21,14 @@ _PASS_COST = {4: 1.0, 2: 0.8, 3: 0.95, 5: 1.3}  # rough, for each cell
 
 
 def outer_radices(width: int) -> list[int]:
-    """The passes before the leaf, for the cheapest grid of 8 k >= 1.25 * width cells."""
+    """List the passes before the leaf, for the cheapest grid of 8 k >= 1.25 * width cells."""
     least = 8 * math.ceil(width / len(LEAF_OUTPUTS) / 8)
     options = [radices for n in range(least, 2 * least, 8) if (radices := _factors(n))]
     return min(options, key=lambda r: math.prod(r) * (3 + sum(_PASS_COST[x] for x in r)))
 
 
 def sample_order(radices: Sequence[int], leaf_outputs: Sequence[int]) -> Integers:
-    """The signed sample number at each of these outputs, leaf by leaf."""
+    """Return the signed sample number at each of these outputs, leaf by leaf."""
     order, length = np.array(leaf_outputs), LEAF * math.prod(radices)
     for radix in reversed(radices):
         order = (np.arange(radix)[:, None] + radix * order).ravel()

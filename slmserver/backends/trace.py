@@ -18,7 +18,7 @@ REAL, COMPLEX, TRUTH = "float", "Complex", "bool"
 # What a value can be, beside the result of a NumPy function.
 CONSTANT = "constant"  # its detail is the number
 LAST, SETPOINT = "last", "setpoint"  # an input; its detail is the field's name
-FIELD = "field"  # of the sweep before its stage
+FIELD = "field"  # the result of the sweep before its stage
 ROOM = "room"  # `Light.room_for`; its detail is the iterations
 SUM, COUNT = "sum", "count"  # over the spots
 
@@ -39,18 +39,24 @@ _RESULTS: dict[tuple[Any, ...], str] = {
 
 
 class Sweep(NamedTuple):
-    name: str  # of a method of `Light`
+    """This notes one sweep that a rule asked for, with the drive that it gave."""
+
+    name: str  # the method of `Light` that was called
     drive: "Value | None"
 
 
 class Trace(NamedTuple):
-    """What a rule does before its first sweep is stage 0, and after sweep k is stage k + 1."""
+    """A trace is a rule's sweeps and its result, as graphs of values.
+
+    What the rule does before its first sweep is stage 0, and after sweep k is stage k + 1.
+    """
 
     sweeps: list[Sweep]
     result: dict[str, "Value"]  # by the fields of `Spots`
 
 
 def trace(rule: Rule) -> Trace:
+    """Run a rule once on recording values. Raises TypeError if it does what cannot be traced."""
     light = _Recorder()
     last, setpoint = light.inputs(LAST, Spots._fields), light.inputs(SETPOINT, Setpoint._fields)
     result: Any = rule(cast(Light, light), Spots(*last), Setpoint(*setpoint))
@@ -58,7 +64,7 @@ def trace(rule: Rule) -> Trace:
 
 
 class _Recorder:
-    """The `Light` that a rule is traced with."""
+    """This is the `Light` that a rule is traced with."""
 
     def __init__(self) -> None:
         self.sweeps: list[Sweep] = []
@@ -93,9 +99,12 @@ class _Recorder:
 
 @dataclass(frozen=True, eq=False)
 class Value(NDArrayOperatorsMixin):
-    """One number for each spot, or one for all of them. Values are told apart by `id`."""
+    """A value stands for one number for each spot, or one for all, and records how it was made.
 
-    sweeps: list[Sweep]  # so far
+    Its methods are those of a NumPy array. Values are told apart by `id`.
+    """
+
+    sweeps: list[Sweep]  # the rule's sweeps so far, shared by all its values
     stage: int | None  # None for what any stage can work out for itself
     kind: str
     per_spot: bool

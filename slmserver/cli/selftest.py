@@ -12,6 +12,7 @@ from slmserver import console
 from slmserver.backends import GPU_BACKENDS, HOST_BACKENDS, BackendError
 from slmserver.backends.cuda.device import Device
 from slmserver.backends.cuda.paths import fused_source
+from slmserver.backends.startup import AGREEMENT
 from slmserver.benchmarks import measuring
 from slmserver.cli import computer_checks
 from slmserver.config.assembly import optics_and_calibration, panel_setup
@@ -19,7 +20,6 @@ from slmserver.config.tables import Config, load_config
 from slmserver.motion.tasks import LAB_TASKS, PAPER_MS, TASKS, make_task, task_optics
 from slmserver.optics import Calibration, Optics, calibrated
 from slmserver.solver import Frame, Solver
-from slmserver.solver.selection import AGREEMENT
 
 _FRAMES = 30
 _ENOUGH_S = 2.0  # for one back end on one task

@@ -19,7 +19,7 @@ gpu = hostgpu.HostGpu(sys.argv[1], sanitize=True)
 if len(sys.argv) > 2:
     gpu.edit = lambda code: code.replace(*sys.argv[2:])
 sys.modules.update(gpu.modules())
-lane.LEAST_ROOM = 41  # so that the arrays end with the last spot
+lane.LEAST_CAPACITY = 41  # so that the arrays end with the last spot
 
 optics = Optics(width=237, height=67, beam_radius_mm=1.5, beam_center_mm=(0.3, -0.1))
 rng = np.random.default_rng(0)

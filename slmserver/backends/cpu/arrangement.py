@@ -22,23 +22,26 @@ from slmserver.backends.cpu.tables import (
 )
 from slmserver.optics import CalibratedOptics
 
-_STRIPS_FROM = 0.85  # columns for each cell of the grid
+_LEAST_COLUMNS_PER_CELL = 0.85  # of the grid, for strips to be cheaper
 _NO_WIDES = WideTaps(np.empty(0, np.int64), np.zeros(1, np.int64), np.empty(0, np.complex64))
 
 
 class Stored(NamedTuple):
-    """Tables, and their record, which is good for as long as they are held."""
+    """This pairs some tables with their record, which is valid only while the tables live."""
 
     tables: Any
     record: Bytes
 
 
 def stored(tables: Any) -> Stored:
+    """Write a named tuple of tables to a new record."""
     store(record := memory_for(type(tables)), tables)
     return Stored(tables, record)
 
 
 class Arrangement(NamedTuple):
+    """An arrangement is all the tables that a sweep needs for one set of positions."""
+
     layout: Stored
     traps: Stored
     strips: Stored
@@ -46,67 +49,86 @@ class Arrangement(NamedTuple):
 
 
 class Arranger:
+    """An arranger holds a panel's layouts, and picks the cheapest for each set of positions."""
+
     def __init__(self, optics: CalibratedOptics) -> None:
         self._optics, self._matrix = optics, optics.grating_matrix
         sizes = optics.width, SEGMENT_PIXELS
-        self._whole, self._cut = (stored(layouts.segmented_layout(optics, n)) for n in sizes)
-        self._filled = [stored(layout) for layout in layouts.filled_layouts(optics)]
-        self._reaches = [layouts.HIGHEST_TILT / each.tables.spacing for each in self._filled]
-        self.layouts: list[Layout] = [x.tables for x in (self._whole, self._cut, *self._filled)]
+        self._whole, self._segmented = (stored(layouts.segmented_layout(optics, n)) for n in sizes)
+        self._interpolated = [stored(layout) for layout in layouts.interpolated_layouts(optics)]
+        self._highest_tilts = [
+            layouts.HIGHEST_TILT / each.tables.spacing for each in self._interpolated
+        ]
+        self.layouts: list[Layout] = [
+            x.tables for x in (self._whole, self._segmented, *self._interpolated)
+        ]
         self._no_strips = self._strips(None)
 
     def arrange(self, positions_um: Floats) -> Arrangement:
-        whole, cut = self.layouts[:2]
-        positions_um, (height, width) = (
-            np.ascontiguousarray(positions_um, float),
-            self._optics.shape,
-        )
+        """Choose the layout and the planes for N x 3 positions, and make their tables."""
+        whole, segmented = self.layouts[:2]
+        positions_um = np.ascontiguousarray(positions_um, float)
+        height, width = self._optics.shape
         found = columns.Columns(*columns.find_columns(positions_um, self._matrix, width, height))
-        banded = len(found.depths) == 1 and len(found.heads) > _STRIPS_FROM * whole.fft.length
-        banded &= whole.fft.length % LANES == 0
-        fitting = bisect_left(self._reaches, (found.highest_tilt - found.lowest_tilt) / 2)
-        filled = (
-            self._filled[fitting].tables if fitting < len(self._filled) and not banded else None
+        banded = (
+            len(found.defocuses) == 1
+            and len(found.first_traps) > _LEAST_COLUMNS_PER_CELL * whole.fft.length
         )
-        layout, planes = choose_planes(found.depths, found.counts, whole, cut, filled)
-        chosen, carrier = self._whole if layout is whole else self._cut, 0.0
-        if layout is filled:
-            chosen, carrier = self._filled[fitting], (found.highest_tilt + found.lowest_tilt) / 2
-        centre = (whole if layout is cut else layout).centres[0]
+        banded &= whole.fft.length % LANES == 0
+        fitting = bisect_left(self._highest_tilts, (found.highest_tilt - found.lowest_tilt) / 2)
+        interpolated = (
+            self._interpolated[fitting].tables
+            if fitting < len(self._interpolated) and not banded
+            else None
+        )
+        layout, planes = choose_planes(
+            found.defocuses, found.counts, whole, segmented, interpolated
+        )
+        chosen, carrier = self._whole if layout is whole else self._segmented, 0.0
+        if layout is interpolated:
+            chosen = self._interpolated[fitting]
+            carrier = (found.highest_tilt + found.lowest_tilt) / 2
+        centre = (whole if layout is segmented else layout).centres[0]
 
         record = memory_for(TrapTables)
-        traps, heads = columns.tabulate(
-            record, *found[:5], *planes,
-            layout.fft.length, layout.spacing, centre, carrier, layout.coordinates,
-        )  # fmt: skip
+        traps, first_traps = columns.tabulate(
+            record,
+            *found[:5],
+            *planes,
+            layout.fft.length,
+            layout.spacing,
+            centre,
+            carrier,
+            layout.coordinates,
+        )
         strips = self._strips(traps) if banded else self._no_strips
         if not len(traps.wide_columns):
             return Arrangement(chosen, Stored(traps, record), strips, _NO_WIDES)
-        tilt, count = found.gratings[0, heads[traps.wide_columns]], len(planes.curvatures)
-        left = traps.curvatures[count:] - planes.curvatures.repeat(np.diff(traps.wide_bounds))
+        tilt, count = found.gratings[0, first_traps[traps.wide_columns]], len(planes.curvatures)
+        defocus = traps.curvatures[count:] - planes.curvatures.repeat(np.diff(traps.wide_bounds))
         centres = layout.centres[:, None]
         wides: Any = footprints.wide_taps(
-            (tilt + 2 * left * centres).ravel(),
-            np.tile(left, len(centres)),
-            (tilt * (centres - centre) + left * centres**2).ravel(),
+            (tilt + 2 * defocus * centres).ravel(),
+            np.tile(defocus, len(centres)),
+            (tilt * (centres - centre) + defocus * centres**2).ravel(),
             layout.fft.length,
         )
         return Arrangement(chosen, Stored(traps, record), strips, WideTaps(*wides))
 
     def _strips(self, traps: TrapTables | None) -> Stored:
-        """For traps at one depth."""
-        whole, cut = self.layouts[:2]
-        rows = layouts.samples_of(cut.fft) + SEGMENT_PIXELS // 2
+        """Make the strips' tables for traps in one plane. None gives empty tables."""
+        whole, segmented = self.layouts[:2]
+        rows = layouts.samples_of(segmented.fft) + SEGMENT_PIXELS // 2
         none = np.zeros(1, np.int32)
         spread: tuple[Any, Any, Any, Any] = (none, none[:0], np.empty((0, 0), np.float32), none)
         if traps is not None:
             spread = traps.starts, traps.first_cells, traps.narrow_taps, traps.slopes
-        starts, *entries = columns.strip_entries(*spread, whole.fft.length, cut.fft.length)
+        starts, *entries = columns.strip_entries(*spread, whole.fft.length, segmented.fft.length)
         bands = -(-self._optics.height // (LANES * BAND_BLOCKS))
         v = np.arange(bands * SEGMENT_PIXELS) + self._optics.axes[1].pixels[0]
         factors: Any = footprints.phasors((traps.curvatures[0] if traps else 0) * v**2)
         factors.reshape(bands, -1)[:, rows] /= footprints.window(
-            layouts.samples_of(cut.fft) / cut.fft.length
+            layouts.samples_of(segmented.fft) / segmented.fft.length
         )
         starts = starts if traps else starts[:0]
-        return stored(StripTables(cut.fft, rows.astype(np.int32), factors, starts, *entries))
+        return stored(StripTables(segmented.fft, rows.astype(np.int32), factors, starts, *entries))

@@ -30,7 +30,7 @@ def _add(typing_context: Any, array: Any, at: Any, amount: Any) -> Any:
     return types.int64(array, types.int64, types.int64), generate
 
 
-def _replace(typing_context: Any, array: Any, at: Any, old: Any, new: Any) -> Any:
+def _compare_and_swap(typing_context: Any, array: Any, at: Any, old: Any, new: Any) -> Any:
     def emit(builder: Any, entry: Any, old: Any, new: Any) -> Any:
         return builder.extract_value(builder.cmpxchg(entry, old, new, "seq_cst"), 1)
 
@@ -51,7 +51,9 @@ def _relax(typing_context: Any) -> Any:
 
 #: In a spinning loop, this leaves the core to its other hardware thread.
 relax = cast(Callable[[], None], intrinsic(_relax))
+#: `read(array, at)` returns an entry.
 read = cast(Callable[[Any, int], int], intrinsic(_read))
+#: `add(array, at, amount)` adds to an entry, and returns its old value.
 add = cast(Callable[[Any, int, int], int], intrinsic(_add))
-#: Whether the entry was `old`, and so is now `new`.
-replace = cast(Callable[[Any, int, int, int], bool], intrinsic(_replace))
+#: `compare_and_swap(array, at, old, new)` sets an entry that is `old`, and says whether it did.
+compare_and_swap = cast(Callable[[Any, int, int, int], bool], intrinsic(_compare_and_swap))

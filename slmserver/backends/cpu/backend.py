@@ -29,21 +29,22 @@ from slmserver.optics import CalibratedOptics
 
 # With fewer pixels than this, waking a thread costs more than it saves.
 _PIXELS_PER_THREAD = 2**16
-_UNPACED = 2  # the most that a rule asks of `Light.room_for`
+_MOST_ITERATIONS_ASKED = 2  # no rule asks `Light.room_for` about more
 
 
 def usable_cores() -> int:
-    """Physical cores that this process may run on."""
+    """Count the physical cores that this process may run on."""
     cores = psutil.cpu_count(logical=False) or 1
     affinity = getattr(psutil.Process(), "cpu_affinity", None)  # macOS has none
     return min(cores, len(affinity())) if affinity else cores
 
 
 def _runs(blocks: int, threads: int) -> Int64s:
-    """Where each run of blocks starts, and where the last one ends.
+    """Divide the blocks into runs. Returns where each starts, and where the last one ends.
 
     Threads take the next run when they are free, and the runs get shorter, so slow and fast cores
-    finish together. Each run has sums of its own, so who took it does not change a single bit.
+    finish together. Each run has sums of its own, so the result does not depend on which thread
+    took it.
     """
     starts = [0]
     while (left := blocks - starts[-1]) > 0:
@@ -52,6 +53,11 @@ def _runs(blocks: int, threads: int) -> Int64s:
 
 
 class CpuBackend(Backend):
+    """This back end sweeps the panel in compiled code, a block of rows at a time.
+
+    The calling thread leads each frame, and the threads of a pool help with its sweeps.
+    """
+
     name = "cpu"
     on_host = True
 
@@ -64,72 +70,91 @@ class CpuBackend(Backend):
         self.runs, self._threads = _runs(blocks, threads), min(threads, blocks)
         self._bands = np.append(np.arange(0, blocks, BAND_BLOCKS), blocks).astype(np.int64)
         self._pool = ThreadPoolExecutor(max(1, self._threads - 1), thread_name_prefix="slm-rows")
-        self._job, self._control = memory_for(frame.Job), np.zeros(frame.PACED + 1, np.int64)
-        self._held: Any = None  # all that the job points to
+        self._job, self._control = memory_for(frame.Job), np.zeros(frame.CONTROL_SIZE, np.int64)
+        self._job_arrays: Any = None  # keeps alive the arrays that the job points to
         self._scratch: list[Stored] = []
         self._fields = self._registers = cells(0)
-        self._room = (0, 0)
-        self.plan(np.zeros((1, 3))).render(np.ones(1, complex))  # which starts the threads
+        self._capacity = (0, 0)
+        self.plan(np.zeros((1, 3))).render(np.ones(1, complex))  # this starts the threads
 
     def plan(self, positions_um: Floats) -> "CpuPropagator":
         return CpuPropagator(self, self._arranger.arrange(positions_um), len(positions_um))
 
     def advance(
-        self, tables: Arrangement, rule: Rule, last: Hologram | None, origin: Integers,
-        setpoint: Setpoint, progress: Progress | None,
-    ) -> Hologram:  # fmt: skip
+        self,
+        tables: Arrangement,
+        rule: Rule,
+        last: Hologram | None,
+        origin: Integers,
+        setpoint: Setpoint,
+        progress: Progress | None,
+    ) -> Hologram:
+        """Do `Propagator.advance` for the positions that `tables` were made for."""
         self._finish_sweep()
-        # A helper of an earlier frame that comes late finds its own control closed.
-        job, control = self._job, np.zeros(frame.PACED + 1, np.int64)
+        # Each frame has its own control array, so a late helper of an earlier frame does nothing.
+        job, control = self._job, np.zeros(frame.CONTROL_SIZE, np.int64)
         self._control, mask, program = control, np.empty(self.shape, np.uint8), assemble(rule)
         runs = self._bands if len(tables.strips.tables.starts) else self.runs
-        self._make_room(tables, program, runs)
+        self._reserve(tables, program, runs)
         for scratch in self._scratch[1:]:
             self._pool.submit(frame.work, job, control, scratch.record, False)
 
         old_mask, spots = last or (mask, NO_SPOTS)
         inputs: Any = origin, *spots, *setpoint
-        self._held = tables, program, old_mask, mask
+        self._job_arrays = tables, program, old_mask, mask
         if old_mask.shape != self.shape or not frame.begin(
-            job, self._panel.record, tables.layout.record, tables.traps.record,
-            tables.strips.record, *tables.wides,
-            old_mask, mask, runs, self._fields, program, self._registers,
+            job,
+            self._panel.record,
+            tables.layout.record,
+            tables.traps.record,
+            tables.strips.record,
+            *tables.wides,
+            old_mask,
+            mask,
+            runs,
+            self._fields,
+            program,
+            self._registers,
             *inputs,
-        ):  # fmt: skip
+        ):
             raise ValueError("the mask or the spots do not fit the panel and the positions")
-        control[frame.ROOM], control[frame.PACED] = _UNPACED, progress is not None
+        control[frame.ITERATIONS_ALLOWED] = _MOST_ITERATIONS_ASKED
+        control[frame.PAUSE] = frame.NEVER if progress is None else frame.AFTER_THIS_SWEEP
         results = np.empty((3, len(origin)), complex)
         while (state := frame.work(job, control, self._scratch[0].record, True)) != frame.FINISHED:
             if progress and state == frame.PAUSED:
                 frame.read_results(job, control, results)
                 progress.note(results[0])
-                control[frame.ROOM] = progress.allows(1) + progress.allows(2)
-                control[frame.PACED] += 1
+                control[frame.ITERATIONS_ALLOWED] = progress.allows(1) + progress.allows(2)
+                control[frame.PAUSE] = frame.AFTER_NEXT_SWEEP
             else:
                 time.sleep(1e-5)
         frame.read_results(job, control, results)
         return Hologram(mask, Spots(results[0].real.copy(), results[1], results[2]))
 
     def _finish_sweep(self) -> None:
-        """No helper is at work afterwards, even if an interrupt has cut a frame short."""
+        """Make sure that no helper is at work, even if an interrupt has ended a frame early."""
         control = self._control
         while not control[frame.CLOSED] and control[frame.DONE] < control[frame.POSTED]:
             frame.work(self._job, control, self._scratch[0].record, False)
         control[frame.CLOSED] = 1
 
-    def _make_room(self, tables: Arrangement, program: Program, runs: Integers) -> None:
+    def _reserve(self, tables: Arrangement, program: Program, runs: Integers) -> None:
+        """Enlarge the threads' working memory and the registers, if this frame needs more."""
         traps = tables.traps.tables
         planes, count = len(traps.narrow) if runs is self.runs else BAND_BLOCKS, len(traps.pistons)
-        if planes > self._room[0] or count > self._room[1]:
-            self._room = max(planes, self._room[0]), max(count, self._room[1])
-            settings = self._arranger.layouts, self.shape[1], *self._room
+        if planes > self._capacity[0] or count > self._capacity[1]:
+            self._capacity = max(planes, self._capacity[0]), max(count, self._capacity[1])
+            settings = self._arranger.layouts, self.shape[1], *self._capacity
             self._scratch = [stored(make_scratch(*settings)) for _ in range(self._threads)]
-            self._fields = cells(max(len(self.runs), len(self._bands)) * self._room[1] // LANES)
+            self._fields = cells(max(len(self.runs), len(self._bands)) * self._capacity[1] // LANES)
         if len(self._registers) < (needed := LANES * program.scalars + count * program.vectors):
             self._registers = cells(needed // LANES)
 
 
 class CpuPropagator(RulePropagator):
+    """This propagator holds the tables for one set of positions, and has its back end sweep."""
+
     def __init__(self, backend: CpuBackend, tables: Arrangement, count: int) -> None:
         self._backend, self.tables, self.count = backend, tables, count
 

@@ -19,6 +19,8 @@ _PART_CELLS = 320 if LANES == 8 else 160
 
 
 class FftPlan(NamedTuple):
+    """A plan lists the passes and twiddle factors of an FFT of one length."""
+
     length: int
     passes: Int64Table  # rows of (radix, stride, first twiddle), outermost first
     twiddles: Complex64s
@@ -27,6 +29,7 @@ class FftPlan(NamedTuple):
 
 
 def plan_fft(width: int) -> FftPlan:
+    """Plan the cheapest FFT that gives at least `width` samples."""
     radices = outer_radices(width)
     length = span = part_cells = LEAF * math.prod(radices)
     passes: list[tuple[int, int, int]] = []
@@ -45,7 +48,7 @@ def plan_fft(width: int) -> FftPlan:
 
 
 def small_dft(x: Sequence[Complex], sign: int) -> list[Complex]:
-    """The discrete Fourier transform of 2, 4 or an odd number of values."""
+    """Return the discrete Fourier transform of 2, 4 or an odd number of values."""
     n = len(x)
     if n == 2:
         return [x[0] + x[1], x[0] - x[1]]
@@ -84,7 +87,7 @@ def _pass(radix: int, sign: int) -> Callable[..., None]:
 
     @vector_op
     def innermost(grid: Memory, at: Index, like: Real) -> None:
-        """A whole group next to the leaves, with its twiddles as constants."""
+        """Do a whole group next to the leaves, with its twiddles as constants."""
         for j in range(LEAF):
             angles = [2 * math.pi * j * k / (radix * LEAF) for k in range(1, radix)]
             factors = [
@@ -129,5 +132,6 @@ def _passes(sign: int) -> Callable[..., None]:
     return run
 
 
+#: These apply a range of the passes, in one direction or the other.
 passes_to_panel = _passes(TO_PANEL)
 passes_to_traps = _passes(TO_TRAPS)

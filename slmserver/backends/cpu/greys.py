@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from slmserver.arrays import Mask
 from slmserver.backends.cpu.kernels import Memory, compiled, inlined, vector_op
-from slmserver.backends.cpu.pixels import KEPT, beam_at, map_at
+from slmserver.backends.cpu.pixels import LEAF_SAMPLES, beam_at, map_at
 from slmserver.backends.cpu.records import Bytes, Float32s
 from slmserver.backends.cpu.simd import LANES, Complex, Index, Real
 from slmserver.backends.cpu.tables import Layout, PanelTables, Scratch
@@ -22,14 +22,18 @@ def _wanted_turns(
 def _quantise(together: int) -> Callable[..., None]:
     @vector_op
     def some(
-        pixels: Memory, at: Index, pixel: Index, greys: Memory, columns: Memory,
-        correction: Memory, stride: Index, levels: Real,
-    ) -> None:  # fmt: skip
-        places = [columns.index(pixel + k) for k in range(together)]
-        turns, levels = (
-            _wanted_turns(pixels, at, places, correction, stride),
-            Real.join([levels] * together),
-        )
+        pixels: Memory,
+        at: Index,
+        pixel: Index,
+        greys: Memory,
+        pixel_columns: Memory,
+        correction: Memory,
+        stride: Index,
+        levels: Real,
+    ) -> None:
+        places = [pixel_columns.index(pixel + k) for k in range(together)]
+        turns = _wanted_turns(pixels, at, places, correction, stride)
+        levels = Real.join([levels] * together)
         level = ((turns - turns.floor()) * levels).rounded()
         level = level.if_below(levels, level, level.constant(0))
         for place, part in zip(places, level.split(), strict=True):
@@ -41,11 +45,21 @@ def _quantise(together: int) -> Callable[..., None]:
 def _render_low_flicker(together: int) -> Callable[..., None]:
     @vector_op
     def some(
-        pixels: Memory, at: Index, pixel: Index, greys: Memory, columns: Memory,
-        correction: Memory, stride: Index,
-        per_wave: Real, per_level: Real, origin: Real, top: Real, low: Real, high: Real,
-    ) -> None:  # fmt: skip
-        places = [columns.index(pixel + k) for k in range(together)]
+        pixels: Memory,
+        at: Index,
+        pixel: Index,
+        greys: Memory,
+        pixel_columns: Memory,
+        correction: Memory,
+        stride: Index,
+        per_wave: Real,
+        per_level: Real,
+        origin: Real,
+        top: Real,
+        low: Real,
+        high: Real,
+    ) -> None:
+        places = [pixel_columns.index(pixel + k) for k in range(together)]
         per_wave, per_level, origin, top, low, high = (
             Real.join([x] * together) for x in (per_wave, per_level, origin, top, low, high)
         )
@@ -58,16 +72,25 @@ def _render_low_flicker(together: int) -> Callable[..., None]:
     return some
 
 
-def _realise(together: int, tabulated: bool) -> Callable[..., None]:
+def _to_light(together: int, tabulated: bool) -> Callable[..., None]:
     @vector_op
     def some(
-        pixels: Memory, at: Index, pixel: Index, greys: Memory, columns: Memory,
-        correction: Memory, correction_stride: Index, waves: Memory,
-        gain: Memory, beam: Memory, beam_stride: Index, width: Index,
-    ) -> None:  # fmt: skip
-        places = [columns.index(pixel + k) for k in range(together)]
+        pixels: Memory,
+        at: Index,
+        pixel: Index,
+        greys: Memory,
+        pixel_columns: Memory,
+        correction: Memory,
+        correction_stride: Index,
+        waves: Memory,
+        gain: Memory,
+        beam: Memory,
+        beam_stride: Index,
+        width: Index,
+    ) -> None:
+        places = [pixel_columns.index(pixel + k) for k in range(together)]
         turns = [
-            (greys.translate(place, waves) if tabulated else greys.bytes(place) * waves.real(1))
+            (greys.look_up(place, waves) if tabulated else greys.bytes(place) * waves.real(1))
             - map_at(correction, correction_stride, pixel + k, place, width)
             for k, place in enumerate(places)
         ]
@@ -79,11 +102,12 @@ def _realise(together: int, tabulated: bool) -> Callable[..., None]:
     return some
 
 
-# Several pixels at a time hide one another's latency. A filled row's parts leave a few over.
-_quantise_many, _quantise_one = _quantise(KEPT), _quantise(1)
-_follow_many, _follow_one = _render_low_flicker(KEPT), _render_low_flicker(1)
-_linear_many, _linear_one = _realise(KEPT, False), _realise(1, False)
-_tabulated_many, _tabulated_one = _realise(KEPT, True), _realise(1, True)
+# Several pixels at a time hide one another's latency. The forms for one pixel take the few that are
+# left over in a part of an interpolated row.
+_quantise_many, _quantise_one = _quantise(LEAF_SAMPLES), _quantise(1)
+_low_flicker_many, _low_flicker_one = _render_low_flicker(LEAF_SAMPLES), _render_low_flicker(1)
+_linear_many, _linear_one = _to_light(LEAF_SAMPLES, False), _to_light(1, False)
+_tabulated_many, _tabulated_one = _to_light(LEAF_SAMPLES, True), _to_light(1, True)
 
 
 @inlined
@@ -91,28 +115,25 @@ def quantise(
     panel: PanelTables, layout: Layout, work: Scratch, block: int, pixel: int, count: int
 ) -> None:
     """Turn the pixels' phases into levels, which are the greys unless those are tabulated."""
-    pixels, greys, columns, levels = work.pixels, work.grey_columns, layout.columns, panel.levels
+    pixels = work.pixels
+    greys = work.grey_columns
+    pixel_columns = layout.pixel_columns
+    levels = panel.levels
     correction, stride = panel.correction_waves[block], panel.correction_stride
-    for at in range(0, count - KEPT + 1, KEPT):
-        _quantise_many(pixels, at, pixel + at, greys, columns, correction, stride, levels)
-    for at in range(count - count % KEPT, count):
-        _quantise_one(pixels, at, pixel + at, greys, columns, correction, stride, levels)
+    for at in range(0, count - LEAF_SAMPLES + 1, LEAF_SAMPLES):
+        _quantise_many(pixels, at, pixel + at, greys, pixel_columns, correction, stride, levels)
+    for at in range(count - count % LEAF_SAMPLES, count):
+        _quantise_one(pixels, at, pixel + at, greys, pixel_columns, correction, stride, levels)
 
 
 @inlined
 def render_low_flicker(
     panel: PanelTables, layout: Layout, work: Scratch, block: int, pixel: int, count: int
 ) -> None:
-    """Replace the pixels' last levels on the ramp by their new ones.
-
-    `Light.render_low_flicker` has the rule.
-    """
-    pixels, greys, columns = work.pixels, work.grey_columns, layout.columns
-    added, stride, per_wave = (
-        panel.correction_waves[block],
-        panel.correction_stride,
-        panel.ramp_per_wave,
-    )
+    """Replace the pixels' last levels on the ramp by new ones; see `Light.render_low_flicker`."""
+    pixels, greys, pixel_columns = work.pixels, work.grey_columns, layout.pixel_columns
+    added, stride = panel.correction_waves[block], panel.correction_stride
+    per_wave = panel.ramp_per_wave
     ramp = (
         per_wave,
         1 / per_wave,
@@ -121,44 +142,51 @@ def render_low_flicker(
         panel.ramp_low,
         panel.ramp_high,
     )
-    for at in range(0, count - KEPT + 1, KEPT):
-        _follow_many(pixels, at, pixel + at, greys, columns, added, stride, *ramp)
-    for at in range(count - count % KEPT, count):
-        _follow_one(pixels, at, pixel + at, greys, columns, added, stride, *ramp)
+    for at in range(0, count - LEAF_SAMPLES + 1, LEAF_SAMPLES):
+        _low_flicker_many(pixels, at, pixel + at, greys, pixel_columns, added, stride, *ramp)
+    for at in range(count - count % LEAF_SAMPLES, count):
+        _low_flicker_one(pixels, at, pixel + at, greys, pixel_columns, added, stride, *ramp)
 
 
 @compiled
-def translate(greys: Bytes, table: Bytes) -> None:
+def look_up(greys: Bytes, table: Bytes) -> None:
+    """Replace each grey by its entry in `table`."""
     for k in range(len(greys)):
         greys[k] = table[greys[k]]
 
 
 @inlined
-def realise(
-    panel: PanelTables, layout: Layout, work: Scratch, waves: Float32s,
-    block: int, pixel: int, count: int,
-) -> None:  # fmt: skip
-    """Set the pixels to the light of their bytes, which index `waves` and become greys."""
-    pixels, greys, columns, gain = work.pixels, work.grey_columns, layout.columns, layout.gain
+def to_light(
+    panel: PanelTables,
+    layout: Layout,
+    work: Scratch,
+    waves: Float32s,
+    block: int,
+    pixel: int,
+    count: int,
+) -> None:
+    """Set the pixels to the light that their levels make, and turn the levels into greys.
+
+    `waves` has the phase of each level.
+    """
+    pixels = work.pixels
+    greys = work.grey_columns
+    pixel_columns = layout.pixel_columns
+    gain = layout.gain
     added, step = panel.correction_waves[block], panel.correction_stride
     beam, stride, width = panel.beam[block], panel.beam_stride, panel.width
-    whole = count - count % KEPT
-    for at in range(0, whole if panel.tabulated else 0, KEPT):
-        _tabulated_many(
-            pixels, at, pixel + at, greys, columns, added, step, waves, gain, beam, stride, width
-        )
-    for at in range(0, 0 if panel.tabulated else whole, KEPT):
-        _linear_many(
-            pixels, at, pixel + at, greys, columns, added, step, waves, gain, beam, stride, width
-        )
-    for at in range(whole, count if panel.tabulated else 0):
-        _tabulated_one(
-            pixels, at, pixel + at, greys, columns, added, step, waves, gain, beam, stride, width
-        )
-    for at in range(whole, 0 if panel.tabulated else count):
-        _linear_one(
-            pixels, at, pixel + at, greys, columns, added, step, waves, gain, beam, stride, width
-        )
+    tables = greys, pixel_columns, added, step, waves, gain, beam, stride, width
+    whole = count - count % LEAF_SAMPLES
+    if panel.tabulated:
+        for at in range(0, whole, LEAF_SAMPLES):
+            _tabulated_many(pixels, at, pixel + at, *tables)
+        for at in range(whole, count):
+            _tabulated_one(pixels, at, pixel + at, *tables)
+    else:
+        for at in range(0, whole, LEAF_SAMPLES):
+            _linear_many(pixels, at, pixel + at, *tables)
+        for at in range(whole, count):
+            _linear_one(pixels, at, pixel + at, *tables)
 
 
 @vector_op
@@ -182,6 +210,7 @@ def _copy(to: Memory, at: Index, source: Memory, of: Index, count: Index) -> Non
 
 @compiled
 def write_greys(columns: Bytes, rows: Bytes, block: int, mask: Mask) -> None:
+    """Copy a block's greys from `columns` into the mask, transposing them by way of `rows`."""
     (height, width), pitch = mask.shape, len(rows) // LANES
     _columns_to_rows(rows, columns, pitch // LANES)
     for lane in range(min(LANES, height - block * LANES)):
@@ -190,6 +219,7 @@ def write_greys(columns: Bytes, rows: Bytes, block: int, mask: Mask) -> None:
 
 @compiled
 def read_greys(columns: Bytes, rows: Bytes, block: int, mask: Mask) -> None:
+    """Copy a block's greys from the mask into `columns`, transposing them by way of `rows`."""
     (height, width), pitch = mask.shape, len(rows) // LANES
     for lane in range(min(LANES, height - block * LANES)):
         _copy(rows, lane * pitch, mask, (block * LANES + lane) * width, width)

@@ -30,7 +30,7 @@ from slmserver.backends.cpu.simd import (
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
-# Nothing but other compiled code calls these, and the wrappers would double the time to compile.
+# Only compiled code calls these functions. Wrappers for Python would double the time to compile.
 _OPTIONS = {
     "_nrt": False,
     "error_model": "numpy",
@@ -45,19 +45,21 @@ def compiled(function: Function) -> Function:
 
 
 def allocating(function: Function) -> Function:
+    """Compile a function that makes arrays, and so has to count references."""
     return cast(Function, numba.njit(**_OPTIONS | {"_nrt": True})(function))
 
 
 def inlined(function: Function) -> Function:
-    """`compiled`, for a function of the tables, which take hundreds of instructions to pass."""
+    """Compile a function into its callers, since passing tables takes hundreds of instructions."""
     return cast(Function, numba.njit(**_OPTIONS, forceinline=True)(function))
 
 
 @dataclass(frozen=True)
 class Memory:
-    """A contiguous array. Every method counts in units of the thing that it reads or writes.
+    """This is a contiguous array as a `vector_op` sees it.
 
-    Indexing reads and writes cells: LANES real parts followed by LANES imaginary parts.
+    Every method counts in units of the thing that it reads or writes. Indexing reads and writes
+    cells, each of which is LANES real parts and then LANES imaginary parts.
     """
 
     emit: Emitter
@@ -82,6 +84,7 @@ class Memory:
         self._store(cell.im.value, at * 2 + 1)
 
     def vector(self, at: Index | int) -> Real:
+        """Read LANES float32s."""
         return Real(self.emit, self._load(FLOATS, at))
 
     def prefetch(self, at: Index) -> None:
@@ -92,10 +95,14 @@ class Memory:
         builder.call(function, [address, INT(0), INT(2), INT(1)])
 
     def set_vector(self, at: Index | int, vector: Real) -> None:
+        """Write LANES float32s."""
         self._store(vector.value, at)
 
     def turns(self, at: Index, slopes: "Memory", steps: Index) -> Real:
-        """These LANES phases plus `steps` times their slopes. Both are int32, with 2**32 a turn."""
+        """Read LANES phases, add `steps` times their slopes, and return them in turns.
+
+        Phases and slopes are int32, with 2**32 a turn.
+        """
         builder = self.emit.builder
         count = self.emit.broadcast(builder.bitcast(builder.trunc(steps.value, INT), FLOAT))
         gained = builder.mul(slopes._load(INTS, at), builder.bitcast(count.value, INTS))
@@ -103,11 +110,11 @@ class Memory:
         return Real(self.emit, builder.sitofp(phases, FLOATS)) * 2.0**-32
 
     def real(self, at: Index | int) -> Real:
-        """One float32, in every lane."""
+        """Read one float32 into every lane."""
         return self.emit.broadcast(self._load(FLOAT, at))
 
     def complex(self, at: Index | int) -> Complex:
-        """One complex64, in every lane."""
+        """Read one complex64 into every lane."""
         return Complex(self.real(at * 2), self.real(at * 2 + 1))
 
     def set_real(self, at: Index, value: Real) -> None:
@@ -115,26 +122,32 @@ class Memory:
         self._store(self.emit.builder.extract_element(value.value, INT(0)), at)
 
     def index(self, at: Index | int) -> Index:
-        """One int32."""
+        """Read one int32."""
         return Index(self.emit, self.emit.builder.sext(self._load(INT, at), ir.IntType(64)))
 
     def set_index(self, at: Index | int, index: Index) -> None:
+        """Write one int32."""
         self._store(self.emit.builder.trunc(index.value, INT), at)
 
     def bytes(self, at: Index) -> Real:
-        """LANES bytes, as numbers."""
+        """Read LANES bytes as numbers."""
         return Real(self.emit, self.emit.builder.uitofp(self._load(BYTES, at), FLOATS))
 
     def set_bytes(self, at: Index, whole_numbers: Real) -> None:
+        """Write LANES whole numbers as bytes."""
         builder = self.emit.builder
         self._store(builder.trunc(builder.fptosi(whole_numbers.value, INTS), BYTES), at)
 
     def copy_bytes(self, at: Index, source: "Memory", of: Index, count: Index) -> None:
+        """Copy `count` bytes that start at `of` in `source`."""
         to, start = self._address(BYTE, at), source._address(BYTE, of)
         cgutils.raw_memcpy(self.emit.builder, to, start, count.value, 1)
 
-    def translate(self, at: Index, table: "Memory") -> Real:
-        """The float32 entries that LANES bytes point to. Each entry's low byte replaces its own."""
+    def look_up(self, at: Index, table: "Memory") -> Real:
+        """Return the float32 entries of `table` that LANES bytes point to.
+
+        Each byte is replaced by the low byte of its entry.
+        """
         builder, entries = self.emit.builder, ir.Constant(INTS, None)
         for lane in range(LANES):
             entry = Index(

@@ -11,9 +11,9 @@ from slmserver.backends import footprints
 from slmserver.backends.cpu.fft import FftPlan, plan_fft
 from slmserver.backends.cpu.simd import LANES
 from slmserver.backends.cpu.tables import (
-    FILL_TAPS,
+    INTERPOLATION_TAPS,
     PART_PIXELS,
-    Filling,
+    Interpolation,
     Layout,
     PanelTables,
     cells,
@@ -21,35 +21,44 @@ from slmserver.backends.cpu.tables import (
 from slmserver.backends.row_transform import LEAF, LEAF_OUTPUTS, sample_order
 from slmserver.optics import CalibratedOptics
 
-#: The highest frequency that filling passes, in turns a sample. Its error there is 4e-4.
+#: The highest frequency that interpolation passes, in turns a sample. Its error there is 4e-4.
 HIGHEST_TILT = 0.26
 _TILTS = HIGHEST_TILT * np.cos(np.linspace(0, np.pi, 33))  # denser at the edges, for an even error
 _BEST_EMPHASIS = np.polyval([189.0, 36.6, 8.3, 1.0], _TILTS**2)  # found by a search
 
 _SAMPLES = (64, 128, 192, 256, 384, 512, 640, 768, 1024, 1280, 1536, 2048, 3072, 4096)
-_MOST_SAMPLES = 0.65  # for each pixel; with more, filling costs more than it saves
-_NO_FILLING = Filling(*(np.empty(0, kind) for kind in ("i4", "f4", "i4", "f4")), 0)  # type: ignore[call-arg, arg-type]
+_MOST_SAMPLES = 0.65  # for each pixel; with more, interpolation costs more than it saves
+_NO_INTERPOLATION = Interpolation(
+    cells=np.empty(0, np.int32),
+    gain=np.empty(0, np.float32),
+    starts=np.empty(0, np.int32),
+    taps=np.empty(0, np.float32),
+    part_gaps=0,
+)
 
 
-def _fill_taps(fractions: Floats) -> Floats:
-    """By least squares, for pixels that are these fractions of the way through their gaps."""
-    have = _BEST_EMPHASIS[:, None] * np.exp(2j * np.pi * np.outer(_TILTS, np.arange(FILL_TAPS) - 1))
+def _interpolation_taps(fractions: Floats) -> Floats:
+    """Fit the taps by least squares, for pixels at these fractions of their gaps."""
+    distances = np.arange(INTERPOLATION_TAPS) - 1
+    have = _BEST_EMPHASIS[:, None] * np.exp(2j * np.pi * np.outer(_TILTS, distances))
     want = np.exp(2j * np.pi * np.outer(_TILTS, fractions))
     return np.einsum("ij,jk->ki", np.linalg.pinv(have), want).real
 
 
 def _emphasis() -> Floats:
     fractions = (np.arange(64) + 0.5) / 64
-    distances = np.arange(FILL_TAPS) - 1 - fractions[:, None]
-    passed = np.cos(2 * np.pi * _TILTS[:, None, None] * distances) * _fill_taps(fractions)
+    distances = np.arange(INTERPOLATION_TAPS) - 1 - fractions[:, None]
+    passed = np.cos(2 * np.pi * _TILTS[:, None, None] * distances) * _interpolation_taps(fractions)
     return np.polyfit(_TILTS**2, 1 / passed.sum(axis=2).mean(axis=1), 5)
 
 
-#: What a trap is multiplied by, to make up for filling: a polynomial in its frequency squared.
+#: The pre-emphasis that makes up for the interpolation's loss at high frequencies. It multiplies
+#: each trap, and is a polynomial in the trap's frequency squared.
 EMPHASIS = _emphasis()
 
 
 def make_panel(optics: CalibratedOptics) -> PanelTables:
+    """Tabulate the beam, the correction and the greys' phases, block by block."""
     y, below = optics.axes[1], -optics.height % LANES
 
     def in_blocks(values: Floats, padding: int) -> Any:
@@ -88,56 +97,68 @@ def make_panel(optics: CalibratedOptics) -> PanelTables:
 
 
 def segmented_layout(optics: CalibratedOptics, segment_pixels: int) -> Layout:
-    """With a sample for every pixel. One segment is the whole row."""
+    """Make a layout with a sample for every pixel. A segment may be as long as the whole row."""
     fft, left = plan_fft(segment_pixels), optics.axes[0].pixels[0]
     samples, count = samples_of(fft), fft.length // LEAF * len(LEAF_OUTPUTS)
     segments = math.ceil(optics.width / count)
     centres = count * np.arange(segments) + count // 2 - (segments * count // 2 - optics.width // 2)
-    columns = (centres[:, None] + samples).ravel()
+    pixel_columns = (centres[:, None] + samples).ravel()
     gain = np.tile(1 / footprints.window(samples / fft.length), segments)
-    return Layout(fft, 1.0, centres + left, *_pixel_tables(optics, columns, gain), _NO_FILLING)
+    return Layout(
+        fft, 1.0, centres + left, *_pixel_tables(optics, pixel_columns, gain), _NO_INTERPOLATION
+    )
 
 
-def filled_layouts(optics: CalibratedOptics) -> list[Layout]:
-    """For traps that cover ever more of the field of view along x."""
+def interpolated_layouts(optics: CalibratedOptics) -> list[Layout]:
+    """Make the layouts with fewer samples than pixels, for ever wider ranges of x."""
     width = optics.width
-    columns = np.arange(width + -width % len(LEAF_OUTPUTS))
-    tables = _pixel_tables(optics, columns, np.ones(len(columns)))
+    pixel_columns = np.arange(width + -width % len(LEAF_OUTPUTS))
+    tables = _pixel_tables(optics, pixel_columns, np.ones(len(pixel_columns)))
     return [
-        Layout(fft, spacing, np.array([(len(columns) - width + spacing) / 2]), *tables, filling)
+        Layout(
+            fft,
+            spacing,
+            np.array([(len(pixel_columns) - width + spacing) / 2]),
+            *tables,
+            interpolation,
+        )
         for count in _SAMPLES
-        if count <= _MOST_SAMPLES * width and len(columns) / count < PART_PIXELS / 4
-        for fft, spacing, filling in [_filling(count, len(columns))]
+        if count <= _MOST_SAMPLES * width and len(pixel_columns) / count < PART_PIXELS / 4
+        for fft, spacing, interpolation in [_interpolation(count, len(pixel_columns))]
     ]
 
 
 def samples_of(fft: FftPlan) -> Integers:
+    """Return the signed number of each sample, in the order in which the FFT leaves them."""
     return sample_order(fft.passes[:, 0].tolist(), LEAF_OUTPUTS)
 
 
 def _pixel_tables(
-    optics: CalibratedOptics, columns: Integers, gain: Floats
+    optics: CalibratedOptics, pixel_columns: Integers, gain: Floats
 ) -> tuple[Any, Any, Any]:
-    x, lit = optics.axes[0], (columns >= 0) & (columns < optics.width)
-    gain = gain * lit * (x.beam[columns * lit] if optics.beam_map is None else 1)
-    on_panel = np.where(lit, columns, optics.width).astype(np.int32)
-    return on_panel, columns + x.pixels[0], gain.astype(np.float32)
+    x, lit = optics.axes[0], (pixel_columns >= 0) & (pixel_columns < optics.width)
+    gain = gain * lit * (x.beam[pixel_columns * lit] if optics.beam_map is None else 1)
+    on_panel = np.where(lit, pixel_columns, optics.width).astype(np.int32)
+    return on_panel, pixel_columns + x.pixels[0], gain.astype(np.float32)
 
 
 @cache
-def _filling(least_samples: int, pixels: int) -> tuple[FftPlan, float, Filling]:
-    """Gap k is between samples k + 1 and k + 2, and the gaps just cover the pixels."""
+def _interpolation(least_samples: int, pixels: int) -> tuple[FftPlan, float, Interpolation]:
+    """Return the FFT, the spacing of its samples in pixels, and the interpolation's tables.
+
+    Gap k is between samples k + 1 and k + 2, and the gaps just cover the pixels.
+    """
     fft = plan_fft(least_samples)
     samples = samples_of(fft)
-    gaps = len(samples) - (FILL_TAPS - 1)
+    gaps = len(samples) - (INTERPOLATION_TAPS - 1)
     gap, fraction = np.divmod((np.arange(pixels) + 0.5) * gaps / pixels, 1)
 
     leaves, outputs = np.divmod(np.argsort(samples), len(LEAF_OUTPUTS))
-    filling = Filling(
+    interpolation = Interpolation(
         cells=(LEAF * leaves + np.array(LEAF_OUTPUTS)[outputs]).astype(np.int32),
         gain=(1 / footprints.window(samples / fft.length)).astype(np.float32),
         starts=np.searchsorted(gap, np.arange(gaps + 1)).astype(np.int32),
-        taps=_fill_taps(fraction).astype(np.float32).ravel(),
+        taps=_interpolation_taps(fraction).astype(np.float32).ravel(),
         part_gaps=int((PART_PIXELS - 1) * gaps / pixels),
     )
-    return fft, pixels / gaps, filling
+    return fft, pixels / gaps, interpolation

@@ -16,11 +16,25 @@ from slmserver.backends.cpu.sweep import MEASURE, PROJECT, RENDER, RENDER_LOW_FL
 # An instruction is one of these or a sweep's mode, its result's register, and three operands.
 # Registers from 0 up have a number for each spot; those from -1 down have one for all.
 (
-    ADD, SUBTRACT, MULTIPLY, DIVIDE, ROOT, LARGER, SMALLER, SIGNED, ANGLE, IF_NEGATIVE,
-    SUM, CONSTANT, COUNT, ROOM, FIELD, END,
-) = range(MEASURE + 1, MEASURE + 17)  # fmt: skip
+    ADD,
+    SUBTRACT,
+    MULTIPLY,
+    DIVIDE,
+    SQRT,
+    MAXIMUM,
+    MINIMUM,
+    COPYSIGN,
+    ANGLE,  # of the complex number whose parts are the first two operands
+    IF_NEGATIVE,  # the second operand where the first is negative, and otherwise the third
+    SUM,  # over the spots
+    CONSTANT,  # the float32 whose bits are the operand
+    COUNT,  # the number of spots
+    ROOM,  # `Light.room_for`
+    FIELD,  # the real or the imaginary part of the last sweep's field
+    END,
+) = range(MEASURE + 1, MEASURE + 17)
 
-#: The first registers, which keep their values.
+#: The first registers hold the rule's inputs, and are never overwritten.
 INPUTS = (
     *((trace.LAST, name) for name in ("amplitudes", "drive", "drive", "field", "field")),
     *(
@@ -33,21 +47,24 @@ assert {name for _, name in INPUTS} == {*Spots._fields, *Setpoint._fields}
 
 _MODES = {"project": PROJECT, "render": RENDER, "measure": MEASURE}
 _MODES |= {"render_low_flicker": RENDER_LOW_FLICKER, "trial_render": TRIAL_RENDER}
-_PLAIN = {np.divide: DIVIDE, np.sqrt: ROOT, np.maximum: LARGER, np.minimum: SMALLER}
-_PLAIN |= {np.copysign: SIGNED, np.add: ADD, np.subtract: SUBTRACT, np.multiply: MULTIPLY}
+_OPERATIONS = {np.divide: DIVIDE, np.sqrt: SQRT, np.maximum: MAXIMUM, np.minimum: MINIMUM}
+_OPERATIONS |= {np.copysign: COPYSIGN, np.add: ADD, np.subtract: SUBTRACT, np.multiply: MULTIPLY}
 
 
 class Program(NamedTuple):
-    """END, and the row after it, name the registers of the amplitudes, the drive and the field."""
+    """A program is a rule's instructions, and then those of its ending.
+
+    The row of `code` after an END names the registers of the amplitudes, the drive and the field.
+    """
 
     code: Int64Table
-    ending: int  # where a frame that is cut short goes on
-    vectors: int  # registers of each kind
-    scalars: int
+    ending: int  # the first instruction of the rule's ending, for a frame that is cut short
+    vectors: int  # how many registers have a number for each spot
+    scalars: int  # how many have one number for all spots
 
 
 class _Node:
-    """One real value. Equal ones are one object."""
+    """A node is one real value of the rule. Equal values share one node."""
 
     def __init__(self, operation: int, operands: "tuple[_Node, ...]", detail: int, per_spot: bool):
         self.operation, self.operands, self.detail = operation, operands, detail
@@ -57,6 +74,7 @@ class _Node:
 
 @lru_cache(maxsize=64)
 def assemble(rule: Rule) -> Program:
+    """Trace a rule and its ending, and turn them into a program."""
     parts = [_Assembler(rule), _Assembler(getattr(rule, "ending", rule))]
     code = np.array([row for part in parts for row in part.code], np.int64)
     vectors, scalars = (max(part.used[kind] for part in parts) for kind in (True, False))
@@ -64,26 +82,28 @@ def assemble(rule: Rule) -> Program:
 
 
 class _Assembler:
+    """An assembler splits a trace into real operations, orders them, and gives them registers."""
+
     def __init__(self, rule: Rule) -> None:
         self._nodes: dict[Any, _Node] = {}
         self._parts: dict[int, tuple[_Node, ...]] = {}  # by the id of the traced value
         self._schedule: list[_Node] = []
         sweeps, result = trace.trace(rule)
         for stage, (name, drive) in enumerate(sweeps, 1):
-            self._run(
+            self._add_to_schedule(
                 _Node(_MODES[name], self._lower(drive) if drive is not None else (), 0, False)
             )
             for part in self._field(stage):
-                self._run(part)
+                self._add_to_schedule(part)
         outputs = [part for value in result.values() for part in self._lower(value)]
-        self._run(_Node(END, tuple(outputs), 0, False))
+        self._add_to_schedule(_Node(END, tuple(outputs), 0, False))
         self.used = {True: len(INPUTS), False: 0}
         self.code = self._with_registers()
 
-    def _run(self, node: _Node) -> None:
+    def _add_to_schedule(self, node: _Node) -> None:
         if not node.scheduled and node.register is None:
             for operand in node.operands:
-                self._run(operand)
+                self._add_to_schedule(operand)
             node.scheduled = True
             self._schedule.append(node)
 
@@ -120,7 +140,7 @@ class _Assembler:
         return tuple(self._node(FIELD, detail=2 * stage + part) for part in range(2))
 
     def _arithmetic(self, operation: int, a: _Node, b: _Node) -> _Node:
-        """Most of a product with i, or of a real's sum with a complex, is nothing."""
+        """Make the node for a and b, leaving out sums with zero and products with zero or one."""
         zero, one = self._constant(0), self._constant(1)
         if operation == MULTIPLY and (zero in (a, b) or one in (a, b)):
             return zero if zero in (a, b) else b if a is one else a
@@ -129,13 +149,15 @@ class _Assembler:
         return self._node(operation, a, b)
 
     def _lower(self, value: trace.Value) -> tuple[_Node, ...]:
-        """A real, or a real and an imaginary part. A truth is a real that is negative."""
+        """Return one node for a real value, or two for a complex one. True is a negative real."""
         if id(value) not in self._parts:
             operands = [self._lower(operand) for operand in value.operands]
-            self._parts[id(value)] = self._of(value, *operands) if operands else self._leaf(value)
+            self._parts[id(value)] = (
+                self._lower_operation(value, *operands) if operands else self._lower_input(value)
+            )
         return self._parts[id(value)]
 
-    def _leaf(self, value: trace.Value) -> tuple[_Node, ...]:
+    def _lower_input(self, value: trace.Value) -> tuple[_Node, ...]:
         if value.function == trace.CONSTANT:
             parts = self._constant(value.detail.real), self._constant(value.detail.imag)
             return parts if value.kind == trace.COMPLEX else parts[:1]
@@ -149,7 +171,9 @@ class _Assembler:
             node.register = register
         return nodes
 
-    def _of(self, value: trace.Value, *operands: tuple[_Node, ...]) -> tuple[_Node, ...]:
+    def _lower_operation(
+        self, value: trace.Value, *operands: tuple[_Node, ...]
+    ) -> tuple[_Node, ...]:
         function, do, zero = value.function, self._arithmetic, self._constant(0)
         (a, b), (c, d) = ((*parts, zero)[:2] for parts in (operands[0], operands[-1]))
         if function is np.where:
@@ -160,11 +184,11 @@ class _Assembler:
                 return re, do(ADD, do(MULTIPLY, a, d), do(MULTIPLY, b, c))
             if function is np.conjugate:
                 return a, do(SUBTRACT, zero, b)
-            return do(_PLAIN[function], a, c), do(
-                _PLAIN[function], b, c if function is np.divide else d
+            return do(_OPERATIONS[function], a, c), do(
+                _OPERATIONS[function], b, c if function is np.divide else d
             )
-        if function in _PLAIN:
-            return (do(_PLAIN[function], a, c),)
+        if function in _OPERATIONS:
+            return (do(_OPERATIONS[function], a, c),)
         results = {
             np.real: lambda: a,
             np.imag: lambda: b,
@@ -172,7 +196,7 @@ class _Assembler:
             np.less: lambda: do(SUBTRACT, a, c),
             np.greater: lambda: do(SUBTRACT, c, a),
             np.angle: lambda: self._node(ANGLE, a, b),
-            np.absolute: lambda: self._node(ROOT, do(ADD, do(MULTIPLY, a, a), do(MULTIPLY, b, b))),
+            np.absolute: lambda: self._node(SQRT, do(ADD, do(MULTIPLY, a, a), do(MULTIPLY, b, b))),
             trace.SUM: lambda: self._node(SUM, a),
         }
         return (results[function](),)

@@ -30,22 +30,23 @@ Complex64s: TypeAlias = Annotated[NDArray[np.complex64], types.complex64[::1]]
 _SCALARS = {int: types.int64, float: types.float64, bool: types.boolean}
 
 
-def kind_of(annotation: Any) -> Any:
-    """Numba's type for one of the above, a number, or a named tuple of those."""
+def numba_type(annotation: Any) -> Any:
+    """Return Numba's type for one of the aliases above, a number, or a named tuple of those."""
     if hasattr(annotation, "_fields"):
         hints = get_type_hints(annotation, include_extras=True)
-        return types.BaseTuple.from_types([kind_of(hint) for hint in hints.values()], annotation)
+        return types.BaseTuple.from_types([numba_type(hint) for hint in hints.values()], annotation)
     return _SCALARS.get(annotation) or annotation.__metadata__[0]
 
 
 def memory_for(record: type) -> Bytes:
+    """Allocate the bytes for a record of this type of named tuple."""
     return np.zeros(_size(record), np.uint8)
 
 
 @cache
 def _size(record: type) -> int:
     context = cpu_target.target_context
-    return context.get_abi_sizeof(context.get_data_type(kind_of(record)))
+    return context.get_abi_sizeof(context.get_data_type(numba_type(record)))
 
 
 def _pointer(context: Any, builder: Any, memory_kind: Any, memory: Any, kind: Any) -> Any:
@@ -63,12 +64,13 @@ def _write(typing_context: Any, memory: Any, kind: Any) -> Any:
     return types.none(memory, kind), generate
 
 
+#: `write(memory, tables)` makes `memory` the record of a named tuple, in compiled code.
 write = cast(Callable[[Bytes, Any], None], intrinsic(_write))
 
 
 def reader(record: type[Record]) -> Callable[[Bytes], Record]:
-    """For code that counts no references."""
-    kind = kind_of(record)
+    """Make a function that reads such a record, for compiled code that counts no references."""
+    kind = numba_type(record)
 
     def read(typing_context: Any, memory: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:

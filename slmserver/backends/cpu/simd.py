@@ -16,7 +16,7 @@ from numba.core.registry import cpu_target
 
 
 def _features() -> list[str]:
-    """Of the processor that Numba compiles for."""
+    """List the features of the processor that Numba compiles for."""
     return cpu_target.target_context.codegen().magic_tuple()[2].split(",")
 
 
@@ -30,16 +30,19 @@ _FLAGS = ("contract", "nsz")  # fused multiply-adds, but no reordering
 
 @dataclass(frozen=True)
 class Emitter:
+    """An emitter writes vector instructions with an LLVM builder."""
+
     builder: Any
 
     def call(self, name: str, vector: Any, *more: Any) -> "Real":
+        """Call an LLVM intrinsic. Braces in its name stand for the vector's type."""
         signature = ir.FunctionType(vector.type, [value.type for value in (vector, *more)])
         name = name.format(f"v{vector.type.count}f32")
         function = cgutils.get_or_insert_function(self.builder.module, signature, name)
         return Real(self, self.builder.call(function, [vector, *more]))
 
     def transposed(self, lines: Sequence[Any]) -> list[Any]:
-        """A square of LANES vectors, in rounds of shuffles that the processor has."""
+        """Transpose a square of LANES vectors, using only shuffles that the processor has."""
         values = list(lines)
         rounds: list[tuple[int, tuple[int, ...], int]]
         if LANES == 8 and lines[0].type == FLOATS:  # AVX shuffles each half by itself
@@ -56,17 +59,19 @@ class Emitter:
         return values
 
     def shuffle(self, vector: Any, order: Sequence[int], second: Any = None) -> Any:
+        """Pick lanes by number from `vector` and, after its last lane, from `second`."""
         indices = ir.Constant(ir.VectorType(INT, len(order)), list(order))
         return self.builder.shuffle_vector(vector, vector if second is None else second, indices)
 
     def broadcast(self, scalar: Any) -> "Real":
+        """Put one float32 in every lane."""
         vector = self.builder.insert_element(ir.Constant(FLOATS, None), scalar, INT(0))
         return Real(self, self.shuffle(vector, [0] * LANES))
 
 
 @dataclass(frozen=True)
 class Index:
-    """A run-time integer."""
+    """An index is an integer whose value is known only at run time."""
 
     emit: Emitter
     value: Any
@@ -84,7 +89,7 @@ class Index:
         return Index(self.emit, self.emit.builder.mul(self.value, self._raw(other)))
 
     def up_to(self, stop: "Index") -> Iterator["Index"]:
-        """A run-time loop: the body of a `for` over this is emitted once."""
+        """Make a run-time loop from here to `stop`. The body of a `for` over it is emitted once."""
         start, one = self.value, self.value.type(1)
         with cgutils.for_range_slice(self.emit.builder, start, stop.value, one) as (index, _):
             yield Index(self.emit, index)
@@ -92,18 +97,19 @@ class Index:
 
 @dataclass(frozen=True)
 class Real:
-    """One float32 a lane."""
+    """This is a vector with one float32 in each lane."""
 
     emit: Emitter
     value: Any
 
     def constant(self, value: float | Sequence[float]) -> "Real":
+        """Make a vector as long as this one, from one number or one for each lane."""
         lanes = value if isinstance(value, Sequence) else [value] * self.value.type.count
         return Real(self.emit, ir.Constant(self.value.type, [float(lane) for lane in lanes]))
 
     @staticmethod
     def join(parts: Sequence["Real"]) -> "Real":
-        """One long vector of 2**n. Its parts' instructions interleave, which hides latency."""
+        """Join 2**n vectors into one. Their instructions then interleave, which hides latency."""
         if len(parts) == 1:
             return parts[0]
         left, right = Real.join(parts[: len(parts) // 2]), Real.join(parts[len(parts) // 2 :])
@@ -113,7 +119,7 @@ class Real:
 
     @staticmethod
     def totals(lines: Sequence["Real"]) -> "Real":
-        """The sum over the lanes of line k, in lane k."""
+        """Return a vector whose lane k is the sum over the lanes of line k."""
         emit, distance = lines[0].emit, 1
         while len(lines) > 1:
             # Within each pair of neighbouring groups, the first gets a's sum and the second b's.
@@ -128,6 +134,7 @@ class Real:
         return lines[0]
 
     def split(self) -> list["Real"]:
+        """Undo `join`."""
         starts = range(0, self.value.type.count, LANES)
         return [Real(self.emit, self.emit.shuffle(self.value, range(k, k + LANES))) for k in starts]
 
@@ -157,16 +164,19 @@ class Real:
         return self.emit.call("llvm.fabs.{}", self.value)
 
     def rounded(self) -> "Real":
+        """Round to the nearest whole number."""
         return self.emit.call("llvm.rint.{}", self.value)
 
     def floor(self) -> "Real":
+        """Round down to a whole number."""
         return self.emit.call("llvm.floor.{}", self.value)
 
     def root(self) -> "Real":
+        """Return the square root."""
         return self.emit.call("llvm.sqrt.{}", self.value)
 
     def inverse_root(self) -> "Real":
-        """1 / sqrt(x), to 4e-4 or better."""
+        """Return 1 / sqrt(x), to 4e-4 or better."""
         if LANES == 16:
             return self._estimate("rsqrt14")
         if "+avx" in FEATURES:
@@ -174,7 +184,7 @@ class Real:
         return self.constant(1) / self.root()
 
     def over(self, other: "Real") -> "Real":
-        """The quotient, to 7e-5 or better."""
+        """Return the quotient, to 7e-5 or better."""
         if LANES == 16:
             return self * Real.join([part._estimate("rcp14") for part in other.split()])
         return self / other
@@ -184,15 +194,18 @@ class Real:
         return self.emit.call(f"llvm.x86.avx512.{name}.ps.512", self.value, self.value, every_lane)
 
     def if_below(self, limit: "Real | float", then: "Real", otherwise: "Real") -> "Real":
+        """Take `then` in the lanes where this is below `limit`, and `otherwise` in the rest."""
         builder = self.emit.builder
         below = builder.fcmp_ordered("<", self.value, self._raw(limit))
         return Real(self.emit, builder.select(below, then.value, otherwise.value))
 
     def within(self, low: "Real", high: "Real") -> "Real":
+        """Clip to the range from `low` to `high`."""
         raised = low.if_below(self, self, low)
         return raised.if_below(high, raised, high)
 
     def times_sign(self, other: "Real") -> "Real":
+        """Negate the lanes in which `other` is negative."""
         builder, count = self.emit.builder, self.value.type.count
         kind = ir.VectorType(INT, count)
         signs = builder.and_(
@@ -202,14 +215,14 @@ class Real:
         return Real(self.emit, builder.bitcast(flipped, self.value.type))
 
     def polynomial(self, coefficients: Sequence[float]) -> "Real":
-        """Horner's rule; the constant term comes first."""
+        """Evaluate a polynomial by Horner's rule. The constant term comes first."""
         total = self.constant(coefficients[-1])
         for coefficient in coefficients[-2::-1]:
             total = total * self + coefficient
         return total
 
     def total(self) -> "Real":
-        """The sum over lanes, in every lane."""
+        """Put the sum over the lanes in every lane."""
         total, distance = self, LANES // 2
         while distance:
             order = [lane ^ distance for lane in range(LANES)]
@@ -220,7 +233,7 @@ class Real:
 
 @dataclass(frozen=True)
 class Complex:
-    """One complex64 a lane, with the real and the imaginary parts in separate registers."""
+    """This is a vector with one complex64 in each lane, kept as real and imaginary parts."""
 
     re: Real
     im: Real
@@ -239,21 +252,24 @@ class Complex:
         return Complex(self.re * other, self.im * other)
 
     def plus_product(self, a: "Complex", b: "Complex") -> "Complex":
-        """self + a * b, in the order that makes four fused multiply-adds."""
+        """Return self + a * b, in the order that makes four fused multiply-adds."""
         return Complex(self.re + a.re * b.re - a.im * b.im, self.im + a.re * b.im + a.im * b.re)
 
     def plus_scaled(self, a: "Complex", b: Real) -> "Complex":
+        """Return self + a * b for a real b."""
         return Complex(self.re + a.re * b, self.im + a.im * b)
 
     def conj(self) -> "Complex":
+        """Return the complex conjugate."""
         return Complex(self.re, -self.im)
 
     def times_i(self, sign: int) -> "Complex":
+        """Multiply by i, or by -i if `sign` is negative."""
         return Complex(-self.im, self.re) if sign > 0 else Complex(self.im, -self.re)
 
 
-class Register:
-    """A `Complex` that a run-time loop can change."""
+class Variable:
+    """A variable holds a `Complex` that a run-time loop can change. By default it is zero."""
 
     def __init__(self, emit: Emitter, value: Complex | None = None) -> None:
         self._emit = emit
@@ -264,11 +280,13 @@ class Register:
             self.value = value
 
     def clear(self) -> None:
+        """Set it to zero."""
         for slot in self._slots:
             self._emit.builder.store(ir.Constant(FLOATS, None), slot)
 
     @property
     def value(self) -> Complex:
+        """This is the value at the present point of the emitted code."""
         re, im = (Real(self._emit, self._emit.builder.load(slot)) for slot in self._slots)
         return Complex(re, im)
 

@@ -2,7 +2,7 @@
 
 A band of rows is made at once. A strip is LANES neighbouring cells of the rows' grid, one a lane.
 The traps are spread on each strip along y, which is transformed like a segment of a row, and
-turned over into the grids of the band's blocks.
+transposed into the grids of the band's blocks.
 """
 
 import numba
@@ -10,7 +10,7 @@ import numba
 from slmserver.backends.cpu import spreading
 from slmserver.backends.cpu.fft import passes_to_panel, passes_to_traps
 from slmserver.backends.cpu.kernels import Memory, compiled, vector_op
-from slmserver.backends.cpu.pixels import KEPT, read_leaf, write_leaf
+from slmserver.backends.cpu.pixels import LEAF_SAMPLES, read_leaf, write_leaf
 from slmserver.backends.cpu.records import Float32s
 from slmserver.backends.cpu.simd import LANES, Complex, Index, Real
 from slmserver.backends.cpu.tables import BAND_BLOCKS, GRID_PADDING, Scratch, StripTables
@@ -20,9 +20,16 @@ from slmserver.backends.row_transform import LEAF
 
 @vector_op
 def _spread(
-    strip: Memory, first: Index, end: Index, traps: Memory, across: Memory,
-    first_cells: Memory, taps: Memory, re: Memory, im: Memory,
-) -> None:  # fmt: skip
+    strip: Memory,
+    first: Index,
+    end: Index,
+    traps: Memory,
+    across: Memory,
+    first_cells: Memory,
+    taps: Memory,
+    re: Memory,
+    im: Memory,
+) -> None:
     for entry in first.up_to(end):
         trap = traps.index(entry)
         at = first_cells.index(trap)
@@ -33,9 +40,16 @@ def _spread(
 
 @vector_op
 def _gather(
-    strip: Memory, first: Index, end: Index, traps: Memory, across: Memory,
-    first_cells: Memory, taps: Memory, re: Memory, im: Memory,
-) -> None:  # fmt: skip
+    strip: Memory,
+    first: Index,
+    end: Index,
+    traps: Memory,
+    across: Memory,
+    first_cells: Memory,
+    taps: Memory,
+    re: Memory,
+    im: Memory,
+) -> None:
     for entry in first.up_to(end):
         trap = traps.index(entry)
         at = first_cells.index(trap)
@@ -50,7 +64,7 @@ def _leaf_to_rows(
     rows: Memory, strip: Memory, leaf: Index, order: Memory, factors: Memory, band: Index
 ) -> None:
     for k, value in enumerate(read_leaf(strip, leaf * LEAF)):
-        row = order.index(leaf * KEPT + k)
+        row = order.index(leaf * LEAF_SAMPLES + k)
         rows[row] = value * factors.complex(band + row)
 
 
@@ -58,14 +72,14 @@ def _leaf_to_rows(
 def _rows_to_leaf(
     rows: Memory, strip: Memory, leaf: Index, order: Memory, factors: Memory, band: Index
 ) -> None:
-    places = [order.index(leaf * KEPT + k) for k in range(KEPT)]
+    places = [order.index(leaf * LEAF_SAMPLES + k) for k in range(LEAF_SAMPLES)]
     write_leaf(
         strip, leaf * LEAF, [rows[row] * factors.complex(band + row).conj() for row in places]
     )
 
 
 @vector_op
-def _turn_over(to: Memory, at: Index, source: Memory, of: Index) -> None:
+def _transpose(to: Memory, at: Index, source: Memory, of: Index) -> None:
     for part in range(2):
         lines = [source.vector((of + k) * 2 + part).value for k in range(LANES)]
         for k, line in enumerate(to.emit.transposed(lines)):
@@ -79,8 +93,11 @@ def _undo_factors(field: Memory, vectors: Index, re: Memory, im: Memory, factors
 
 
 @compiled
-def fill_band(tables: StripTables, work: Scratch, band: int, length: int) -> None:
-    """The grids of the band's blocks, from the traps. Their phases at its middle are set."""
+def spread_band(tables: StripTables, work: Scratch, band: int, length: int) -> None:
+    """Fill the grids of a band's blocks from the traps.
+
+    The caller has set the traps' factors for the band's middle row.
+    """
     fft, strip, rows, top = tables.fft, work.strip, work.pixels, numba.int64(0)
     for number in range(length // LANES):
         first, end = tables.starts[number], tables.starts[number + 1]
@@ -108,12 +125,14 @@ def fill_band(tables: StripTables, work: Scratch, band: int, length: int) -> Non
             _leaf_to_rows(rows, strip, leaf, tables.rows, tables.factors, band)
         for block in range(BAND_BLOCKS):
             at = block * (length + GRID_PADDING) + number * LANES
-            _turn_over(work.grids, at, rows, block * LANES)
+            _transpose(work.grids, at, rows, block * LANES)
 
 
 @compiled
-def drain_band(tables: StripTables, work: Scratch, field: Float32s, band: int, length: int) -> None:
-    """The reverse: what the band contributes to each trap."""
+def gather_band(
+    tables: StripTables, work: Scratch, field: Float32s, band: int, length: int
+) -> None:
+    """Write to `field` what the grids of a band's blocks contribute to each trap."""
     fft, strip, rows, top = tables.fft, work.strip, work.pixels, numba.int64(0)
     vectors = len(field) // (2 * LANES)
     spreading.clear(work.re, 0, vectors // 2 + 1, 0.0)
@@ -124,7 +143,7 @@ def drain_band(tables: StripTables, work: Scratch, field: Float32s, band: int, l
             continue
         for block in range(BAND_BLOCKS):
             at = block * (length + GRID_PADDING) + number * LANES
-            _turn_over(rows, block * LANES, work.grids, at)
+            _transpose(rows, block * LANES, work.grids, at)
         for leaf in range(fft.length // LEAF):
             _rows_to_leaf(rows, strip, leaf, tables.rows, tables.factors, band)
         passes_to_traps(fft, top, len(fft.passes), strip, top, fft.length)

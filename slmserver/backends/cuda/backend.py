@@ -1,4 +1,4 @@
-"""The GPU back ends. Frames go by one lane, and the light between two frames by another."""
+"""The GPU back ends. Frames have one queue, and the light between two frames has another."""
 
 from collections.abc import Iterable, Iterator
 
@@ -17,40 +17,44 @@ from slmserver.backends.base import (
 )
 from slmserver.backends.cuda.batches import in_batches
 from slmserver.backends.cuda.device import Device
-from slmserver.backends.cuda.lane import Lane, Queued
-from slmserver.backends.cuda.packet import Layout
+from slmserver.backends.cuda.lane import FrameQueue, Queued
+from slmserver.backends.cuda.packet import SpotTables
 from slmserver.optics import CalibratedOptics
 
 
 class CudaBackend(Backend):
-    """Frames are made in the order in which they are queued."""
+    """This back end runs whole rules on a CUDA device, by the path that `name` gives.
+
+    Frames are made in the order in which they are queued. Raises BackendError if there is no device
+    or the path cannot run on it.
+    """
 
     on_host = False
 
     def __init__(self, name: str, optics: CalibratedOptics, device: Device | None = None) -> None:
         self.name, device = name, device or Device()
-        self._frames = Lane(name, optics, device)
+        self._frames = FrameQueue(name, optics, device)
         with device.working():
             beside = device.beside()
-        self._aside = Lane(name, optics, beside)
+        self._midway = FrameQueue(name, optics, beside)
 
     @property
     def why_no_graph(self) -> str:
-        """Why a frame is a chain of launches; empty if it is a graph."""
+        """This says why a frame is a chain of launches, and is empty if it is a graph."""
         return self._frames.why_no_graph
 
     @why_no_graph.setter
     def why_no_graph(self, reason: str) -> None:
-        self._frames.why_no_graph = self._aside.why_no_graph = reason
+        self._frames.why_no_graph = self._midway.why_no_graph = reason
 
     def compile(self, rules: Iterable[Rule]) -> None:
-        """These rules and the single sweeps, so that no frame waits for the compiler."""
+        """Compile these rules and the single sweeps, so that no frame waits for the compiler."""
         for rule in (*rules, *SINGLE_SWEEPS.values()):
             self._frames.compile(rule)
-        self._aside.compile(SINGLE_SWEEPS["measure"])
+        self._midway.compile(SINGLE_SWEEPS["measure"])
 
     def plan(self, positions_um: Floats) -> Propagator:
-        return _CudaPropagator(self._frames, self._aside, self._frames.lay_out(positions_um))
+        return _CudaPropagator(self._frames, self._midway, self._frames.tabulate(positions_um))
 
     def advance_queued(
         self, rule: Rule, last: Hologram, frames: Iterable[tuple[Floats, Integers, Setpoint]]
@@ -66,7 +70,9 @@ class CudaBackend(Backend):
         setpoint: Setpoint,
     ) -> Queued:
         """`Propagator.advance` without the wait. A frame that is never collected does no harm."""
-        return self._frames.submit(self._frames.lay_out(positions_um), rule, last, origin, setpoint)
+        return self._frames.submit(
+            self._frames.tabulate(positions_um), rule, last, origin, setpoint
+        )
 
     def collect(self, frame: Queued) -> Hologram:
         """Wait for this frame, and for none that was queued after it."""
@@ -74,9 +80,11 @@ class CudaBackend(Backend):
 
 
 class _CudaPropagator(RulePropagator):
-    def __init__(self, frames: Lane, aside: Lane, layout: Layout) -> None:
-        self._frames, self._aside = frames, aside
-        self._layout, self.count = layout, len(layout.places)
+    """This propagator holds the tables for one set of positions, and waits for each frame."""
+
+    def __init__(self, frames: FrameQueue, midway: FrameQueue, spot_tables: SpotTables) -> None:
+        self._frames, self._midway = frames, midway
+        self._spot_tables, self.count = spot_tables, len(spot_tables.places)
 
     def advance(
         self,
@@ -86,12 +94,14 @@ class _CudaPropagator(RulePropagator):
         setpoint: Setpoint,
         progress: Progress | None = None,
     ) -> Hologram:
-        return self._frames.collect(self._frames.submit(self._layout, rule, last, origin, setpoint))
+        frame = self._frames.submit(self._spot_tables, rule, last, origin, setpoint)
+        return self._frames.collect(frame)
 
     def measure_midway(self, before: Mask, after: Mask) -> Complexes:
-        """It neither waits for the queued frames nor touches their slots."""
-        aside, zeros = self._aside, np.zeros(self.count)
+        """Measure on the second queue, which neither waits for the frames nor uses their slots."""
+        midway, zeros = self._midway, np.zeros(self.count)
         setpoint = Setpoint(zeros, zeros, np.zeros(self.count, complex), zeros, zeros)
-        aside.load_mean((before, after), self.count, self._frames)
+        midway.load_mean((before, after), self.count, self._frames)
         rule, all_new = SINGLE_SWEEPS["measure"], np.full(self.count, -1)
-        return aside.collect(aside.submit(self._layout, rule, None, all_new, setpoint)).spots.field
+        frame = midway.submit(self._spot_tables, rule, None, all_new, setpoint)
+        return midway.collect(frame).spots.field

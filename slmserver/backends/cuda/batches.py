@@ -7,7 +7,7 @@ from itertools import islice
 
 from slmserver.arrays import Floats, Integers
 from slmserver.backends.base import Hologram, Rule, Setpoint
-from slmserver.backends.cuda.lane import Lane, Queued
+from slmserver.backends.cuda.lane import FrameQueue, Queued
 from slmserver.backends.cuda.memory import RING
 
 BATCH = RING // 2  # the most frames in a batch; one batch is queued while the one before is read
@@ -16,9 +16,12 @@ SLOW_FRAME_S = 0.002
 
 
 def in_batches(
-    lane: Lane, rule: Rule, last: Hologram, frames: Iterable[tuple[Floats, Integers, Setpoint]]
+    queue: FrameQueue,
+    rule: Rule,
+    last: Hologram,
+    frames: Iterable[tuple[Floats, Integers, Setpoint]],
 ) -> Iterator[Hologram]:
-    """Do `Backend.advance_queued` on this lane.
+    """Do `Backend.advance_queued` on this queue.
 
     The first frame goes alone, and then batches double in size. An error in drawing on `frames`,
     or in queueing one, is raised after the frames before it have been yielded.
@@ -30,14 +33,15 @@ def in_batches(
         if failure is None and len(pending) < size:
             try:
                 for positions_um, origin, setpoint in islice(remaining, size):
-                    layout, previous = lane.lay_out(positions_um), pending[-1] if pending else last
-                    pending.append(lane.submit(layout, rule, previous, origin, setpoint))
+                    spot_tables = queue.tabulate(positions_um)
+                    previous = pending[-1] if pending else last
+                    pending.append(queue.submit(spot_tables, rule, previous, origin, setpoint))
             except Exception as error:
                 failure = error
         if not pending:
             break
         began_s = time.perf_counter()
-        last = lane.collect(pending.popleft())
+        last = queue.collect(pending.popleft())
         size = min(2 * size, BATCH) if time.perf_counter() - began_s < SLOW_FRAME_S else 1
         yield last
     if failure is not None:

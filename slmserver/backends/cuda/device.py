@@ -21,7 +21,7 @@ _INSTALL = (
 
 
 def source(*names: str, **defines: object) -> str:
-    """The text of some .cu files, after these definitions."""
+    """Return the text of some .cu files, with these macros defined before it."""
     lines = [f"#define {name} {value}" for name, value in {"THREADS": THREADS, **defines}.items()]
     return "\n".join(
         [*lines, *(files(__package__).joinpath(name).read_text("ascii") for name in names)]
@@ -34,11 +34,14 @@ def _one_line(error: Exception) -> str:
 
 
 class Device:
-    """The first visible CUDA device. Raises BackendError, with the remedy, if there is none."""
+    """This is the first visible CUDA device, with one stream of work.
+
+    Raises BackendError, with the remedy, if there is none.
+    """
 
     def __init__(self) -> None:
         try:
-            with warnings.catch_warnings(action="ignore"):  # of a missing toolkit, reported below
+            with warnings.catch_warnings(action="ignore"):  # a missing toolkit is reported below
                 import cupy
         except Exception as error:
             missing = isinstance(error, ModuleNotFoundError) and error.name == "cupy"
@@ -71,19 +74,24 @@ class Device:
             raise BackendError(f"the GPU failed: {_one_line(error)}") from error
 
     def beside(self) -> "Device":
-        """The same device on another stream, whose work does not wait for this one's."""
+        """Return the same device with another stream, whose work does not wait for this one's."""
         other = copy(self)
         other._stream = self.xp.cuda.Stream(non_blocking=True)
         return other
 
     def wait(self) -> None:
+        """Wait until the stream has done all its work."""
         self._stream.synchronize()
 
     def event(self) -> Any:
+        """Make an event, with which the host can wait for one point in the stream."""
         return self.xp.cuda.Event(disable_timing=True)
 
     def pinned(self, size: int) -> Any:
-        """A buffer with a `ptr`. It is not from CuPy's pool, which rounds up to a power of two."""
+        """Allocate host memory that the device can reach, as a buffer with a `ptr`.
+
+        It is not from CuPy's pool, which rounds up to a power of two.
+        """
         flags = self._runtime.hostAllocPortable | self._runtime.hostAllocMapped
         return self.xp.cuda.PinnedMemoryPointer(self.xp.cuda.PinnedMemory(size, flags), 0)
 
@@ -92,20 +100,21 @@ class Device:
         array.data.copy_from_host_async(address, size)
 
     def download(self, array: Any, address: int, size: int) -> None:
+        """Queue a copy from the start of a device array to pinned memory."""
         array.data.copy_to_host_async(address, size)
 
     def capture(self, launch: Callable[[], None]) -> Any:
-        """A graph of the kernels that `launch` queues, which do not run yet.
+        """Record the kernels that `launch` queues as a graph, without running them.
 
-        Meanwhile CuPy refuses transfers and cuBLAS, and memory that was allocated would go back to
-        its pool while the graph still used it.
+        `launch` must not transfer or use cuBLAS, which CuPy refuses during a capture. Nor may it
+        allocate, since the memory would go back to its pool while the graph still used it.
         """
         try:
             self._stream.begin_capture()
             try:
                 launch()
             except BaseException:
-                with suppress(Exception):  # it fails if the capture is spoilt, but does end it
+                with suppress(Exception):  # this ends a spoilt capture too, but then raises
                     self._stream.end_capture()
                 raise
             return self._stream.end_capture()
@@ -113,7 +122,7 @@ class Device:
             raise BackendError(f"the capture of a graph failed ({_one_line(error)})") from error
 
     def kernels(self, code: str, names: Sequence[str]) -> list["Kernel"]:
-        """Compile, or load from CuPy's cache."""
+        """Compile `code`, or load it from CuPy's cache, and return the kernels of these names."""
         try:
             module = self.xp.RawModule(code=code, options=COMPILE_OPTIONS)
             return [Kernel(module.get_function(name)) for name in names]
@@ -122,6 +131,8 @@ class Device:
 
 
 class Kernel:
+    """A kernel is a compiled CUDA function. A call queues it on that many blocks of THREADS."""
+
     def __init__(self, function: Any) -> None:
         self._function = function
 
@@ -132,4 +143,5 @@ class Kernel:
 
 
 def aligned(size: int) -> int:
+    """Round a size in bytes up to a multiple of 256."""
     return -(-int(size) // 256) * 256

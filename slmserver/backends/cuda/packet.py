@@ -16,26 +16,27 @@ HEADER_BYTES, INPUT_BYTES = 48, 32
 # By instruction count, a plane's two FFTs cost about as much as this many loose traps.
 _PLANE_TRAPS = 6
 _MOST_PLANES = 64
-_TRAP_WORDS = 6  # beside the taps: a curvature of two, two tilts, a piston and a first cell
+_TRAP_WORDS = 6  # beside the taps: two for the curvature, two tilts, a piston and a first cell
 
 Words = NDArray[np.uint32]
 
 
-class Layout(NamedTuple):
-    """What a path needs to know of one set of positions."""
+class SpotTables(NamedTuple):
+    """These tables are what a path needs to know of one set of positions."""
 
     tables: Words
     places: Integers  # where each spot is in the sweeps' drive and field
-    loose: int = 0  # the first place that is on no plane
-    planes: int = 0
+    loose: int = 0  # the first place of a loose trap, which is one that is on no plane
+    planes: int = 0  # how many planes have a transform
 
 
 def most_table_bytes(spots: int, taps: int, length: int) -> int:
+    """Return the most bytes that the fused path's tables can take for this many spots."""
     planes = min(_MOST_PLANES, spots // _PLANE_TRAPS)
     return 4 * ((_TRAP_WORDS + taps) * spots + planes * (length + 1))
 
 
-def _lay_out(
+def _tabulate(
     positions_um: Floats,
     offset_um: Floats,
     per_um: Floats,
@@ -44,7 +45,7 @@ def _lay_out(
     corner: float,
     off_centre: float,
 ) -> tuple[Words, Integers, int, int]:
-    """The tables of sweep.cu, with the traps sorted by plane and then by first cell.
+    """Make the tables of sweep.cu, with the traps sorted by plane and then by first cell.
 
     `per_um` is 4 x 3: the gratings of a step along each axis. `corner` is the largest squared
     distance from the panel's centre, and the taps count from `off_centre`; both are in pixels.
@@ -62,18 +63,18 @@ def _lay_out(
             )
     tilt_x, tilt_y, curvature, piston = gratings[0], gratings[1], gratings[2], gratings[3]
 
-    # Depths count as one only if they differ by less than single precision can tell.
-    # Each is known by its first trap, which a hash table finds.
-    depths, leaders = np.empty(count, np.int64), np.empty(count, np.int64)
+    # Two defocuses count as one only if they differ by less than single precision can tell.
+    # Each is known by its first trap, its leader, which a hash table finds.
+    defocuses, leaders = np.empty(count, np.int64), np.empty(count, np.int64)
     wrap = (4 << int(np.log2(count))) - 1
     members, buckets = np.zeros(count, np.int64), np.full(wrap + 1, -1, np.int32)
     for trap in range(count):
-        depths[trap] = np.rint(curvature[trap] * corner * 1e7)
-        if trap and depths[trap] == depths[trap - 1]:
+        defocuses[trap] = np.rint(curvature[trap] * corner * 1e7)
+        if trap and defocuses[trap] == defocuses[trap - 1]:
             leaders[trap] = leaders[trap - 1]
         else:
-            at = (depths[trap] * 0x2545F4914F6CDD1D >> 32) & wrap
-            while buckets[at] >= 0 and depths[buckets[at]] != depths[trap]:
+            at = (defocuses[trap] * 0x2545F4914F6CDD1D >> 32) & wrap
+            while buckets[at] >= 0 and defocuses[buckets[at]] != defocuses[trap]:
                 at = (at + 1) & wrap
             if buckets[at] < 0:
                 buckets[at] = trap
@@ -97,7 +98,7 @@ def _lay_out(
     starts, cells, places = tables[size:], np.empty(count, np.int64), np.empty(count, np.int64)
     for trap in range(count):
         cell = int(np.floor(tilt_x[trap] * length)) - (reach // 2 - 1)
-        cell += length * (cell < 0)  # which mostly spares a division
+        cell += length * (cell < 0)  # this usually spares the division below
         cells[trap] = cell if 0 <= cell < length else cell % length
         plane = plane_of_leader[leaders[trap]]
         if plane >= 0:
@@ -146,13 +147,13 @@ def _pack(
     moving: Floats,
     share: Floats,
     origin: Integers,
-    last: int,
-    following: int,
+    old_slot: int,
+    new_slot: int,
     first: int,
     end: int,
     destination: int,
 ) -> int:
-    """Write a `Layout`, a `Setpoint` and the rest of the header. Returns the bytes written."""
+    """Write `SpotTables`, a `Setpoint` and the rest of the header. Returns the bytes written."""
     count, reals = len(places), packet.view(np.float32)
     for length in len(amplitudes), len(parked), len(seed), len(moving), len(share), len(origin):
         if length != count:
@@ -168,7 +169,7 @@ def _pack(
     for word in range(len(tables)):
         rest[word] = tables[word]
     size = 4 * (at + len(tables))
-    header = (count, loose, planes, size, last, following, first, end)
+    header = (count, loose, planes, size, old_slot, new_slot, first, end)
     for word in range(len(header)):
         packet[word] = header[word]
     packet[8], packet[9] = destination, destination >> 32
@@ -179,12 +180,14 @@ def _pack(
 
 
 @cache
-def compiled_lay_out() -> Callable[..., Any]:
-    return cached(_lay_out, POINTS, REALS, POINTS, POINTS, WHOLE, REAL, REAL)
+def compiled_tabulate() -> Callable[..., Any]:
+    """Return the compiled function that makes the fields of `SpotTables` for the fused path."""
+    return cached(_tabulate, POINTS, REALS, POINTS, POINTS, WHOLE, REAL, REAL)
 
 
 @cache
 def compiled_pack() -> Callable[..., int]:
+    """Return the compiled function that writes a frame's packet."""
     words = types.Array(types.uint32, 1, "C")
     real, complex_, whole = (
         types.Array(kind, 1, "A", readonly=True) for kind in (REAL, types.complex128, WHOLE)

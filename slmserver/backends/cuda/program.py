@@ -47,6 +47,8 @@ _FOR_SPOTS = "for (int i = threadIdx.x; i < count; i += THREADS) {"
 
 @dataclass(frozen=True)
 class Program:
+    """A program is the CUDA source of a rule's update kernels, and the sweeps between them."""
+
     code: str
     stages: list[str]  # the kernels' names
     sweeps: list[str]  # the methods of `Light` that come between them
@@ -54,6 +56,7 @@ class Program:
 
 
 def translate(rule: Rule) -> Program:
+    """Trace a rule and write its update kernels. Raises TypeError if it cannot be traced."""
     sweeps, result = trace.trace(rule)
     writes: dict[int, list[tuple[str, Value]]] = defaultdict(list)  # by stage
     for stage, (_, drive) in enumerate(sweeps):
@@ -73,7 +76,7 @@ def translate(rule: Rule) -> Program:
 
 
 def _expression(value: Value) -> str:
-    """With a pair of braces for each operand."""
+    """Return a value's CUDA expression, with a pair of braces for each operand."""
     if value.function == trace.CONSTANT:
         re, im = (f"{float(part)!r}f" for part in (value.detail.real, value.detail.imag))
         return re if value.kind == REAL else f"Complex{{{{{re}, {im}}}}}"
@@ -83,9 +86,11 @@ def _expression(value: Value) -> str:
 
 
 class _Stage:
-    """Writes one kernel: a loop over the spots for each round of sums, and one for the results.
+    """This writes one stage's kernel.
 
-    Per-spot values are worked out again in each loop that needs them, which is cheaper than memory.
+    A sum's order is one more than the highest order among the sums that it needs. The kernel has a
+    loop over the spots for each order of sums, and one for the results. Per-spot values are worked
+    out again in each loop that needs them, which is cheaper than storing them.
     """
 
     def __init__(
@@ -96,20 +101,20 @@ class _Stage:
         self._loop: list[str] = []
         self._shared: dict[int, str] = {}  # variables for all spots, by the id of their value
         self._own: dict[int, str] = {}  # variables of the loop being written
-        self._depths: dict[int, int] = {}
-        self._rounds: dict[int, list[Value]] = defaultdict(list)
+        self._sums_before_value: dict[int, int] = {}
+        self._sums_of_order: dict[int, list[Value]] = defaultdict(list)
 
     def kernel(self, name: str) -> str:
         writes = self._writes[self._stage]
         for _, value in writes:
-            self._depth(value)
-        for depth, sums in sorted(self._rounds.items()):
-            self._lines.append(f"float sums{depth}[{len(sums)}] = {{}};")
-            totals = [f"sums{depth}[{k}]" for k in range(len(sums))]
+            self._sums_before(value)
+        for order, sums in sorted(self._sums_of_order.items()):
+            self._lines.append(f"float sums{order}[{len(sums)}] = {{}};")
+            totals = [f"sums{order}[{k}]" for k in range(len(sums))]
             self._write_loop(
                 "+=", [(total, s.operands[0]) for total, s in zip(totals, sums, strict=True)]
             )
-            self._lines.append(f"sum_over_block(sums{depth});")
+            self._lines.append(f"sum_over_block(sums{order});")
             self._shared |= zip(map(id, sums), totals, strict=True)
         self._write_loop("=", writes)
         return "\n    ".join([_SIGNATURE.format(name), *self._lines]) + "\n}\n"
@@ -117,16 +122,16 @@ class _Stage:
     def _is_earlier(self, value: Value) -> bool:
         return value.stage is not None and value.stage < self._stage
 
-    def _depth(self, value: Value) -> int:
-        """How many rounds of sums a value waits for. Files each sum under its round."""
-        if id(value) not in self._depths:
+    def _sums_before(self, value: Value) -> int:
+        """Return the highest order of sum that a value needs, and file each sum under its order."""
+        if id(value) not in self._sums_before_value:
             operands = () if self._is_earlier(value) else value.operands
-            depth = max(map(self._depth, operands), default=0)
+            order = max(map(self._sums_before, operands), default=0)
             if operands and value.function == trace.SUM:
-                depth += 1
-                self._rounds[depth].append(value)
-            self._depths[id(value)] = depth
-        return self._depths[id(value)]
+                order += 1
+                self._sums_of_order[order].append(value)
+            self._sums_before_value[id(value)] = order
+        return self._sums_before_value[id(value)]
 
     def _write_loop(self, operator: str, statements: list[tuple[str, Value]]) -> None:
         self._loop, self._own = [], {}
@@ -145,7 +150,7 @@ class _Stage:
         return names[id(value)]
 
     def _kept(self, value: Value) -> str:
-        """Where a value's own stage leaves it. One for all spots is left at every spot's place."""
+        """Return where an earlier stage stores a value. A scalar is stored for every spot."""
         if id(value) not in self._places:
             part = "" if value.kind == COMPLEX else ".re"
             self._places[id(value)] = f"kept[{len(self._places)} * count + {{}}]{part}"

@@ -1,4 +1,4 @@
-// The row-fused iteration: a block takes a row from the traps to the panel and back.
+// The row-fused sweep: a block of threads takes a row from the traps to the panel and back.
 //
 // Traps come plane by plane, sorted by their first cell, and then the loose ones, which are on no
 // plane and take a direct product with the row. There are no atomics, so results repeat to the bit.
@@ -27,27 +27,33 @@ struct Traps {
 
 INLINE Complex phasor(unsigned constant, unsigned tilt, unsigned long long curvature, int at) {
     const unsigned lens = unsigned((curvature * unsigned(at * at)) >> 32);
+    const int phase = int(constant + tilt * unsigned(at) + lens);
     Complex result;
-    __sincosf(int(constant + tilt * unsigned(at) + lens) * (TURN / 4294967296.0f), &result.im, &result.re);
+    __sincosf(phase * (TURN / 4294967296.0f), &result.im, &result.re);
     return result;
 }
 
 INLINE Complex row_factor(const Traps& traps, int trap, int row) {
-    return phasor(traps.piston[trap], traps.tilt_y[trap], traps.curvature[trap], 2 * row - (HEIGHT - 1));
+    const int at = 2 * row - (HEIGHT - 1);
+    return phasor(traps.piston[trap], traps.tilt_y[trap], traps.curvature[trap], at);
 }
 
 INLINE Complex column_factor(unsigned tilt, unsigned long long curvature, int column) {
     return phasor(0, tilt, curvature, 2 * column - (WIDTH - 1));
 }
 
-INLINE void stage(const Traps& traps, const Complex* __restrict__ drive, int first, int end, int row) {
+// Put these traps' drives, times their factors for this row, in shared memory.
+INLINE void stage(
+    const Traps& traps, const Complex* __restrict__ drive, int first, int end, int row) {
     for (int trap = first + threadIdx.x; trap < end; trap += THREADS)
         staged[trap - first] = drive[trap] * row_factor(traps, trap, row);
     __syncthreads();
 }
 
 // Each cell collects from the traps that reach it. starts[c] is the first trap from cell c on.
-INLINE void spread(const Traps& traps, const int* __restrict__ starts, const Complex* __restrict__ drive, int row) {
+INLINE void spread(
+    const Traps& traps, const int* __restrict__ starts, const Complex* __restrict__ drive,
+    int row) {
     for (int first = starts[0]; first < starts[LENGTH]; first += STAGED) {
         const int end = min(first + STAGED, starts[LENGTH]);
         stage(traps, drive, first, end, row);
@@ -68,7 +74,7 @@ INLINE void spread(const Traps& traps, const int* __restrict__ starts, const Com
     }
 }
 
-// The same thread has a trap in every row of a block, so the sum needs no lock.
+// A trap belongs to the same thread in every row that a block takes, so its sum needs no lock.
 INLINE void add_to_sum(const Traps& traps, Complex* sums, int trap, int row, Complex along_row) {
     const Complex part = along_row * conjugate(row_factor(traps, trap, row));
     sums[trap] = row == blockIdx.x ? part : sums[trap] + part;
@@ -80,7 +86,8 @@ INLINE void gather(const Traps& traps, const int* __restrict__ starts, Complex* 
 #pragma unroll
         for (int tap = 0; tap < TAPS; ++tap) {
             const int cell = traps.first_cell[trap] + tap;
-            total = total + grid[cell < LENGTH ? cell : cell - LENGTH] * traps.taps[tap * traps.count + trap];
+            const Complex light = grid[cell < LENGTH ? cell : cell - LENGTH];
+            total = total + light * traps.taps[tap * traps.count + trap];
         }
         add_to_sum(traps, sums, trap, row, total);
     }
@@ -88,14 +95,18 @@ INLINE void gather(const Traps& traps, const int* __restrict__ starts, Complex* 
 }
 
 // With the row's light in `grid`, LANES threads share each loose trap's sum along it.
-INLINE void gather_loose(const Traps& traps, int loose, const int* __restrict__ columns, Complex* sums, int row) {
+INLINE void gather_loose(
+    const Traps& traps, int loose, const int* __restrict__ columns, Complex* sums, int row) {
     const int member = threadIdx.x / LANES, lane = threadIdx.x % LANES;
     for (int first = loose; first < traps.count; first += GROUP) {
         const int trap = first + member;
         Complex total{};
         if (trap < traps.count)
-            for (int at = lane; at < LENGTH; at += LANES)
-                total = total + grid[at] * conjugate(column_factor(traps.tilt_x[trap], traps.curvature[trap], columns[at]));
+            for (int at = lane; at < LENGTH; at += LANES) {
+                const Complex grating =
+                    column_factor(traps.tilt_x[trap], traps.curvature[trap], columns[at]);
+                total = total + grid[at] * conjugate(grating);
+            }
         staged[threadIdx.x] = total;
         __syncthreads();
         if (trap < traps.count && lane == 0) {
@@ -113,19 +124,24 @@ struct Ramp {
 };
 
 // See `Light.render_low_flicker`.
-INLINE unsigned char render_low_flicker(const Ramp* __restrict__ ramp, float turns, unsigned char last_grey) {
-    const float old = fminf(fmaxf(TABULATED ? ramp->levels[last_grey] : last_grey, ramp->low), ramp->high);
+INLINE unsigned char render_low_flicker(
+    const Ramp* __restrict__ ramp, float turns, unsigned char last_grey) {
+    const float last_level = TABULATED ? ramp->levels[last_grey] : last_grey;
+    const float old = fminf(fmaxf(last_level, ramp->low), ramp->high);
     const float step = turns - (old * ramp->per_level + ramp->origin_waves);
-    const int level = int(rintf(fminf(fmaxf(old + (step - rintf(step)) * ramp->per_wave, 0.0f), ramp->top)));
+    const float nearest = old + (step - rintf(step)) * ramp->per_wave;
+    const int level = int(rintf(fminf(fmaxf(nearest, 0.0f), ramp->top)));
     return TABULATED ? ramp->greys[level] : level;
 }
 
 // A thread's pixels: the k-th is at position `at` of the transformed grid.
 #define FOR_OWN_PIXELS \
-    _Pragma("unroll") for (int k = 0, at = threadIdx.x; k < OWNED; ++k, at += THREADS) if (at < LENGTH)
+    _Pragma("unroll") for (int k = 0, at = threadIdx.x; k < OWNED; ++k, at += THREADS) \
+        if (at < LENGTH)
 
 // Asking for only two blocks a multiprocessor keeps the assembler from spilling registers.
-// `columns`, `beam_x` and `unwindow` are by position. Off the panel the column is -1 and the rest 0.
+// `columns`, `beam_x` and `unwindow` have an entry for each position in the transformed grid. Off
+// the panel the column is -1 and the other two are 0.
 // With BEAM_MAPPED, `beam_y` is the whole beam and `beam_x` is one.
 // With STOPPED, the pixels `outside` the aperture get the chequers of `CalibratedOptics.stop_down`.
 extern "C" __global__ void __launch_bounds__(THREADS, 2) sweep(
@@ -142,7 +158,8 @@ extern "C" __global__ void __launch_bounds__(THREADS, 2) sweep(
     const auto* first_cell = reinterpret_cast<const int*>(linear + 3 * count);
     const auto* taps = reinterpret_cast<const float*>(first_cell + count);
     const auto* starts = reinterpret_cast<const int*>(taps + TAPS * count);
-    const Traps traps{count, linear, linear + count, linear + 2 * count, curvature, first_cell, taps};
+    const Traps traps{
+        count, linear, linear + count, linear + 2 * count, curvature, first_cell, taps};
     const unsigned char* last_mask = slots + packet->last;
     unsigned char* mask = slots + packet->next;
     Complex* sums = block_sums + blockIdx.x * count;
@@ -163,14 +180,16 @@ extern "C" __global__ void __launch_bounds__(THREADS, 2) sweep(
                 transform<TO_PANEL, LENGTH, RADICES>(grid, roots);
                 FOR_OWN_PIXELS {
                     const Complex light = grid[at] * unwindow[at];
-                    pixels[k] = pixels[k] + (lens ? light * column_factor(0, lens, columns[at]) : light);
+                    pixels[k] =
+                        pixels[k] + (lens ? light * column_factor(0, lens, columns[at]) : light);
                 }
             }
             for (int first = loose; first < count; first += STAGED) {
                 const int end = min(first + STAGED, count);
                 stage(traps, drive, first, end, row);
                 for (int trap = first; trap < end; ++trap) FOR_OWN_PIXELS {
-                    const Complex grating = column_factor(traps.tilt_x[trap], curvature[trap], columns[at]);
+                    const Complex grating =
+                        column_factor(traps.tilt_x[trap], curvature[trap], columns[at]);
                     pixels[k] = pixels[k] + staged[trap - first] * grating;
                 }
                 __syncthreads();
@@ -179,7 +198,8 @@ extern "C" __global__ void __launch_bounds__(THREADS, 2) sweep(
 
         FOR_OWN_PIXELS {
             const int column = columns[at];
-            Complex unit = pixels[k] * rsqrtf(pixels[k].re * pixels[k].re + pixels[k].im * pixels[k].im + 1e-30f);
+            const float intensity = pixels[k].re * pixels[k].re + pixels[k].im * pixels[k].im;
+            Complex unit = pixels[k] * rsqrtf(intensity + 1e-30f);
             if (mode != PROJECT && column >= 0) {
                 const float correction = CORRECTED ? correction_waves[row * WIDTH + column] : 0.0f;
                 if (mode != MEASURE) {
@@ -192,10 +212,13 @@ extern "C" __global__ void __launch_bounds__(THREADS, 2) sweep(
                     else
                         greys[column] = render_low_flicker(ramp, turns, greys[column]);
                 }
-                const float turns = (TABULATED ? grey_waves[greys[column]] : greys[column] * (1.0f / LEVELS)) - correction;
+                const unsigned char grey = greys[column];
+                const float waves = TABULATED ? grey_waves[grey] : grey * (1.0f / LEVELS);
+                const float turns = waves - correction;
                 __sincosf(TURN * (turns - rintf(turns)), &unit.im, &unit.re);
             }
-            pixels[k] = unit * (beam_x[at] * beam_y[BEAM_MAPPED ? row * WIDTH + max(column, 0) : row]);
+            const int in_beam = BEAM_MAPPED ? row * WIDTH + max(column, 0) : row;
+            pixels[k] = unit * (beam_x[at] * beam_y[in_beam]);
         }
 
         for (int plane = 0; plane < planes; ++plane) {
@@ -224,17 +247,20 @@ extern "C" __global__ void __launch_bounds__(THREADS, 2) sweep(
 
 // Add up the blocks' sums. A block takes GROUP traps at a time, with LANES threads for each.
 extern "C" __global__ void __launch_bounds__(THREADS, 2) sum_blocks(
-    const Packet* __restrict__ packet, int blocks, const Complex* __restrict__ block_sums, Complex* __restrict__ field) {
+    const Packet* __restrict__ packet, int blocks, const Complex* __restrict__ block_sums,
+    Complex* __restrict__ field) {
     const int count = packet->count, lane = threadIdx.x / GROUP;
     for (int first = blockIdx.x * GROUP; first < count; first += gridDim.x * GROUP) {
         const int trap = first + threadIdx.x % GROUP;
         Complex total{};
         if (trap < count)
-            for (int block = lane; block < blocks; block += LANES) total = total + block_sums[block * count + trap];
+            for (int block = lane; block < blocks; block += LANES)
+                total = total + block_sums[block * count + trap];
         staged[threadIdx.x] = total;
         __syncthreads();
         if (trap < count && lane == 0) {
-            for (int other = 1; other < LANES; ++other) total = total + staged[threadIdx.x + other * GROUP];
+            for (int other = 1; other < LANES; ++other)
+                total = total + staged[threadIdx.x + other * GROUP];
             field[trap] = total;
         }
         __syncthreads();

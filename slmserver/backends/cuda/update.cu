@@ -26,7 +26,8 @@ INLINE void sum_over_block(float (&values)[COUNT]) {
         __syncthreads();
         if (first + sum < COUNT) {
             float total = 0;
-            for (int thread = slice; thread < THREADS; thread += SLICES) total += shares[sum][thread];
+            for (int thread = slice; thread < THREADS; thread += SLICES)
+                total += shares[sum][thread];
             slices[sum][slice] = total;
         }
         __syncthreads();
