@@ -8,7 +8,7 @@ import pytest
 
 import oracle
 from slmserver.solver import Optics, Solver
-from slmserver.solver.budget import Budget
+from slmserver.solver.effort import Progress
 
 OPTICS = Optics(width=256, height=192)
 START_UM = oracle.scattered(100)
@@ -22,14 +22,14 @@ def move(solver, frames=6):
 
 @pytest.fixture
 def millisecond_iterations(monkeypatch):
-    clock, note = SimpleNamespace(now_s=0.0), Budget.note
+    clock, note = SimpleNamespace(now_s=0.0), Progress.note
 
     def timed(self, field):
         clock.now_s += 1e-3
-        note(self, field)
+        return note(self, field)
 
-    monkeypatch.setattr(Budget, "note", timed)
-    for module in ("budget", "solver"):
+    monkeypatch.setattr(Progress, "note", timed)
+    for module in ("effort", "problem"):
         fake = SimpleNamespace(perf_counter=lambda: clock.now_s)
         monkeypatch.setattr(f"slmserver.solver.{module}.time", fake)
 

@@ -114,7 +114,7 @@ def check_frame(panel, before, frame, spots_um):
     """Its field is its mask's, and the mask is its drive's, following the one before."""
     lit = panel.beam > 0
     np.testing.assert_allclose(frame.field, panel.field(frame.mask, spots_um)[:8], atol=1e-4)
-    expected, _ = panel.followed(before, frame.handover.spots.drive, spots_um)
+    expected, _ = panel.followed(before, frame.spots.drive, spots_um)
     assert np.mean(np.abs(panel.waves[frame.mask] - expected)[lit] < 0.01) > 0.997
     assert frame.mask.max() <= panel.top
 
@@ -138,7 +138,7 @@ def test_a_solver_follows_its_last_mask(backend, settings, least_uniformity):
     for step in range(1, 4):
         frame = solver.update(moved_um(step))
         check_frame(panel, last.mask, frame, np.concatenate([moved_um(step), solver.parking_um]))
-        assert oracle.uniformity(frame.field, frame.handover.boosts) > least_uniformity
+        assert oracle.uniformity(frame.field) > least_uniformity
         assert np.abs(oracle.phase_steps(last.field, frame.field)).max() < 0.3
         assert frame.efficiency == pytest.approx(settings.get("hold_efficiency", 0.8), abs=0.1)
         last = frame

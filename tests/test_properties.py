@@ -210,7 +210,7 @@ def test_a_spoilt_state_is_refused_or_whole():
 
     def content(state):
         frames = [
-            (f.mask, f.ids, f.positions_um, f.handover.spots, f.handover.gains)
+            (f.mask, f.ids, f.positions_um, f.spots, f.aim.gains)
             for f in (state.shown, state.loading)
         ]
         return frames, state.measured, state.layers

@@ -163,7 +163,7 @@ def test_the_named_methods_follow_the_published_equations(backend, method, itera
     solver = Solver(SMALL, method=method, backend=backend)
     positions_um, amplitudes = oracle.scattered(80, 2, (80, 80, 4)), np.linspace(0.7, 1.3, 80)
     frame = solver.update(positions_um, amplitudes)
-    weights = np.abs(frame.handover.spots.drive) / amplitudes
+    weights = np.abs(frame.spots.drive) / amplitudes
     for _ in range(3):
         phase_rad, target = (
             frame.mask * np.pi / 128,

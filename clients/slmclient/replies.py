@@ -60,6 +60,7 @@ class Traps:
     amplitudes: NDArray[np.float64]
     intensities: NDArray[np.float64]
     phases_rad: NDArray[np.float64]
+    uniformity: float | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -71,6 +72,7 @@ class _Figures:
     q_min: float | None
     max_phase_step_rad: float | None
     uniformity: float | None
+    end_uniformity: float | None = None
     efficiency: float | None
     depth_given_up: float | None
     warnings: list[str]

@@ -17,6 +17,7 @@ from rich.progress import Progress
 
 from slmserver.backends.base import Spots
 from slmserver.backends.cuda import CudaBackend
+from slmserver.backends.cuda.batches import BATCH
 from slmserver.backends.cuda.device import Device, Kernel, aligned
 from slmserver.backends.cuda.memory import SPOT
 from slmserver.benchmarks import measuring
@@ -26,8 +27,7 @@ from slmserver.motion.frames import solve_plan
 from slmserver.motion.plan import Plan, Style
 from slmserver.motion.tasks import make_task, task_optics
 from slmserver.solver import Frame, Solver
-from slmserver.solver.batches import BATCH
-from slmserver.solver.feedback import MeasuredPatterns
+from slmserver.solver.gains import MeasuredPatterns
 from slmserver.solver.solver import METHODS
 from slmserver.solver.traps import Traps
 
@@ -91,7 +91,7 @@ def _case(task: str, rounds: int, seed: int) -> dict[str, Any]:
     middle_um, count = measuring.middle_half(frames_um), _WARM_UP_FRAMES + _FRAMES_A_TURN
     on_cpu = Solver(task_optics(task), backend="cpu")
     start, optics = on_cpu.update(middle_um[0], amplitudes), on_cpu.optics
-    device = _IdleDevice(start.mask.size, start.handover.spots)
+    device = _IdleDevice(start.mask.size, start.spots)
     idle: Any = CudaBackend("cuda-fused", optics, device)
     solver = Solver(optics, backend=idle)
 

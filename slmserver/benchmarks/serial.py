@@ -37,7 +37,7 @@ def _task(name: str, rounds: int, seed: int) -> dict[str, Any]:
         frame = solver.update(positions_um, amplitudes)
         whole_ms.append(1e3 * (time.perf_counter() - began_s))
 
-        spots, light = frame.handover.spots, idle.plan(positions_um)
+        spots, light = frame.spots, idle.plan(positions_um)
         setpoint = Setpoint(spots.amplitudes, 0 * ones, spots.drive, ones, ones)
         began_s = time.perf_counter()
         light.advance(Default(frame.iterations), Hologram(frame.mask, spots), origin, setpoint)

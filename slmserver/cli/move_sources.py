@@ -21,7 +21,7 @@ from slmserver.motion.plan import Plan
 from slmserver.optics import calibrated
 from slmserver.solver import Frame, Solver, figures
 from slmserver.solver.crosstalk import blurred_field
-from slmserver.solver.feedback import MeasuredPatterns
+from slmserver.solver.gains import MeasuredPatterns
 from slmserver.solver.traps import Traps
 
 _CHECKED_TRAPS = 32
@@ -151,7 +151,7 @@ def _carried(start: Traps, end: Traps) -> tuple[Integers, Integers, Integers]:
 
 
 def _lit(frame: Frame) -> _Lit:
-    return _Lit(frame.mask, Traps(frame.positions_um, frame.amplitudes, frame.ids), frame.field)
+    return _Lit(frame.mask, frame.aim.traps, frame.field)
 
 
 def _fetch(client: Client, sequence: int, index: int) -> _Lit:

@@ -5,10 +5,10 @@ asked for, and its dip is measured from the traps' mean depth in the dimmer of t
 change of everybody's depth cannot hide it.
 """
 
-from collections.abc import Callable
+import numpy as np
 
-from slmserver.arrays import Complexes, Floats, Mask
-from slmserver.motion.carried import Carried, Change
+from slmserver.arrays import Floats, Integers
+from slmserver.solver import Frame, Solver, figures
 
 # The light half-way through a refresh costs a sweep, so it is measured only every so often, and
 # whenever the motion changes. In between, each trap is taken to keep the same part of its light.
@@ -18,20 +18,50 @@ _OTHER_STEP = 0.15  # in spot widths
 _PHASE_JUMP_RAD = 0.3
 
 
-class Floor:
-    def __init__(self, traps: Carried, measure: Callable[[Mask, Mask, Floats], Complexes]) -> None:
-        self._traps, self._measure = traps, measure
-        self._unmeasured, self._period = RAREST, min(len(traps.ids) // _TRAPS_A_FRAME, RAREST)
+class Carried:
+    """The traps that carry atoms, which are these `rows` of a frame in a move from `start`."""
 
-    def dip(self, change: Change, is_last: bool) -> float:
-        """In the refresh that the traps have just gone through."""
+    def __init__(self, frame: Frame, rows: Integers, start: Frame) -> None:
+        self.frame, self.rows = frame, rows
+        self.positions_um, self.field = frame.positions_um.take(rows, axis=0), frame.field[rows]
+        # With nothing parked, amplitudes mean something only next to each other.
+        wanted = frame.aim.wanted[rows]
+        scale = frame.aim.scale / start.aim.scale if frame.parks else figures.power(wanted) ** -0.5
+        self.amplitudes = np.maximum(wanted * scale, 1e-100)
+        self.depths = figures.intensities(self.field) / self.amplitudes**2
+        self.mean_depth = max(float(self.depths.sum()) / len(rows), 1e-300)
+
+
+class Floor:
+    """The dips of a move that carries this many traps, from one refresh to the next."""
+
+    def __init__(self, solver: Solver, traps: int) -> None:
+        self._measure, self._widths_um = solver.measure_midway, solver.optics.spot_width_um
+        self._unmeasured, self._period = RAREST, min(traps // _TRAPS_A_FRAME, RAREST)
+        # When the light half-way was last measured: each trap's step, and the part that it kept.
+        self._steps_um: Floats = np.zeros((traps, 3))
+        self._kept: Floats = np.ones(traps)
+
+    def dip(self, before: Carried, after: Carried, phase_step_rad: float, is_last: bool) -> float:
+        """The least depth in the refresh from one frame to the next, or in the second of them."""
+        steps_um = after.positions_um - before.positions_um
+        depths = (before.depths + after.depths) / 2 + 1e-300
         self._unmeasured += 1
         if (
             self._unmeasured >= self._period
             or is_last
-            or change.phase_step_rad > _PHASE_JUMP_RAD
-            or change.other_step > _OTHER_STEP
+            or phase_step_rad > _PHASE_JUMP_RAD
+            or (np.abs(steps_um - self._steps_um) > _OTHER_STEP * self._widths_um).any()
         ):
-            self._unmeasured = 0
-            return self._traps.dip_through(self._measure(*self._traps.midway()))
-        return change.dip
+            self._unmeasured, self._steps_um = 0, steps_um
+            self._kept = self._depths_midway(before, after) / depths
+        lowest = min(after.depths.min(), (self._kept * depths).min())
+        return float(lowest) / min(before.mean_depth, after.mean_depth)
+
+    def _depths_midway(self, before: Carried, after: Carried) -> Floats:
+        places_um = (before.positions_um + after.positions_um) / 2
+        field = self._measure(before.frame.mask, after.frame.mask, places_um)
+        old, new = before.frame.aim.pixel_factors, after.frame.aim.pixel_factors
+        if old is not None and new is not None:
+            field = field * (old[before.rows] + new[after.rows]) / 2
+        return figures.intensities(field) / ((before.amplitudes + after.amplitudes) / 2) ** 2

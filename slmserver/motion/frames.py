@@ -1,29 +1,25 @@
-"""A plan as frames."""
+"""A plan as frames: what each one aims at, and how hard the solver tries."""
 
 from collections.abc import Iterator
-from itertools import chain, pairwise
-from typing import NamedTuple
+from dataclasses import replace
+from itertools import chain, islice, pairwise
 
 import numpy as np
 
 from slmserver.arrays import Floats
-from slmserver.motion.figures import MoveFigures, held_share
+from slmserver.motion.figures import Judge, Step
+from slmserver.motion.flicker import Flicker, flicker_model
 from slmserver.motion.plan import Plan
 from slmserver.solver import Frame, Solver
-from slmserver.solver.aim import Order
-from slmserver.solver.feedback import MeasuredPatterns, gains_by_id
-from slmserver.solver.flicker import Flicker
+from slmserver.solver.aim import Aim
+from slmserver.solver.effort import AT_REST, ON_THE_WAY, Effort
+from slmserver.solver.gains import MeasuredPatterns, gains_by_id
 from slmserver.solver.traps import Traps, rows_of
 
-_EVEN_ENOUGH = 0.96  # a frame on the way gets more iterations under this uniformity
-_EVEN_FOR_A_FLOOR = (0.7, 0.71, 0.88), (0.905, _EVEN_ENOUGH, 0.985)
-
-
-class Step(NamedTuple):
-    frame: Frame
-    figures: dict[str, float]  # of the move up to this frame
-    warnings: list[str]
-    latest: dict[str, float]  # of this frame, for the traps that carry atoms
+# A low floor leaves room for frames that are less even, and so quicker.
+_MAX_FLOOR_FOR_TWO_ITERATIONS = 0.7
+_TWO_ITERATIONS = ON_THE_WAY._replace(iterations=2, goal=0.905)
+_UNEVEN_PART = 1 / 8  # of the dip that a higher floor allows
 
 
 def solve_plan(
@@ -34,61 +30,70 @@ def solve_plan(
     measured: MeasuredPatterns,
     budgeted: bool = False,
 ) -> Iterator[Step]:
-    """The solver must not be used otherwise until the caller has ended or given up."""
-    solver.frame, figures = start, MoveFigures(solver, start, plan)
-    orders = _orders(start, plan, measured)
+    """Solve a plan's frames, one as each is taken. Every step has the `warnings`, and its own.
+
+    The solver's time budget holds only if `budgeted`. The solver must not be used otherwise until
+    the caller has ended or given up.
+    """
+    solver.frame, judge = start, Judge(solver, start, plan)
+    aims = _aims(start, plan, measured)
     if solver.low_flicker:
-        orders = _boosted(orders, plan, solver.flicker)
-    for done, frame in enumerate(solver.advance_through(orders, budgeted), 1):
-        figures.add(frame, done == len(plan))
-        yield Step(frame, figures.values, warnings + figures.warnings, figures.latest)
+        aims = _boosted(aims, plan.start, flicker_model(solver.optics, True))
+    effort = _effort_on_the_way(solver, plan.style.floor, budgeted)
+    on_the_way = solver.advance_through(islice(aims, len(plan) - 1), effort)
+    for frame in chain(on_the_way, (solver.advance(aim, AT_REST) for aim in aims)):
+        step = judge.add(frame)
+        yield step._replace(warnings=warnings + step.warnings)
 
 
-def _orders(start: Frame, plan: Plan, measured: MeasuredPatterns) -> Iterator[Order]:
+def _effort_on_the_way(solver: Solver, floor: float, budgeted: bool) -> Effort:
+    """A floor overrules the solver's settings, since a late frame is safer than a deep dip."""
+    if floor > _MAX_FLOOR_FOR_TWO_ITERATIONS:
+        return ON_THE_WAY._replace(goal=1 - _UNEVEN_PART * (1 - floor))
+    if floor:
+        return _TWO_ITERATIONS
+    usual = solver.effort if budgeted else Effort()
+    if solver.published or usual.goal <= 1:
+        return usual
+    return ON_THE_WAY._replace(budget_s=usual.budget_s)
+
+
+def _aims(start: Frame, plan: Plan, measured: MeasuredPatterns) -> Iterator[Aim]:
     """Feedback's gains go along with the traps, and ramp to any that were measured at the end."""
-    at_end, floor = measured.find(plan.end.positions_um), plan.style.floor
-    even_enough = np.interp(floor, *_EVEN_FOR_A_FLOOR) if floor else _EVEN_ENOUGH
-    for done, pattern in enumerate(plan, 1):
+    at_start, at_end, held = start.aim.gains, measured.find(plan.end.positions_um), start.aim
+    if not start.has_surplus:  # the depth to hold is then the one that the traps really have
+        held = replace(held, share=min(held.share, start.efficiency))
+    for done, traps in enumerate(plan, 1):
         gains: Floats | None = None
-        aimed = pattern.amplitudes
-        if start.handover.gains is not None or at_end is not None:
-            gains = np.ones(len(aimed))
-            if start.handover.gains is not None:
-                gains = gains_by_id(pattern.ids, start.ids, start.handover.gains, gains)
-            if at_end is not None:
-                final = gains_by_id(pattern.ids, plan.end.ids, at_end, gains)
-                gains = gains + done / len(plan) * (final - gains)
-            aimed = aimed * gains
-        order = Order(Traps(*pattern), held_share(start, aimed), gains)
-        if done == len(plan):
-            yield order._replace(at_rest=True)
-            return
-        fading = len(pattern.ids) > len(plan.carried_ids)
-        yield order._replace(
-            watched=rows_of(pattern.ids, plan.carried_ids) >= 0 if fading else None,
-            uniformity=even_enough,
-            iterations=plan.style.iterations,
-        )
+        if at_start is not None:
+            gains = gains_by_id(traps.ids, start.ids, at_start, np.ones(len(traps.ids)))
+        if at_end is not None:
+            gains = np.ones(len(traps.ids)) if gains is None else gains
+            final = gains_by_id(traps.ids, plan.end.ids, at_end, gains)
+            gains = gains + done / len(plan) * (final - gains)
+        fades = len(traps.ids) > len(plan.carried_ids) and done < len(plan)
+        carrying = rows_of(traps.ids, plan.carried_ids) >= 0 if fades else None
+        aim = Aim(traps, gains, carrying=carrying)
+        yield replace(aim, share=held.share_for(aim)) if start.parks else aim
 
 
-def _boosted(orders: Iterator[Order], plan: Plan, flicker: Flicker) -> Iterator[Order]:
+def _boosted(aims: Iterator[Aim], before: Traps, flicker: Flicker) -> Iterator[Aim]:
     """A trap gets the light that it will lose in the refresh before its frame or the one after."""
-    before, known_um, known = Traps(*plan.start), None, None
-    for order, following in pairwise(chain(orders, [None])):
-        assert order is not None
-        traps = order.traps
-        boosts: Floats = np.ones(len(traps.ids))
+    known_um: Floats = np.empty((0, 3))  # the steps for which the boosts were last worked out
+    for aim, following in pairwise(chain(aims, [None])):
+        assert aim is not None
         if following is not None:
-            into_um, out_um = -_steps_um(traps, before), _steps_um(traps, following.traps)
+            into_um, out_um = -_steps_um(aim.traps, before), _steps_um(aim.traps, following.traps)
             steps_um = out_um if np.abs(out_um).max() > np.abs(into_um).max() else into_um
             if steps_um.any():
-                if known is None or known_um is None or not np.allclose(steps_um, known_um):
-                    known_um, known = steps_um, flicker.boosts(steps_um, traps.amplitudes)
-                boosts = known
-        before = traps
-        yield order._replace(boosts=boosts)
+                if steps_um.shape != known_um.shape or np.abs(steps_um - known_um).max() > 1e-6:
+                    known_um, boosts = steps_um, flicker.boosts(steps_um, aim.traps.amplitudes)
+                aim = replace(aim, boosts=boosts)
+        before = aim.traps
+        yield aim
 
 
 def _steps_um(traps: Traps, other: Traps) -> Floats:
+    """From each trap to its place in another frame, and zero if it is not there."""
     rows = rows_of(traps.ids, other.ids)
     return (other.positions_um[rows] - traps.positions_um) * (rows >= 0)[:, None]

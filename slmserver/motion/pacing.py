@@ -1,4 +1,4 @@
-"""The quickest way to run a plan that keeps to a floor: its step, its fades and its iterations."""
+"""The quickest way to run a plan that keeps to a floor: its step and its fades."""
 
 import math
 from dataclasses import replace
@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from slmserver.arrays import Floats
-from slmserver.motion.plan import Plan, PlanError, Style
+from slmserver.motion.flicker import Flicker, flicker_model
+from slmserver.motion.plan import FADE_FRAMES, Plan, PlanError, Style, usual_step_um
 from slmserver.optics import Optics
-from slmserver.solver import spacing
-from slmserver.solver.flicker import Flicker
+from slmserver.solver import Solver, spacing
 
 # The model gives a trap's mean dip, and the worst of a move lies this much lower. However slow a
 # move is, the traps' phases still drift, and make pixels wrap. Fitted to moves of 2 to 1024 atoms.
@@ -21,11 +21,17 @@ _WRAPS_BACK = 0.55
 _HIGHEST, _HIGHEST_WITH_LOW_FLICKER = 0.8, 0.88
 _STEPS = (0.02, 0.9 * spacing.LONGEST_STEP)  # the least and the most, in spot widths
 _FADES = (2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
-_HASTY_UP_TO, _HASTY_ITERATIONS = 0.7, 2
 
 
-def keep_floor(plan: Plan, floor: float, optics: Optics, flicker: Flicker, limits: Style) -> Plan:
-    """`limits` has the longest step and the shortest fade allowed. Raises PlanError."""
+def keep_floor(plan: Plan, floor: float, solver: Solver, limits: Style) -> Plan:
+    """The plan at the pace for a floor, within the longest step and shortest fade of `limits`.
+
+    Raises PlanError if no pace is slow enough.
+    """
+    optics, flicker = solver.optics, flicker_model(solver.optics, solver.low_flicker)
+    if not solver.holds_phases:  # the model leaves out its jumps, so it is given no haste
+        step_um = min(limits.step_um or math.inf, usual_step_um(optics))
+        limits = Style(step_um=step_um, fade_frames=max(limits.fade_frames, FADE_FRAMES))
     fades = [max(frames, limits.fade_frames) for frames in _FADES]
     for fade in fades:
         if (fading := _while_fading(plan, fade, flicker)) >= floor:
@@ -45,7 +51,6 @@ def keep_floor(plan: Plan, floor: float, optics: Optics, flicker: Flicker, limit
         step_um=step_um if step_um < math.inf else None,
         fade_frames=fade,
         floor=floor,
-        iterations=_HASTY_ITERATIONS if floor <= _HASTY_UP_TO else 0,
     )
     return plan.paced(optics, style)
 

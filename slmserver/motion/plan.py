@@ -28,6 +28,8 @@ _GENTLY = np.array([1.25, 0.7, 0.3])
 
 @dataclass(frozen=True, kw_only=True)
 class Style:
+    """How a plan goes from its start to its end."""
+
     step_um: float | None = None  # the longest step of any trap; None for about half a spot width
     profile: str = "linear"
     fade_frames: int = FADE_FRAMES
@@ -36,10 +38,10 @@ class Style:
     flat: bool = False  # and never through z
     gentle: bool = False  # shorter steps beside a pattern at rest; see `_GENTLY`
     floor: float = 0.0  # the deepest dip that the step and the fades were chosen for
-    iterations: int = 0  # for the frames on the way, in place of the method's
 
 
 def usual_step_um(optics: Optics) -> float:
+    """The step of a move that names none, which is about half a spot width."""
     return float(f"{0.53 * optics.spot_width_um.min():.2g}")
 
 
@@ -85,18 +87,17 @@ class Plan:
         self.legs_um = self._corners_um[1:] - self._corners_um[:-1]
         lengths_um = np.sqrt(np.einsum("lnk,lnk->ln", self.legs_um, self.legs_um))
         self.longest_move_um = float(lengths_um.sum(axis=0).max())
-        self._ways_um = np.array(
-            [0.0, *accumulate(lengths_um.max(axis=1))]
-        )  # by each leg's longest
+        self._ways_um = np.array([0.0, *accumulate(lengths_um.max(axis=1))])  # of the longest
         self._pace(optics)
 
     @property
     def moving_amplitudes(self) -> Floats:
-        """Of the traps that stay, half-way."""
+        """The amplitudes of the traps that stay, half-way through the move."""
         return (self._first.amplitudes + self._last.amplitudes) / 2
 
     @property
     def moving_from_um(self) -> Floats:
+        """Where the traps that stay begin."""
         return self._first.positions_um
 
     def paced(self, optics: Optics, style: Style) -> "Plan":

@@ -84,11 +84,13 @@ class Planner:
         if request.floor:
             least_fade = request.fade_frames if "fade_frames" in request.model_fields_set else 1
             limits = Style(step_um=request.step_um, fade_frames=least_fade)
-            plan = keep_floor(plan, request.floor, optics, solver.flicker, limits)
+            plan = keep_floor(plan, request.floor, solver, limits)
 
         longest_um = spacing.LONGEST_STEP * optics.spot_width_um.min()
         if not request.floor and min(plan.step_um, plan.longest_move_um) > longest_um:
             warnings.append(f"step_um is too large to carry an atom: the limit is {longest_um:.2g}")
+        if request.floor and not solver.holds_phases:
+            warnings.append('method "wgs" lets the phases jump, so it may not keep the floor')
         warnings += _zeroth_order_warnings(optics, plan)
         warnings += image_warnings(optics, plan.end.positions_um)
         if len(filled) < len(goal.ids):

@@ -1,131 +1,97 @@
-"""What a frame aims at: all that is known of it before it is solved."""
+"""What depth means: the one place where requested amplitudes become those that are aimed at.
 
-from typing import NamedTuple
+    requested amplitudes
+      x gains          = wanted    A frame that stays up is described against these.
+      x boosts         = boosted   A frame in mid-move is judged against these.
+      / pixel factors  = aimed     A back end, which knows only point pixels, is given these.
+
+Each of the three is scaled so that its squares sum to one. With parking spots, `share` sets the
+scale itself, and grows by as much light as the boosts and the pixels need.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from slmserver.arrays import Bools, Complexes, Floats, Integers
-from slmserver.backends.base import Setpoint
-from slmserver.compiling import REAL, REALS, WHOLE, WHOLES, taking
-from slmserver.solver.figures import efficiency, uniformity
-from slmserver.solver.matching import Match
-from slmserver.solver.spacing import JUMP, LONGEST_STEP
-from slmserver.solver.traps import Traps
-
-_DARK = 1e-6  # an amplitude this far under the largest is lost in single-precision rounding
+from slmserver.arrays import Bools, Complexes, Floats
+from slmserver.solver.figures import power
+from slmserver.solver.traps import DARK, Traps
 
 
-class Order(NamedTuple):
-    """What is asked of one frame."""
+@dataclass(frozen=True, eq=False)
+class Aim:
+    """The traps that a frame is to show, and every factor that goes into their depths."""
 
     traps: Traps
-    efficiency: float | None = None  # in place of hold_efficiency
-    gains: Floats | None = None  # from feedback; with None, each trap keeps its own
-    boosts: Floats | None = None  # with None, low_flicker takes them from this frame's step
-    watched: Bools | None = None  # the traps whose uniformity counts, if not all
-    uniformity: float = 0.0  # to be reached with more iterations, if need be
-    at_rest: bool = False  # the traps will stay, so the frame is to be as even as it can
-    iterations: int = 0  # in place of the method's, on the host
-
-
-class Aim(NamedTuple):
-    """The spots are the traps, followed by parking spots that take the surplus light.
-
-    Back ends know only point pixels. On real ones, each spot's field is theirs times its factor.
-    """
-
-    order: Order  # with its gains and boosts worked out
-    share: float  # of the light, for the traps
-    amplitudes: Floats  # of the real light
-    request: Setpoint
-    origin: Integers  # each spot's place in the last frame, or -1
-    steps: Floats  # in spot widths, of the traps that are lit in both frames; -1 for other spots
-    carried: int  # how many those are
-    too_far: int  # and how many of them go too far to carry an atom
-    new_pattern: bool  # most lit traps have nothing in common with the last frame
-    factors: Complexes | None = None
-    exact: bool = False  # the factors are this very mask's, with crosstalk
+    #: From feedback. They cancel errors that the solver cannot see, so they count as requested.
+    gains: Floats | None = None
+    #: Of the light, for the wanted amplitudes. It is over 1 if a move asks for more than there is.
+    share: float = 1.0
+    #: The light that fast traps will lose in a refresh. Only frames in mid-move have them.
+    boosts: Floats | None = None
+    #: The traps that must reach the effort's goal, if not all. Those that fade need not.
+    carrying: Bools | None = None
+    #: Each spot's real field over that of point pixels, parking spots included.
+    pixel_factors: Complexes | None = None
+    #: Whether those factors are this very mask's. If not, they allow for the mean loss alone.
+    crosstalk_measured: bool = False
 
     @property
-    def traps(self) -> Traps:
-        return self.order.traps
+    def wanted(self) -> Floats:
+        """The requested amplitudes with their gains, and zero for a dark trap."""
+        return self._wanted_and_scale[0]
 
     @property
-    def watched(self) -> Floats:
-        """The request's amplitudes, with zeros where uniformity does not count."""
-        amplitudes, watched = self.request.amplitudes, self.order.watched
-        return amplitudes if watched is None else amplitudes * np.resize(watched, len(amplitudes))
+    def scale(self) -> float:
+        """What `wanted` must be multiplied by to be in the units of the request."""
+        return self._wanted_and_scale[1]
 
-    def through(self, factors: Complexes) -> "Aim":
-        amplitudes = self.amplitudes / np.abs(factors)
-        needed = np.sum(amplitudes**2)
-        share = np.full(len(factors), min(self.share * needed, 1.0))
-        request = self.request._replace(amplitudes=amplitudes / np.sqrt(needed), share=share)
-        return self._replace(request=request, factors=factors)
+    def boosted(self) -> tuple[Floats, float]:
+        """The amplitudes that the real light is to have, and the share of it that they need."""
+        if self.boosts is None:
+            return self.wanted, self.share
+        amplitudes, norm = _normalised(self.wanted * self.boosts)
+        return amplitudes, self.share * norm**2
 
-    def measured(self, real_field: Complexes, field: Complexes) -> "Aim":
-        """With the factors that turn a mask's `field` into its real one."""
-        factors = real_field / np.where(field != 0, field, 1)
-        return self.through(np.where(factors != 0, factors, 1))._replace(exact=True)
+    def aimed(self) -> tuple[Floats, float]:
+        """The amplitudes and the share on point pixels that make the real light `boosted`."""
+        amplitudes, share = self.boosted()
+        norm = 1.0
+        if self.pixel_factors is not None:
+            amplitudes, norm = _normalised(amplitudes / abs(self.pixel_factors[: len(amplitudes)]))
+        return amplitudes, min(share * norm**2, 1.0)
 
-    def shortfall(self, field: Complexes) -> float:
-        """How far a field is from the request: the lack of uniformity, and any error in share."""
-        at_traps, share = field[: len(self.traps.ids)], self.request.share[0]
-        unheld = abs(efficiency(at_traps) - share) if len(field) > len(at_traps) else 0
-        return 1 - uniformity(field, self.request.amplitudes) + unheld
+    def real(self, field: Complexes) -> Complexes:
+        """The light of real pixels at all spots, given that of point pixels."""
+        return field if self.pixel_factors is None else field * self.pixel_factors
 
+    def at_rest(self, gains: Floats | None) -> "Aim":
+        """The same traps at the same depth with these gains, for a frame that is to stay up."""
+        return Aim(self.traps, gains, self.share)
 
-def take_aim(
-    order: Order, share: float, parking_spots: int,
-    match: Match, was: Floats, moving: bool, seed: int,
-) -> Aim:  # fmt: skip
-    """`was` has the amplitudes of the last frame's spots."""
-    traps, gains = order.traps, order.gains
-    if order.boosts is not None:
-        gains = order.boosts if gains is None else gains * order.boosts
-    values, origin, dark, carried, too_far, new_pattern = _aim(
-        traps.amplitudes, was[:0] if gains is None else gains, share, parking_spots,
-        match.origin, match.steps, was, float(moving),
-    )  # fmt: skip
-    amplitudes, parked, moves, shares, steps = values
-    phases = np.ones(len(origin), complex)
-    if dark:
-        # A generator of its own, so that a refused or failed request leaves no trace.
-        rng = np.random.default_rng([seed, int(np.sum(match.origin >= 0))])
-        phases[np.append(was, 0)[origin] == 0] = np.exp(2j * np.pi * rng.random(dark))
-    request = Setpoint(amplitudes, parked, phases, moves, shares)
-    return Aim(order, share, amplitudes, request, origin, steps, carried, too_far, new_pattern)
+    def share_for(self, other: "Aim") -> float:
+        """The share at which the other's amplitudes stand for the depths that they do here."""
+        growth = min(max(other.scale / self.scale, 1e-6), 1e6) ** 2
+        return max(self.share * growth, 1e-9)
+
+    @cached_property
+    def _wanted_and_scale(self) -> tuple[Floats, float]:
+        most = float(self.traps.amplitudes.max())
+        relative = self.traps.amplitudes / most  # so that no square can overflow
+        relative[relative < DARK] = 0
+        wanted, norm = _normalised(relative if self.gains is None else relative * self.gains)
+        return wanted, norm * most
 
 
-@taking(REALS, REALS, REAL, WHOLE, WHOLES, REALS, REALS, REAL)
-def _aim(
-    given: Floats, gains: Floats, share: float, parking: int,
-    matched: Integers, matched_steps: Floats, was: Floats, moving: float,
-) -> tuple[Floats, Integers, int, int, int, bool]:  # fmt: skip
-    traps, count, most, total = len(given), len(given) + parking, 0.0, 0.0
-    values, origin = np.zeros((5, count)), np.empty(count, np.int64)
-    amplitudes, parked, steps = values[0], values[1], values[4]
-    for trap in range(traps):
-        most = max(most, given[trap])
-    for trap in range(traps):
-        if given[trap] / most >= _DARK:
-            amplitudes[trap] = given[trap] / most * (gains[trap] if len(gains) else 1.0)
-            total += amplitudes[trap] ** 2
-    scale, dark, lit, carried, staying, too_far = 1 / np.sqrt(total), 0, 0, 0, 0, 0
-    for spot in range(count):
-        if spot < traps:
-            origin[spot], amplitudes[spot] = matched[spot], amplitudes[spot] * scale
-        else:
-            origin[spot] = len(was) - count + spot if len(was) else -1
-            parked[spot] = 1 / np.sqrt(parking)
-        values[2, spot], values[3, spot], steps[spot] = moving, share, -1.0
-        lit += amplitudes[spot] > 0
-        if origin[spot] < 0 or was[origin[spot]] == 0:
-            dark += 1
-        elif amplitudes[spot] > 0:
-            steps[spot], carried = matched_steps[spot], carried + 1
-            staying, too_far = (
-                staying + (steps[spot] <= JUMP),
-                too_far + (steps[spot] > LONGEST_STEP),
-            )
-    return values, origin, dark, carried, too_far, 2 * staying < lit
+def _normalised(amplitudes: Floats) -> tuple[Floats, float]:
+    norm = math.sqrt(power(amplitudes))
+    return amplitudes / norm, norm
+
+
+def padded(amplitudes: Floats, spots: int) -> Floats:
+    """The traps' amplitudes, followed by a zero for each parking spot."""
+    if spots == len(amplitudes):
+        return amplitudes
+    return np.concatenate([amplitudes, np.zeros(spots - len(amplitudes))])

@@ -45,7 +45,7 @@ class Anderson:
         return plus(point, length, residual)
 
     def step_alone(self, point: Complexes, residual: Complexes) -> Complexes:
-        """For a residual of a slightly different problem, which would spoil the blend."""
+        """A plain step, for a residual that would spoil the blend: that of another problem."""
         return plus(point, self._length, residual)
 
 

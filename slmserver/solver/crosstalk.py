@@ -8,6 +8,7 @@ import numpy as np
 from slmserver.arrays import Complexes, Floats, Mask
 from slmserver.backends.base import Propagator
 from slmserver.compiling import ANY_MASK, BYTES, REAL, REALS, taking
+from slmserver.interruption import checkpoint
 from slmserver.optics import CalibratedOptics
 
 _POINTS = 4  # along each side; five change a trap's depth by a few parts in a thousand
@@ -16,7 +17,7 @@ _POINTS = 4  # along each side; five change a trap's depth by a few parts in a t
 def blurred_field(
     optics: CalibratedOptics, light: Propagator, mask: Mask, spots_um: Floats
 ) -> Complexes:
-    """`light` is planned for these spots."""
+    """The real field of a mask at these spots, for which `light` must be planned."""
     pixels, response, gratings = optics.pixels, optics.response, optics.gratings(spots_um)
     assert pixels is not None
     (offsets, weights), field = pixels.points(_POINTS), np.zeros(len(spots_um), complex)
@@ -25,6 +26,7 @@ def blurred_field(
     for y, down, weight_y in zip(offsets, shares, weights, strict=True):
         masks = _blurred(mask, response.waves, down, shares.ravel(), response.levels, greys)
         for x, blurred, weight_x in zip(offsets, masks, weights, strict=True):
+            checkpoint()
             turns = x * gratings.tilt_x + y * gratings.tilt_y
             field += weight_x * weight_y * np.exp(-2j * np.pi * turns) * light.measure(blurred)
     return field

@@ -1,7 +1,7 @@
-"""Noticing feedback that goes wrong, from how each round's measurement answers the last step.
+"""Noticing feedback that goes wrong, from how each measurement answers the last correction.
 
 A trap whose gain was raised should measure brighter by as much. If the measurements are in a
-mirrored order, it is another trap that does, and the error between the two doubles each round.
+mirrored order, it is another trap that does, and the error between the two doubles each time.
 """
 
 from dataclasses import dataclass
@@ -10,7 +10,7 @@ import numpy as np
 
 from slmserver.arrays import Floats, Integers
 
-_WORSE = 1.3  # times the best round's spread
+_WORSE = 1.3  # times the best spread
 _NOISE = 0.05  # a smaller spread rises and falls by chance
 _EXPLAINED = 0.3  # of the squared misfit, which another order must get under
 _NO_CHANCE_TRAPS = 8  # with fewer, noise alone often fits another order
@@ -28,6 +28,8 @@ _ORDERS = {
 
 @dataclass(frozen=True, eq=False)
 class Measurement:
+    """What a camera found, and under which gains."""
+
     gains: Floats  # those that were showing
     errors: Floats  # the log of each amplitude over its request; NaN if unknown
 
@@ -40,6 +42,7 @@ class Measurement:
 def divergence_warnings(
     positions_um: Floats, best: Measurement, last: Measurement, now: Measurement
 ) -> list[str]:
+    """A warning, if the measurement `now` does not answer the change of gains since the `last`."""
     known = ~np.isnan(now.errors - last.errors)
     if np.count_nonzero(known) < 2:
         return []

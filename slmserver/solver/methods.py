@@ -17,17 +17,18 @@ from slmserver.solver.steps import inner, normalised, ratio, unit
 
 @dataclass(frozen=True)
 class Method:
-    """Called as a rule, this renders the setpoint's seed as it is. The subclasses iterate."""
+    """An update rule. This one renders the setpoint's seed as it is, and its subclasses iterate."""
 
     iterations: int = 1
     parks: bool = False  # whether there are parking spots
     low_flicker: bool = False  # whether each grey is chosen with its last one in mind
 
     def __call__(self, light: Light, last: Spots, setpoint: Setpoint) -> Spots:
-        return self.finish(light, setpoint, setpoint.seed)
+        return self._finish(light, setpoint, setpoint.seed)
 
     @property
     def ending(self) -> "Method":
+        """The rule that renders the drive of a frame that has stopped iterating."""
         return Method(parks=self.parks, low_flicker=self.low_flicker)
 
     def amplitudes(self, setpoint: Setpoint, field: Complexes) -> Floats:
@@ -37,10 +38,10 @@ class Method:
         share = setpoint.share / np.maximum(inner(field, field), setpoint.share)
         return setpoint.amplitudes * np.sqrt(share) + setpoint.parked * np.sqrt(1 - share)
 
-    def residual(self, setpoint: Setpoint, phases: Complexes, field: Complexes) -> Complexes:
+    def _residual(self, setpoint: Setpoint, phases: Complexes, field: Complexes) -> Complexes:
         return steps.residual(field, self.amplitudes(setpoint, field), phases)
 
-    def finish(self, light: Light, setpoint: Setpoint, drive: Complexes) -> Spots:
+    def _finish(self, light: Light, setpoint: Setpoint, drive: Complexes) -> Spots:
         field = light.render_low_flicker(drive) if self.low_flicker else light.render(drive)
         return Spots(self.amplitudes(setpoint, field), normalised(drive), field)
 
@@ -59,7 +60,7 @@ class Wpgs(Method):
             drive = weights * unit(scale) * target  # only the phase of the scale reaches the mask
             if iteration < self.iterations:
                 field = light.project(drive)  # 4. backward, and forward for the next round
-        return self.finish(light, setpoint, drive)
+        return self._finish(light, setpoint, drive)
 
 
 class Wgs(Method):
@@ -76,7 +77,7 @@ class Wgs(Method):
             drive = weights * amplitudes * phases
             if iteration < self.iterations:
                 field = light.project(drive)
-        return self.finish(light, setpoint, drive)
+        return self._finish(light, setpoint, drive)
 
 
 class Default(Method):
@@ -90,18 +91,19 @@ class Default(Method):
         # A trial render takes the time of two projections, and their place too.
         for iteration in range(1, max(self.iterations - 2, 2) if has_trial else self.iterations):
             field = light.project(drive)
-            drive = mixer.step(drive, self.residual(setpoint, phases, field))
+            drive = mixer.step(drive, self._residual(setpoint, phases, field))
             if iteration == 1 and self.iterations > 3:
                 moving = setpoint.moving * light.room_for(2)
                 drive = steps.fed_back(drive, amplitudes, phases, field, moving)
         if has_trial:  # to make up for the pixels that are held
             drive = mixer.step_alone(
-                drive, self.residual(setpoint, phases, light.trial_render(drive))
+                drive, self._residual(setpoint, phases, light.trial_render(drive))
             )
-        return self.finish(light, setpoint, drive)
+        return self._finish(light, setpoint, drive)
 
 
 def last_phases(last: Spots, setpoint: Setpoint) -> Complexes:
+    """The phases to hold the spots at: those of the last frame, or the seed's for a new spot."""
     return steps.kept_phases(last.amplitudes, last.field, setpoint.seed)
 
 

@@ -4,9 +4,8 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from slmserver.arrays import Complexes, Floats
-from slmserver.backends.base import Spots
+from slmserver.backends.base import Setpoint, Spots
 from slmserver.optics import CalibratedOptics
-from slmserver.solver.aim import Aim
 from slmserver.solver.steps import unit
 
 _USUAL_EFFICIENCY = 0.8  # of all spots together
@@ -24,7 +23,7 @@ def meets_its_image(optics: CalibratedOptics, spots_um: Floats) -> bool:
 
 
 def image_warnings(optics: CalibratedOptics, spots_um: Floats) -> list[str]:
-    """For traps in motion, whose figures rest on what is foreseen."""
+    """A warning for traps in motion whose figures the mirror image spoils."""
     if not meets_its_image(optics, spots_um) or abs(optics.image_coherence) < _BLURRED:
         return []
     return [
@@ -34,21 +33,24 @@ def image_warnings(optics: CalibratedOptics, spots_um: Floats) -> list[str]:
 
 
 def foreseen_factors(
-    optics: CalibratedOptics, aim: Aim, spots_um: Floats, last: Spots | None
+    optics: CalibratedOptics, spots_um: Floats, setpoint: Setpoint, last: Spots | None
 ) -> Complexes:
-    """With the `last` frame's spots, whose phases this one will keep, the mirror image counts."""
+    """The pixel factors to expect for a setpoint that is not yet corrected for any.
+
+    With the same spots in the `last` frame, whose phases they keep, the mirror image counts too.
+    """
     assert optics.pixels is not None
-    parked = max(1 - aim.share / _USUAL_EFFICIENCY, 0)
-    weights = (1 - parked) * aim.amplitudes**2 + parked * aim.request.parked**2
+    parked = max(1 - setpoint.share[0] / _USUAL_EFFICIENCY, 0)
+    weights = (1 - parked) * setpoint.amplitudes**2 + parked * setpoint.parked**2
     places_um = spots_um + optics.offset_um
     tilts = places_um[:, :2].T / optics.field_of_view_um
     factors = envelope = optics.pixels.envelope(tilts, weights)
-    if last is None or not len(last.field) or not meets_its_image(optics, spots_um):
+    if last is None:
         return factors
 
     places = places_um / optics.spot_width_um
     distances, twins = KDTree(places).query(-places, distance_upper_bound=_REACH)
-    twins, phases = np.minimum(twins, len(places) - 1), unit(last.carried(aim.origin).field)
+    twins, phases = np.minimum(twins, len(places) - 1), unit(last.field)
     # A spot width spreads the phase over the beam by 2 pi / sqrt(12), which sets the overlap.
     image = optics.pixels.image(tilts, weights) * np.exp(-((np.pi * distances) ** 2) / 6)
     image *= optics.image_coherence * np.conj(phases * phases[twins])

@@ -1,73 +1,91 @@
-"""More iterations, for a frame that its usual ones leave uneven. The host decides when to stop."""
+"""Iterations that run on the host, one sweep at a time, for as long as a `Progress` allows."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from slmserver.arrays import Complexes, Floats
-from slmserver.backends.base import Setpoint, Spots
+from slmserver.arrays import Bools, Complexes, Floats
+from slmserver.backends.base import Setpoint
 from slmserver.solver import steps
 from slmserver.solver.anderson import Anderson
+from slmserver.solver.effort import Progress
 from slmserver.solver.figures import uniformity
 from slmserver.solver.methods import Method
 
-# A thin pattern, such as a chain, may have no even hologram near its present phases. So each round
-# after the first lets them go further, towards those that use the light best. The last costs 15%.
-_SLACKS_RAD = (steps.PHASE_SLACK_RAD, 0.3, 0.45, 0.6, 0.7, 0.8, 0.8, 0.8)
-_FREE_ITERATIONS, _FREE_GAIN, _MIXED_ITERATIONS = 8, 0.4, 12
-_CAREFUL_ITERATIONS, _CAREFUL_GAIN = 60, 0.12
-_WORTH_A_TURN = 0.8  # of the unevenness, which larger phase steps must leave to be kept
+# More would gain about 1% of efficiency at rest, which the first steps of a move lose again.
+FREE_ITERATIONS = 7
+# These are powers of the correction to a weight. The whole of it oscillates among few traps.
+_COLD_POWER, _TURNING_POWER, _CAREFUL_POWER = 0.6, 0.4, 0.12
+# A thin pattern, such as a chain, may have no even hologram near its present phases. So each stage
+# lets them turn further, towards those that use the light best. The last costs 15% in one refresh.
+_TURNS_RAD = (0.3, 0.45, 0.6, 0.7, 0.8, 0.8, 0.8)
+_TURNING_ITERATIONS, _MIXED_ITERATIONS = 8, 12
 
 
-def refine(
-    sweep: Callable[[Complexes], Complexes],
-    method: Method,
-    setpoint: Setpoint,
-    phases: Complexes,
-    spots: Spots,
-    watched: Floats,
-    goal: float,
-    rounds: int,
-) -> tuple[Complexes, int]:
-    """The best drive that was found, and the iterations it took.
+class Search:
+    """A search for a better drive, from this one. `sweep` gives a drive's field.
 
-    `sweep` gives a drive's field. `phases` are the last frame's, and `watched` has the amplitudes
-    of the spots whose uniformity is to reach `goal`, with zeros for the others.
+    The spots are held near their `phases`. A schedule is a generator of the drives to try, each
+    made from the field of the one before.
     """
-    drive, field, iterations = spots.drive, spots.field, 0
-    best, its_field, error = drive, field, 1 - uniformity(field, watched)
-    for number, slack_rad in enumerate(_SLACKS_RAD[:rounds]):
-        needed = error * (_WORTH_A_TURN if number else 1)
-        for _ in range(_FREE_ITERATIONS if number else 0):
-            turned = phases * np.exp(
-                1j * np.angle(field * phases.conj()).clip(-slack_rad, slack_rad)
-            )
-            correction = (
-                steps.ratio(method.amplitudes(setpoint, field), np.abs(field)) ** _FREE_GAIN
-            )
-            drive = steps.normalised(np.abs(drive) * correction * turned)
-            field, iterations = sweep(drive), iterations + 1
+
+    def __init__(
+        self,
+        sweep: Callable[[Complexes], Complexes],
+        method: Method,
+        setpoint: Setpoint,
+        phases: Complexes,
+        start: tuple[Complexes, Complexes],
+    ) -> None:
+        self._sweep, self._method, self._setpoint, self._phases = sweep, method, setpoint, phases
+        self._drive, self._field = self._best = start
+
+    def run(self, schedule: Iterator[Complexes], progress: Progress) -> Complexes:
+        """Try the schedule's drives until `progress` says stop, and give the best."""
+        progress.begin_extra(self._field)
+        while progress.allows(1):
+            self._try(next(schedule))
+            progress.note(self._field)
+            if progress.gained:
+                self._best = self._drive, self._field
+        return self._best[0]
+
+    def free_phases(self, free: Bools) -> None:
+        """Let these spots find efficient phases, by one iteration of weighted Gerchberg-Saxton."""
+        self._phases = np.where(free, steps.unit(self._field), self._phases)
+        self._try(self._weighted(_COLD_POWER, self._phases))
+        self._best = self._drive, self._field
+
+    def mixed(self, slack_rad: float = steps.PHASE_SLACK_RAD) -> Iterator[Complexes]:
+        """The schedule of the default method's own steps, which is the quickest."""
         mixer = Anderson()
-        for _ in range(_MIXED_ITERATIONS):
-            amplitudes = method.amplitudes(setpoint, field)
-            drive = mixer.step(drive, steps.residual(field, amplitudes, phases, slack_rad))
-            field, iterations = sweep(drive), iterations + 1
-            if (now := 1 - uniformity(field, watched)) < needed:
-                best, its_field, error, needed = drive, field, now, now
-            if error <= 1 - goal:
-                return best, iterations
-    # Pixels that low_flicker holds make the light jump, which misleads the mixer. Small steps in
-    # the weights alone are slow, but sure.
-    drive, field, gain, now = best, its_field, _CAREFUL_GAIN, error
-    for _ in range(_CAREFUL_ITERATIONS if rounds >= len(_SLACKS_RAD) else 0):
-        correction = steps.ratio(method.amplitudes(setpoint, field), np.abs(field)) ** gain
-        drive = steps.normalised(drive * correction)
-        field, iterations = sweep(drive), iterations + 1
-        before, now = now, 1 - uniformity(field, watched)
-        if now > 1.1 * before:  # it overshot
-            gain = max(0.7 * gain, _CAREFUL_GAIN / 4)
-        if now < error:
-            best, error = drive, now
-        if error <= 1 - goal:
-            break
-    return best, iterations
+        while True:
+            residual = steps.residual(self._field, self._amplitudes(), self._phases, slack_rad)
+            yield mixer.step(self._drive, residual)
+
+    def ever_freer(self) -> Iterator[Complexes]:
+        """The schedule for a warm frame, which disturbs the phases no more than it must."""
+        for turn_rad in (0.0, *_TURNS_RAD):
+            for _ in range(_TURNING_ITERATIONS if turn_rad else 0):
+                turns_rad = np.angle(self._field * self._phases.conj()).clip(-turn_rad, turn_rad)
+                yield self._weighted(_TURNING_POWER, self._phases * np.exp(1j * turns_rad))
+            mixed = self.mixed(turn_rad or steps.PHASE_SLACK_RAD)
+            yield from (next(mixed) for _ in range(_MIXED_ITERATIONS))
+        # Pixels that low_flicker holds make the light jump, which misleads the mixer. Small steps
+        # in the weights alone are slow, but sure.
+        (self._drive, self._field), power = self._best, _CAREFUL_POWER
+        while True:
+            before = 1 - uniformity(self._field, self._setpoint.amplitudes)
+            yield self._weighted(power, steps.unit(self._drive))
+            if 1 - uniformity(self._field, self._setpoint.amplitudes) > 1.1 * before:  # overshot
+                power = max(0.7 * power, _CAREFUL_POWER / 4)
+
+    def _try(self, drive: Complexes) -> None:
+        self._drive, self._field = drive, self._sweep(drive)
+
+    def _amplitudes(self) -> Floats:
+        return self._method.amplitudes(self._setpoint, self._field)
+
+    def _weighted(self, power: float, phases: Complexes) -> Complexes:
+        correction = steps.ratio(self._amplitudes(), np.abs(self._field)) ** power
+        return steps.normalised(np.abs(self._drive) * correction * phases)

@@ -1,18 +1,16 @@
 """What to tell the caller about a request and its result."""
 
-from typing import NamedTuple
-
 import numpy as np
 
-from slmserver.arrays import Complexes, Floats, Integers
-from slmserver.compiling import COMPLEXES, REALS, WHOLE, WHOLES, taking
+from slmserver.arrays import Complexes, Floats
 from slmserver.optics import CalibratedOptics, Optics
 from slmserver.solver import spacing
-from slmserver.solver.aim import Aim
+from slmserver.solver.matching import Match
 from slmserver.solver.traps import TrapError, Traps
 
 POOR_UNIFORMITY = 0.9
 HELD = 0.99  # of hold_efficiency
+_NEARLY_ALL = 0.9  # of the light
 ZEROTH_ORDER_REACH = 2.0  # in spot widths; it can be far brighter than a trap
 
 
@@ -58,78 +56,36 @@ def _unit_hint(optics: Optics, positions_um: Floats) -> str:
     return ""
 
 
-class Figures(NamedTuple):
-    uniformity: float
-    efficiency: float
-    q_min: float
-    max_phase_step_rad: float
-    dominant: int  # the trap that has nearly all the light, or -1
+def too_far(last: Traps, traps: Traps, match: Match) -> str:
+    """The warning for steps that are too large, of which there must be one."""
+    steps = np.where(match.carried, match.steps, 0)
+    trap, count = int(steps.argmax()), np.count_nonzero(steps > spacing.LONGEST_STEP)
+    step_um = np.linalg.norm(traps.positions_um[trap] - last.positions_um[match.origin[trap]])
+    return (
+        f"step too large to carry an atom for {count} of {len(traps.ids)} traps: trap {trap} "
+        f"(id {traps.ids[trap]}) moved {step_um:.3g} um, and the limit is "
+        f"{step_um * spacing.LONGEST_STEP / steps[trap]:.2g} um"
+    )
 
 
-def judge(aim: Aim, drive: Complexes, field: Complexes, last_field: Complexes) -> Figures:
-    """Raises FloatingPointError for a result that must not be shown."""
-    sound, *values = _judge(
-        drive, field, aim.amplitudes, len(aim.traps.ids),
-        last_field, aim.origin, aim.steps,
-    )  # fmt: skip
-    if not sound:
-        raise FloatingPointError("the solver produced a drive or a field that is not finite")
-    return Figures._make(values)
-
-
-def warnings(optics: CalibratedOptics, aim: Aim, last_um: Floats, figures: Figures) -> list[str]:
-    found, traps = check_zeroth_order(optics, aim.traps), aim.traps
-    if aim.too_far:
-        trap = int(aim.steps.argmax())
-        step_um = np.linalg.norm(traps.positions_um[trap] - last_um[aim.origin[trap]])
-        limit_um = step_um * spacing.LONGEST_STEP / aim.steps[trap]
-        found.append(
-            f"step too large to carry an atom for {aim.too_far} of {len(traps.ids)} traps: trap "
-            f"{trap} (id {traps.ids[trap]}) moved {step_um:.3g} um, and the limit is "
-            f"{limit_um:.2g} um"
-        )
-    if figures.uniformity < POOR_UNIFORMITY:
-        found.append(f"the traps are far from their depths: uniformity is {figures.uniformity:.2f}")
-    if len(aim.origin) > len(traps.ids) and figures.efficiency < HELD * aim.share:
-        found.append(
-            f"the traps get {figures.efficiency:.3f} of the light, "
-            f"less than the hold_efficiency of {aim.share:.4g}"
-        )
-    if (trap := figures.dominant) >= 0:
+def check_light(
+    optics: CalibratedOptics, traps: Traps, field: Complexes, uniformity: float
+) -> list[str]:
+    """Warn of light that is uneven, or that is on the zeroth order."""
+    found = check_zeroth_order(optics, traps)
+    if uniformity < POOR_UNIFORMITY:
+        found.append(f"the traps are far from their depths: uniformity is {uniformity:.2f}")
+    if abs(field[trap := int(np.abs(field).argmax())]) ** 2 > _NEARLY_ALL:
         place_um = traps.positions_um[[trap]] + optics.offset_um
         if spacing.in_spot_widths(optics, place_um)[0] < 1:
             found.append(f"trap {trap} takes nearly all the light into the zeroth order")
     return found
 
 
-@taking(COMPLEXES, COMPLEXES, REALS, WHOLE, COMPLEXES, WHOLES, REALS)
-def _judge(
-    drive: Complexes, field: Complexes, amplitudes: Floats, traps: int,
-    old: Complexes, origin: Integers, steps: Floats,
-) -> tuple[bool, float, float, float, float, int]:  # fmt: skip
-    """The definitions of `figures`, in one pass."""
-    least, most, total, dominant, driven, parked = np.inf, 0.0, 0.0, -1, 0.0, 0.0
-    q_min, widest, least_cosine = 1.0, 1 + 0j, 2.0
-    for spot in range(len(field)):
-        end, driven = field[spot], driven + drive[spot].real ** 2 + drive[spot].imag ** 2
-        last = end.real**2 + end.imag**2
-        if spot >= traps:
-            parked += last
-            continue
-        total, dominant = total + last, spot if last > 0.9 else dominant
-        if amplitudes[spot] > 0:
-            depth = last / amplitudes[spot] ** 2
-            least, most = min(least, depth), max(most, depth)
-        if steps[spot] >= 0:
-            start = old[origin[spot]]
-            step, first = end * start.conjugate(), start.real**2 + start.imag**2
-            along = (first - step.real) / max(first + last - 2 * step.real, 1e-300)
-            lowest = start + min(max(along, 0.0), 1.0) * (end - start)
-            q_min = min(q_min, (lowest.real**2 + lowest.imag**2) / max(first, 1e-300))
-            cosine = step.real / np.sqrt(max(first * last, 1e-300))
-            if cosine < least_cosine:
-                widest, least_cosine = step, cosine
-    # A drive of NaN or of zeros renders as a blank mask, whose own field is finite.
-    sound = total + parked < np.inf and 0.5 < driven < 2
-    step_rad = abs(np.arctan2(widest.imag, widest.real))
-    return sound, 2 * least / max(most + least, 1e-300), min(total, 1.0), q_min, step_rad, dominant
+def check_share(efficiency: float, share: float) -> list[str]:
+    """Warn if the traps get less of the light than `hold_efficiency` asks for, or much more."""
+    if HELD * share <= efficiency <= share / POOR_UNIFORMITY:
+        return []
+    way = "less" if efficiency < share else "more"
+    got = f"the traps get {efficiency:.3f} of the light"
+    return [f"{got}, {way} than the hold_efficiency of {share:.4g}"]

@@ -1,41 +1,34 @@
 """From one frame to the next: match the traps by id, run a method, and judge the result."""
 
 import time
+from collections import deque
 from collections.abc import Iterable, Iterator
-from functools import partial
+from dataclasses import replace
+from itertools import tee
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from slmserver.arrays import Complexes, Floats, Mask
-from slmserver.backends import HOST_BACKENDS
-from slmserver.backends.base import Hologram
-from slmserver.backends.cuda import CudaBackend
+from slmserver.arrays import Complexes, Floats, Integers, Mask
+from slmserver.backends.base import Hologram, Setpoint
+from slmserver.interruption import checkpoint, interruptible
 from slmserver.optics import CalibratedOptics, Calibration, Optics, calibrated
-from slmserver.solver import feedback, methods, review, spacing
-from slmserver.solver.aim import Aim, Order, take_aim
-from slmserver.solver.batches import Pending, in_batches
-from slmserver.solver.budget import Budget
-from slmserver.solver.figures import uniformity
-from slmserver.solver.flicker import Flicker
-from slmserver.solver.frame import Frame, Handover, bare_frame
-from slmserver.solver.matching import match_traps
-from slmserver.solver.pixel_factors import foreseen_factors, image_warnings, meets_its_image
+from slmserver.solver import methods, spacing
+from slmserver.solver.aim import Aim
+from slmserver.solver.crosstalk import blurred_field
+from slmserver.solver.effort import AT_REST, EVEN, Effort, Progress, usual_effort
+from slmserver.solver.frame import Frame, bare_frame
+from slmserver.solver.gains import carried_gains
+from slmserver.solver.pixel_factors import foreseen_factors, meets_its_image
+from slmserver.solver.problem import Problem, with_parking
 from slmserver.solver.selection import choose_backend
-from slmserver.solver.solving import (
-    WORTH_A_NEW_MASK,
-    Solved,
-    Solving,
-    falls_short,
-    starts_cold,
-    stays,
-)
-from slmserver.solver.traps import Traps, check_positions, check_traps
+from slmserver.solver.solving import Solving
+from slmserver.solver.traps import TrapError, Traps, check_positions, check_traps
 
 # The rule and its usual number of iterations.
 METHODS = {"default": (methods.Default, 5), "wpgs": (methods.Wpgs, 5), "wgs": (methods.Wgs, 26)}
 
-_EVEN = 0.98  # under this, a repeated request tries again to make up for crosstalk
+_SLOW_ITERATION_MS = 15.0  # after a frame of these, the next can be stopped between its iterations
 _NOTHING = bare_frame(np.empty((0, 0), np.uint8))
 
 
@@ -47,8 +40,8 @@ class Solver:
     `seed` fixes the phases that new traps start from. With `hold_efficiency` the traps get that
     share of the light and the rest goes to spots at `parking_um`. A frame stops short of
     `iterations` to end within `budget_ms`, or on reaching `uniformity_goal`. `low_flicker`
-    chooses each grey with its last one in mind, and gives fast traps more light. Bad settings raise
-    ValueError, and a GPU that cannot be used, now or in an update, raises BackendError.
+    chooses each grey with its last one in mind. Bad settings raise ValueError, and a GPU that
+    cannot be used, now or in an update, raises BackendError.
 
     One thread at a time may use a solver.
     """
@@ -82,14 +75,16 @@ class Solver:
             int(iterations or usual_iterations), hold_efficiency is not None, bool(low_flicker)
         )
         self.low_flicker = bool(low_flicker)
-        self.flicker = Flicker(self._optics, self.low_flicker)
+        #: Whether the method is one of the baselines, which stay as they were published.
+        self.published = method != "default"
+        #: Whether a trap keeps its phase from frame to frame.
+        self.holds_phases = method != "wgs"
         self.hold_efficiency = hold_efficiency
         self._seed = seed
-        self._budget = None
-        if budget_ms is not None or uniformity_goal is not None:
-            if method != "default":
-                raise ValueError('budget_ms and uniformity_goal work with method "default" only')
-            self._budget = Budget(budget_ms, uniformity_goal)
+        if self.published and (budget_ms is not None or uniformity_goal is not None):
+            raise ValueError('budget_ms and uniformity_goal work with method "default" only')
+        #: That of `update`.
+        self.effort = usual_effort(budget_ms, uniformity_goal)
         #: N x 3; empty without `hold_efficiency`.
         self.parking_um = self._check_parking(parking_um)
         calibration = self._optics.calibration
@@ -107,6 +102,7 @@ class Solver:
 
     @property
     def optics(self) -> CalibratedOptics:
+        """The optics, with the calibration that is in force."""
         return self._optics
 
     def calibrate(self, calibration: Calibration) -> None:
@@ -117,11 +113,11 @@ class Solver:
         optics = calibrated(Optics(**self._optics.settings()), calibration)
         if len(self.parking_um):
             check_positions(optics, self.parking_um, "parking_um")
-        choice = choose_backend(self.backend, optics, calibration, self._threads, self._method)
+        with interruptible(None):  # or a calibration that was stopped could not be undone
+            choice = choose_backend(self.backend, optics, calibration, self._threads, self._method)
         self._backend = choice.backend
         self.backend_notes = tuple(dict.fromkeys(self.backend_notes + choice.notes))
         self._optics, self._digest = optics, calibration.digest
-        self.flicker = Flicker(optics, self.low_flicker)
 
     def update(
         self,
@@ -140,144 +136,163 @@ class Solver:
         if efficiency is not None and not (self.hold_efficiency and 0 < efficiency <= 1):
             raise ValueError("efficiency must be above 0 and at most 1, and needs hold_efficiency")
         traps = check_traps(self._optics, positions_um, amplitudes, ids)
-        return self.advance(Order(traps, efficiency), budgeted=True)
+        return self.update_checked(traps, share=efficiency)
 
-    def advance(self, order: Order, budgeted: bool = False) -> Frame:
-        """`update` for checked traps. The time budget holds only if `budgeted`."""
-        began_s, last = time.perf_counter(), self._last()
-        on_host = self.backend in HOST_BACKENDS
-        if order.iterations and not on_host:  # another count would be another kernel to compile
-            order = order._replace(iterations=0)
-        aim, spots_um, warnings = self._aim(last.traps, last.handover, order)
-        light = self._backend.plan(spots_um)
+    def update_checked(
+        self, traps: Traps, gains: Floats | None = None, share: float | None = None
+    ) -> Frame:
+        """`update` for checked traps. Unless `gains` are given, each trap keeps its own."""
+        if gains is None:
+            gains = carried_gains(self._optics, self._last().aim, traps)
+        return self.advance(Aim(traps, gains, share or self.hold_efficiency or 1.0), self.effort)
 
+    def solve_again(self, frame: Frame, gains: Floats | None) -> Frame:
+        """A frame's traps at rest and in phase, with these gains and the present calibration."""
+        check_positions(self._optics, frame.positions_um)  # the offset may have changed
+        self.frame = frame
+        return self.advance(frame.aim.at_rest(gains), AT_REST)
+
+    def fit_to_stay(self, frame: Frame) -> Frame:
+        """The frame itself or, if it has boosts or another calibration, its traps solved again."""
+        fit = frame.calibration == self._digest and frame.aim.boosts is None
+        return frame if fit or not len(frame.ids) else self.solve_again(frame, frame.aim.gains)
+
+    def advance(self, aim: Aim, effort: Effort) -> Frame:
+        """Solve the frame that follows `frame`, and make it the new one."""
+        checkpoint()
+        last = self._last()
+        problem = self._pose(aim, last.aim, last)
+        light = self._backend.plan(problem.spots_um)
         planned_s = time.perf_counter()
-        if budget := self._budget if budgeted and on_host else None:
-            budget.begin(began_s, aim.request.amplitudes)
-        if (solved := self._still_good(last, aim)) is None:
-            making = Solving(self._optics, self._method, light, spots_um, self._start(last))
-            solved = making.solve(aim, budget)
-        return self._review(last, solved, 1e3 * (planned_s - began_s), planned_s, warnings)
+        solving = Solving(self._optics, self._method, light, problem, self._start(last))
+        if self._is_measured_and_even(last) and problem.repeats:
+            assert last.aim.pixel_factors is not None
+            problem.correct_for_pixels(last.aim.pixel_factors[problem.origin], measured=True)
+            solving.keep()
+            return self._finish(problem, solving.hologram, 0, planned_s)
 
-    def advance_through(self, orders: Iterable[Order], budgeted: bool = False) -> Iterator[Frame]:
-        """`advance` for each order, with the same results. A GPU works ahead of what is taken.
+        progress = Progress(effort, problem.uniformity, problem.began_s)
+        if cold := self._starts_cold(problem):
+            solving.cold()
+        else:
+            self._run_method(solving, effort, progress)
+            if problem.repeats and not self.published:
+                solving.keep(unless_bettered=True)
+        if effort.extra:
+            solving.refine(progress)
+        if self._optics.calibration.crosstalk_px and (effort.at_rest or cold or problem.repeats):
+            solving.correct_for_crosstalk()
+        return self._finish(problem, solving.hologram, solving.iterations, planned_s)
+
+    def advance_through(self, aims: Iterable[Aim], effort: Effort) -> Iterator[Frame]:
+        """`advance` for each aim, with the same results. A back end may work ahead of the caller.
 
         Nothing but `measure_midway` may be used until the caller has ended or given up.
         """
-        if isinstance(gpu := self._backend, CudaBackend):
-            return in_batches(
-                orders, partial(self._queue, gpu), partial(self._collect, gpu), self.advance
-            )
-        return (self.advance(order, budgeted) for order in orders)
+        aims = iter(aims)
+        while True:
+            aims, ahead = tee(aims)
+            for frame in self._queued(ahead, effort):
+                next(aims)
+                yield frame
+            if (aim := next(aims, None)) is None:
+                return
+            yield self.advance(aim, effort)
 
     def measure_midway(self, before: Mask, after: Mask, positions_um: Floats) -> Complexes:
         """The field when each grey is half-way from one mask to the other, on point pixels."""
         return self._backend.plan(positions_um).measure_midway(before, after)
 
-    def _queue(self, gpu: CudaBackend, order: Order, before: Pending | None) -> Pending | None:
-        began_s, last = time.perf_counter(), self._last()
-        known = before.foreseen() if before else (last.traps, last.handover)
-        aim, spots_um, warnings = self._aim(*known, order)
-        ours = isinstance(self._method, methods.Default)
-        if starts_cold(self._method, aim) or (ours and (stays(aim) or order.at_rest)):
-            return None
-        if not self.low_flicker and meets_its_image(self._optics, spots_um):
-            return None  # it needs the phases of the frame before
-        start = before.queued if before else self._start(last)
-        queued = gpu.queue(spots_um, self._method, start, aim.origin, aim.request)
-        return Pending(order, aim, queued, warnings, 1e3 * (time.perf_counter() - began_s))
+    def measure(self, frame: Frame) -> Complexes:
+        """A frame's field with all that crosstalk does, which one in mid-move leaves out."""
+        if frame.aim.crosstalk_measured or not self._optics.calibration.crosstalk_px:
+            return frame.field
+        light = self._backend.plan(frame.positions_um)
+        return blurred_field(self._optics, light, frame.mask, frame.positions_um)
 
-    def _collect(self, gpu: CudaBackend, pending: Pending) -> Frame | None:
-        began_s, (_, aim, queued, warnings, plan_ms) = time.perf_counter(), pending
-        solved = Solved(aim, gpu.collect(queued), self._method.iterations)
-        if isinstance(self._method, methods.Default) and falls_short(aim, solved.hologram):
-            return None
-        return self._review(self._last(), solved, plan_ms, began_s, warnings)
+    def _queued(self, aims: Iterator[Aim], effort: Effort) -> Iterator[Frame]:
+        """The frames that the back end makes by itself, until one needs a decision on the host."""
+        problems: deque[Problem] = deque()
+
+        def posed(last: Aim) -> Iterator[tuple[Floats, Integers, Setpoint]]:
+            for aim in aims:
+                try:
+                    problem = self._pose(aim, last, None)
+                except TrapError:  # which `advance` raises in its turn
+                    return
+                if self._starts_cold(problem) or problem.repeats or self._needs_phases(problem):
+                    return
+                problems.append(problem)
+                last = aim
+                yield problem.spots_um, problem.origin, problem.setpoint
+
+        if (start := self._start(last := self._last())) is None:
+            return
+        for hologram in self._backend.advance_queued(self._method, start, posed(last.aim)):
+            checkpoint()
+            problem = problems.popleft()
+            if effort.extra and problem.uniformity(hologram.spots.field) < effort.goal:
+                return
+            yield self._finish(problem, hologram, self._method.iterations, time.perf_counter())
 
     def _last(self) -> Frame:
         return self.frame if self.frame and len(self.frame.ids) else _NOTHING
 
-    def _with_parking(self, positions_um: Floats) -> Floats:
-        parking_um = self.parking_um
-        return np.concatenate([positions_um, parking_um]) if len(parking_um) else positions_um
-
-    def _aim(self, last: Traps, handover: Handover, order: Order) -> tuple[Aim, Floats, list[str]]:
-        """With the positions of all spots, and warnings about them."""
-        optics, traps = self._optics, order.traps
-        spots_um = self._with_parking(traps.positions_um)
-        warnings = review.check_spacing(optics, spots_um, len(traps.ids))
-        match = match_traps(optics, last, traps)
-        if order.gains is None and handover.gains is not None:
-            order = order._replace(gains=feedback.carried_gains(handover.gains, traps, match))
-        if order.boosts is None and self.low_flicker:
-            order = order._replace(
-                boosts=self.flicker.boosts_after(last.positions_um, traps, match)
+    def _pose(self, aim: Aim, last_aim: Aim, last: Frame | None) -> Problem:
+        """`last` is None for a frame that is queued before the one that it follows is solved."""
+        problem = Problem(self._optics, aim, last_aim, self.parking_um, self._seed)
+        if self._optics.pixels:
+            spots = None
+            if last and not problem.all_new and self._needs_phases(problem):
+                spots = last.spots.carried(problem.origin)
+            problem.correct_for_pixels(
+                foreseen_factors(self._optics, problem.spots_um, problem.setpoint, spots)
             )
-        share = order.efficiency or self.hold_efficiency or 1.0
-        moving = not match.rigid or share != handover.share
-        was = handover.spots.amplitudes
-        aim = take_aim(order, share, len(self.parking_um), match, was, moving, self._seed)
-        if optics.pixels:
-            # With low_flicker, pixels wrap at all sorts of phases, and so make no mirror image.
-            spots = None if self.low_flicker else handover.spots
-            aim = aim.through(foreseen_factors(optics, aim, spots_um, spots))
-        return aim, spots_um, warnings
+        return problem
 
-    def _still_good(self, last: Frame, aim: Aim) -> Solved | None:
-        """The last hologram, if its light with crosstalk is known and is what is asked for."""
-        handover = last.handover
-        if not (handover.exact and handover.calibration == self._digest and stays(aim)):
-            return None
-        assert handover.factors is not None
-        aim = aim.through(handover.factors[aim.origin])._replace(exact=True)
-        spots = handover.spots.carried(aim.origin)
-        if uniformity(spots.field, aim.watched) < max(last.uniformity - WORTH_A_NEW_MASK, _EVEN):
-            return None
-        return Solved(aim, Hologram(last.mask, spots), 0)
+    def _is_measured_and_even(self, frame: Frame) -> bool:
+        """Whether a frame with crosstalk is known to be as good as solving again would make it."""
+        current = frame.calibration == self._digest
+        return current and frame.aim.crosstalk_measured and frame.uniformity >= EVEN
+
+    def _needs_phases(self, problem: Problem) -> bool:
+        """With low_flicker, pixels wrap at all sorts of phases, and so make no mirror image."""
+        return not self.low_flicker and meets_its_image(self._optics, problem.spots_um)
+
+    def _starts_cold(self, problem: Problem) -> bool:
+        return problem.all_new or (problem.mostly_new and not self.published)
+
+    def _run_method(self, solving: Solving, effort: Effort, progress: Progress) -> None:
+        method, last = self._method, self._last()
+        if not self._backend.on_host:  # where another count would be another kernel to compile
+            solving.warm(method, None)
+            return
+        if effort.iterations and not self.published:
+            method = replace(method, iterations=effort.iterations)
+        slow = last.timing_ms.get("solve", 0) > _SLOW_ITERATION_MS * max(last.iterations, 1)
+        solving.warm(method, progress if slow or effort.may_stop_short else None)
+        if effort.may_stop_short:
+            solving.iterations = progress.iterations + 1
 
     def _start(self, last: Frame) -> Hologram | None:
         """The last frame's hologram, as the present calibration renders it."""
         if last is _NOTHING:
             return None
-        spots = last.handover.spots
-        if last.handover.calibration == self._digest:
-            return Hologram(last.mask, spots)
-        light = self._backend.plan(self._with_parking(last.positions_um))
-        mask, field = (
-            light.render_low_flicker(spots.drive, last.mask)
-            if self.low_flicker
-            else light.render(spots.drive)
-        )
-        return Hologram(mask, spots._replace(field=field))
+        if last.calibration == self._digest:
+            return Hologram(last.mask, last.spots)
+        light = self._backend.plan(with_parking(last.positions_um, self.parking_um))
+        if self.low_flicker:
+            mask, field = light.render_low_flicker(last.spots.drive, last.mask)
+        else:
+            mask, field = light.render(last.spots.drive)
+        return Hologram(mask, last.spots._replace(field=field))
 
-    def _review(
-        self, last: Frame, solved: Solved, plan_ms: float, planned_s: float, warnings: list[str]
+    def _finish(
+        self, problem: Problem, hologram: Hologram, iterations: int, planned_s: float
     ) -> Frame:
-        solved_s, (aim, (mask, spots), iterations) = time.perf_counter(), solved
-        traps, gains, boosts = aim.traps, aim.order.gains, aim.order.boosts
-        handover = Handover(spots, aim.share, gains, self._digest, aim.factors, aim.exact, boosts)
-        figures = review.judge(aim, spots.drive, field := handover.field, last.field)
-        if mask.flags.writeable:  # or else it is the last frame's
-            self._optics.stop_down(mask).setflags(write=False)
-        (field := field[: len(traps.ids)]).setflags(write=False)
-        if aim.factors is not None and not aim.exact:
-            warnings += image_warnings(self._optics, traps.positions_um)
-        timing_ms = {"plan": plan_ms, "solve": 1e3 * (solved_s - planned_s)}
-        self.frame = Frame(
-            mask=mask,
-            positions_um=traps.positions_um,
-            amplitudes=traps.amplitudes,
-            ids=traps.ids,
-            field=field,
-            iterations=iterations,
-            uniformity=figures.uniformity,
-            efficiency=figures.efficiency,
-            q_min=figures.q_min,
-            max_phase_step_rad=figures.max_phase_step_rad,
-            timing_ms=timing_ms,
-            warnings=(*warnings, *review.warnings(self._optics, aim, last.positions_um, figures)),
-            handover=handover,
-        )
+        timing_ms = {"plan": 1e3 * (planned_s - problem.began_s)}
+        timing_ms["solve"] = 1e3 * ((solved_s := time.perf_counter()) - planned_s)
+        self.frame = problem.frame(hologram, self._last(), iterations, timing_ms)
         timing_ms["figures"] = 1e3 * (time.perf_counter() - solved_s)
         return self.frame
 
@@ -287,7 +302,7 @@ class Solver:
             return np.empty((0, 3))
         if not 0 < share < 1:
             raise ValueError(f"hold_efficiency must be between 0 and 1, not {share}")
-        if not isinstance(self._method, methods.Default):
+        if self.published:
             raise ValueError('hold_efficiency works with method "default" only')
         if parking_um is None:
             raise ValueError("hold_efficiency needs parking_um, the places for the surplus light")

@@ -1,146 +1,146 @@
-"""How one aim becomes a hologram: warm or cold, with more iterations where it needs them."""
-
-from dataclasses import replace
-from typing import NamedTuple
+"""How one problem becomes a hologram: warm or cold, and with more iterations if it needs them."""
 
 import numpy as np
 
-from slmserver.arrays import Complexes, Floats
-from slmserver.backends.base import NO_SPOTS, Hologram, Propagator, Setpoint
+from slmserver.arrays import Complexes
+from slmserver.backends.base import NO_SPOTS, Hologram, Propagator
+from slmserver.interruption import checkpoint
 from slmserver.optics import CalibratedOptics
-from slmserver.solver import methods
-from slmserver.solver.aim import Aim
 from slmserver.solver.anderson import Anderson
-from slmserver.solver.budget import Budget
-from slmserver.solver.cold_start import converge
 from slmserver.solver.crosstalk import blurred_field
-from slmserver.solver.figures import uniformity
-from slmserver.solver.refining import refine
-from slmserver.solver.steps import unit
+from slmserver.solver.effort import (
+    AT_REST,
+    COLD_START,
+    CROSSTALK,
+    ON_THE_WAY,
+    Effort,
+    Progress,
+)
+from slmserver.solver.methods import Method, last_phases
+from slmserver.solver.problem import Problem
+from slmserver.solver.refining import FREE_ITERATIONS, Search
+from slmserver.solver.steps import normalised, unit
 
 # An unchanged request keeps its mask, and so its phases, unless the new one is this much better.
-WORTH_A_NEW_MASK = 1e-3
-AT_REST = 0.994  # the uniformity to reach; grey levels cost a little of it
-_ROUNDS_AT_REST, _ROUNDS_ON_THE_WAY = 8, 2
-_CROSSTALK_ROUNDS = 12
-_EVEN_WITH_CROSSTALK = 0.988
-
-
-class Solved(NamedTuple):
-    aim: Aim  # with the pixels' factors as they were found
-    hologram: Hologram
-    iterations: int
+_WORTH_A_NEW_MASK = 1e-3
 
 
 class Solving:
-    """For one frame. `last` is the hologram on the panel, if it has traps."""
+    """The work on one frame. `last` is the hologram on the panel, if that has traps.
+
+    `cold`, `warm` or `keep` makes the first `hologram`, and the others improve on it.
+    """
+
+    hologram: Hologram
 
     def __init__(
-        self, optics: CalibratedOptics, method: methods.Method, light: Propagator,
-        spots_um: Floats, last: Hologram | None,
-    ) -> None:  # fmt: skip
+        self,
+        optics: CalibratedOptics,
+        method: Method,
+        light: Propagator,
+        problem: Problem,
+        last: Hologram | None,
+    ) -> None:
         self._optics, self._method, self._light = optics, method, light
-        self._spots_um, self._last = spots_um, last
+        self._problem, self._last = problem, last
+        self._last_spots = last.spots.carried(problem.origin) if last else None
+        self.iterations = 0
 
-    def solve(self, aim: Aim, budget: Budget | None) -> Solved:
-        method, last, goal = self._method, self._last, aim.order.uniformity
-        cold = last is None or starts_cold(method, aim)
-        solved = self._cold(aim) if last is None or cold else self._warm(aim, last, budget)
-        if not isinstance(method, methods.Default):  # the published methods stay as they are
-            return solved
-        if aim.order.at_rest or (method.low_flicker and cold):
-            solved = self._refined(solved, AT_REST, _ROUNDS_AT_REST)
-        elif goal and not budget:
-            solved = self._refined(solved, goal, _ROUNDS_ON_THE_WAY)
-        if self._optics.calibration.crosstalk_px and (cold or aim.order.at_rest or stays(aim)):
-            return self._with_crosstalk(solved)
-        return solved
-
-    def _cold(self, aim: Aim) -> Solved:
-        carried = (self._last.spots if self._last else NO_SPOTS).carried(aim.origin)
-        phases = methods.last_phases(carried, aim.request)
-        drive, iterations = converge(self._light, aim.request, phases, aim.steps < 0)
-        self._last = None
-        if self._method.low_flicker:  # from the middle of the range, which leaves room both ways
+    def cold(self) -> None:
+        """Converge from nothing. Traps that were lit keep their phases, and the rest are free."""
+        problem, setpoint, method = self._problem, self._problem.setpoint, self._method
+        phases = last_phases(self._last_spots, setpoint) if self._last_spots else setpoint.seed
+        drive: Complexes = method.amplitudes(setpoint, normalised(phases)) * phases
+        search = Search(self._project, method, setpoint, phases, (drive, self._project(drive)))
+        free = np.append(~problem.match.carried, setpoint.parked[len(problem.aim.wanted) :] > 0)
+        for _ in range(FREE_ITERATIONS if free.any() else 0):
+            search.free_phases(free)
+        drive = search.run(search.mixed(), self._progress(COLD_START))
+        self._last = self._last_spots = None
+        if method.low_flicker:  # from the middle of the range, which leaves room both ways
             ramp = self._optics.ramp
             self._last = Hologram(np.full(self._optics.shape, ramp.greys[ramp.top // 2]), NO_SPOTS)
-        return Solved(aim, self._rendered(aim.request._replace(seed=drive)), iterations + 1)
+        self.hologram = self._render(drive)
+        if method.low_flicker:  # for the pixels that were held
+            self.refine(self._progress(AT_REST))
 
-    def _warm(self, aim: Aim, last: Hologram, budget: Budget | None) -> Solved:
-        method = self._method
-        if aim.order.iterations:
-            method = replace(method, iterations=aim.order.iterations)
-        hologram = self._light.advance(method, last, aim.origin, aim.request, budget)
-        if isinstance(method, methods.Default) and stays(aim):
-            last = Hologram(last.mask, last.spots.carried(aim.origin))
-            gain = aim.shortfall(last.spots.field) - aim.shortfall(hologram.spots.field)
-            if gain < WORTH_A_NEW_MASK:
-                hologram = last
-        return Solved(aim, hologram, budget.iterations + 1 if budget else method.iterations)
+    def warm(self, method: Method, progress: Progress | None) -> None:
+        """Run a method from the last frame. With a `progress`, it may be stopped or cut short."""
+        problem, last = self._problem, self._last
+        self.hologram = self._light.advance(
+            method, last, problem.origin, problem.setpoint, progress
+        )
+        self.iterations += method.iterations
 
-    def _rendered(self, request: Setpoint) -> Hologram:
-        all_new = np.full(len(request.seed), -1)
-        return self._light.advance(self._method.ending, self._last, all_new, request)
+    def keep(self, unless_bettered: bool = False) -> None:
+        """Take the last mask again, for a request that repeats."""
+        assert self._last is not None
+        assert self._last_spots is not None
+        if unless_bettered:
+            fields = self._last_spots.field, self.hologram.spots.field
+            old, new = map(self._problem.uniformity, fields)
+            if not new - old < _WORTH_A_NEW_MASK:
+                return
+        self.hologram = Hologram(self._last.mask, self._last_spots)
 
-    def _refined(self, solved: Solved, goal: float, rounds: int) -> Solved:
-        (aim, (_, spots), iterations), light, last = solved, self._light, self._last
-        if uniformity(spots.field, watched := aim.watched) >= goal:
-            return solved
-        if not np.isfinite(spots.drive).all():  # the review will refuse it
-            return solved
+    def refine(self, progress: Progress) -> None:
+        """Take the extra iterations that `progress` allows."""
+        spots, setpoint = self.hologram.spots, self._problem.setpoint
         # A spot with no phase to keep stays near the one that it has just been given.
-        carried = last.spots if last else NO_SPOTS
-        origin = aim.origin if len(carried.field) else np.full(len(aim.origin), -1)
-        seed = unit(spots.field)
-        phases = methods.last_phases(carried.carried(origin), aim.request._replace(seed=seed))
-        latest = spots.drive, solved.hologram
+        phases = unit(spots.field)
+        if self._last_spots:
+            phases = last_phases(self._last_spots, setpoint._replace(seed=phases))
+        rendered = spots.drive, self.hologram
 
-        def sweep(drive: Complexes) -> Complexes:
-            """Held pixels matter, so with low_flicker each try is a whole mask."""
-            nonlocal latest
-            if not self._method.low_flicker:
-                return light.project(drive)
-            latest = drive, self._rendered(aim.request._replace(seed=drive))
-            return latest[1].spots.field
+        def render(drive: Complexes) -> Complexes:
+            nonlocal rendered
+            rendered = drive, self._render(drive)
+            return rendered[1].spots.field
 
-        drive, more = refine(sweep, self._method, aim.request, phases, spots, watched, goal, rounds)
-        if drive is spots.drive:
-            return Solved(aim, solved.hologram, iterations + more)
-        if drive is latest[0]:
-            return Solved(aim, latest[1], iterations + more)
-        return Solved(aim, self._rendered(aim.request._replace(seed=drive)), iterations + more + 1)
+        # With low_flicker the pixels that are held matter, so each try is a whole mask.
+        sweep = render if self._method.low_flicker else self._project
+        search = Search(sweep, self._method, setpoint, phases, (spots.drive, spots.field))
+        if (best := search.run(search.ever_freer(), progress)) is not spots.drive:
+            self.hologram = rendered[1] if best is rendered[0] else self._render(best)
 
-    def _with_crosstalk(self, solved: Solved) -> Solved:
+    def correct_for_crosstalk(self) -> None:
         """Find the light that the mask really makes, aim again with that in mind, and repeat."""
-        tried: list[tuple[float, Solved]] = []
-        mixer = Anderson()  # a trap and its mirror image trade light, so a plain round overshoots
-        while True:
-            aim, (mask, spots), iterations = solved
-            shown = self._optics.stop_down(mask) if mask.flags.writeable else mask
-            field = blurred_field(self._optics, self._light, shown, self._spots_um)
-            solved = Solved(aim.measured(field, spots.field), solved.hologram, iterations)
-            tried.append((uniformity(spots.field, solved.aim.watched), solved))
-            if tried[-1][0] >= _EVEN_WITH_CROSSTALK or len(tried) == _CROSSTALK_ROUNDS:
-                return max(tried, key=lambda each: each[0])[1]._replace(iterations=iterations)
-            assumed, found = (np.log(np.abs(each.factors)) for each in (aim, solved.aim))  # type: ignore[arg-type]
-            solved = solved._replace(
-                aim=aim.through(
-                    np.exp(mixer.step(assumed, (found - assumed) * (aim.amplitudes > 0)))
-                )
-            )
-            solved = self._refined(solved, AT_REST + 0.002, _ROUNDS_ON_THE_WAY)
+        problem, progress = self._problem, self._progress(CROSSTALK)
+        mixer = Anderson()  # a trap and its mirror image trade light, so a plain step overshoots
+        assumed, found = self._measure_crosstalk()
+        best = found, self.hologram
+        progress.begin_extra(self.hologram.spots.field)
+        while progress.allows(1):
+            errors = np.log(np.abs(found / assumed)) * (problem.setpoint.amplitudes > 0)
+            problem.correct_for_pixels(np.exp(mixer.step(np.log(np.abs(assumed)), errors)))
+            self.refine(self._progress(AT_REST._replace(extra=ON_THE_WAY.extra)))
+            assumed, found = self._measure_crosstalk()
+            progress.note(self.hologram.spots.field)
+            if progress.gained:
+                best = found, self.hologram
+        problem.correct_for_pixels(best[0], measured=True)
+        self.hologram = best[1]
 
+    def _measure_crosstalk(self) -> tuple[Complexes, Complexes]:
+        """Aim with this mask's own pixel factors. Gives the factors before, and the new ones."""
+        (mask, spots), problem = self.hologram, self._problem
+        shown = self._optics.stop_down(mask) if mask.flags.writeable else mask
+        real = blurred_field(self._optics, self._light, shown, problem.spots_um)
+        usable, assumed = (real != 0) & (spots.field != 0), problem.aim.pixel_factors
+        found = np.divide(real, spots.field, out=np.ones_like(real), where=usable)
+        problem.correct_for_pixels(found, measured=True)
+        assert assumed is not None
+        return assumed, found
 
-def starts_cold(method: methods.Method, aim: Aim) -> bool:
-    return not aim.carried or (isinstance(method, methods.Default) and aim.new_pattern)
+    def _progress(self, effort: Effort) -> Progress:
+        return Progress(effort, self._problem.uniformity)
 
+    def _project(self, drive: Complexes) -> Complexes:
+        checkpoint()
+        self.iterations += 1
+        return self._light.project(drive)
 
-def stays(aim: Aim) -> bool:
-    """Whether the request is the last one again."""
-    return not aim.request.moving[0] and aim.steps.max() == 0
-
-
-def falls_short(aim: Aim, hologram: Hologram) -> bool:
-    """Whether a frame with its usual iterations needs more."""
-    goal = aim.order.uniformity
-    return bool(goal) and uniformity(hologram.spots.field, aim.watched) < goal
+    def _render(self, drive: Complexes) -> Hologram:
+        self.iterations += 1
+        setpoint, all_new = self._problem.setpoint._replace(seed=drive), np.full(len(drive), -1)
+        return self._light.advance(self._method.ending, self._last, all_new, setpoint)

@@ -14,6 +14,7 @@ _CELL = 8.0
 
 
 def in_spot_widths(optics: Optics, offsets_um: Floats) -> Floats:
+    """The lengths of N x 3 offsets."""
     return np.linalg.norm(offsets_um / optics.spot_width_um, axis=1)
 
 

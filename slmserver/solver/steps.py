@@ -18,7 +18,7 @@ _PHASE_FOLLOWING = 0.8
 _PHASE_FEEDBACK = 0.3
 # Near a lattice the depths need every iteration, so the feedback fades out. The sign of it is a
 # drive that differs from the amplitudes, to cancel ghost orders: at this rms it is down to half.
-_GHOSTLY = 0.07
+_GHOST_ORDER_RMS = 0.07
 _LARGEST_TURN_RAD = 0.15
 # Phase steps up to this size cost at most 1% of the depth and are left alone. Correcting them all
 # would leave too few iterations for the depths, and diverges on a lattice.
@@ -28,15 +28,17 @@ _TINY = 1e-15  # its square is still a single-precision number
 
 
 def ratio(wanted: Floats | float, got: Floats) -> Floats:
+    """A quotient that stays finite where `got` is zero."""
     return wanted / np.maximum(got, _TINY)
 
 
 def size(z: Complexes) -> Floats:
-    """np.abs guards against overflow, at five times the cost."""
+    """The absolute value. np.abs also guards against overflow, at five times the cost."""
     return np.sqrt(z.real * z.real + z.imag * z.imag)
 
 
 def unit(z: Complexes) -> Complexes:
+    """The phase alone, as a number of size one."""
     return z * ratio(1.0, size(z))
 
 
@@ -56,6 +58,7 @@ def inner(a: Complexes, b: Complexes) -> Any:
 
 
 def plus(point: Complexes, weight: Any, step: Complexes) -> Complexes:
+    """The point, moved by a weight times a step."""
     return point + weight * step
 
 
@@ -90,10 +93,11 @@ def fed_back(
     drive: Complexes, amplitudes: Floats, phases: Complexes, field: Complexes, moving: Floats
 ) -> Complexes:
     """The drive, turned against part of the field's phase error."""
-    ghosts = (size(drive) - amplitudes) / _GHOSTLY
+    ghosts = (size(drive) - amplitudes) / _GHOST_ORDER_RMS
     feedback = _PHASE_FEEDBACK / (1 + (ghosts * ghosts).sum())
     return _turned(drive, amplitudes, feedback * moving * np.angle(phases * field.conj()))
 
 
 def normalised(drive: Complexes) -> Complexes:
+    """The drive, scaled so that its squares sum to one."""
     return drive * ratio(1.0, np.sqrt(inner(drive, drive)))

@@ -12,6 +12,7 @@ from slmserver.compiling import POINTS, REALS, WHOLES, taking
 from slmserver.optics import Optics
 
 MAX_TRAPS = 25_000
+DARK = 1e-6  # an amplitude this far under the largest is lost in single-precision rounding
 _MAX_ID = 2**53  # what MATLAB's doubles and JSON readers hold exactly
 _NUMBERS = (int, float, np.integer, np.floating)
 _ROWS = (list, tuple, np.ndarray)
@@ -30,6 +31,8 @@ class TrapError(ValueError):
 
 
 class Traps(NamedTuple):
+    """Traps as they were requested. The amplitudes are relative, and the ids distinct."""
+
     positions_um: Floats  # N x 3
     amplitudes: Floats
     ids: Integers
@@ -153,6 +156,7 @@ def _check_ids(value: Any, count: int) -> Integers:
 
 
 def one_each(field: str, value: Any, count: int) -> Any:
+    """A flat array with a number for each trap, or else TrapError."""
     array = _numbers(field, value)
     if array.size != count or array.size != max(array.shape, default=1):
         raise TrapError(
@@ -162,6 +166,7 @@ def one_each(field: str, value: Any, count: int) -> Any:
 
 
 def refuse(field: str, values: Any, bad: Bools, problem: str) -> None:
+    """Raise TrapError for the first of the values that is `bad`, if any is."""
     if bad.any():
         trap = int(bad.argmax())
         raise TrapError(field, f"has {values[trap]:g}, which {problem}", trap)

@@ -8,12 +8,13 @@ import numpy as np
 from slmserver.arrays import Floats
 from slmserver.interruption import checkpoint, interruptible
 from slmserver.motion import planning
-from slmserver.motion.frames import Step, solve_plan
+from slmserver.motion.figures import MoveFigures, Step
+from slmserver.motion.frames import solve_plan
 from slmserver.service.loop.jobs import STOPPING, Job
 from slmserver.service.loop.panel import POLL_S
 from slmserver.service.loop.pipeline import Pipeline
 from slmserver.service.loop.playback import Player
-from slmserver.service.loop.runs import FIGURES, Run, RunState
+from slmserver.service.loop.runs import Run, RunState
 from slmserver.service.loop.sequences import Recipe, Sequence, Sequences
 from slmserver.service.monitoring.faults import as_refusal
 from slmserver.service.state.setup import Setup
@@ -49,13 +50,13 @@ class MoveSolver:
                 end_gains = self._setup.measured.find(plan.end.positions_um)
                 last = self._prepare(sequence, start, Recipe(plan, summary["warnings"], end_gains))
                 run.mark_prepared()
-                job.reply(summary | last.figures | {"warnings": last.warnings})
+                job.reply(summary | last.figures._asdict() | {"warnings": last.warnings})
                 return
         steps = solve_plan(solver, start, plan, summary["warnings"], self._setup.measured, True)
         ahead = min(_AHEAD, self._sequences.frames_that_fit(*size))
         with run.streaming():
             self._work.hand_over(self._player(sequence, run).play)
-            job.reply(summary | dict.fromkeys(FIGURES))
+            job.reply(summary | dict.fromkeys(MoveFigures._fields))
             self._stream(sequence, steps, ahead)
 
     def arm(self, given: tuple[Sequence, Run], job: Job) -> None:

@@ -9,7 +9,7 @@ from enum import StrEnum
 from typing import Any, NamedTuple
 
 from slmdrivers import Driver
-from slmserver.motion.frames import Step
+from slmserver.motion.figures import MoveFigures, Step
 from slmserver.service.loop.jobs import Job
 from slmserver.service.wire.protocol import Refusal
 
@@ -82,7 +82,7 @@ class Run:
         self._queued_job: Job | None = job  # until the solver's thread takes it up
         self._streaming = False
         self._on_end = on_end
-        self._figures: dict[str, float] = {}
+        self._figures: MoveFigures | None = None
         self._warnings: list[str] = []
         self._last_frame = 0
         self._clock_s = time.time() - time.perf_counter()
@@ -231,8 +231,8 @@ class Run:
                 "late_indices": list(self.late),
                 "triggers_expected": self.triggers_expected,
                 "triggers_seen": self.triggers_seen,
-                **dict.fromkeys(FIGURES),
-                **self._figures,
+                **dict.fromkeys(MoveFigures._fields),
+                **(self._figures._asdict() if self._figures else {}),
                 "warnings": self._warnings,
             }
 
@@ -244,14 +244,3 @@ class Run:
 
     def _aborted(self) -> Refusal:
         return Refusal("aborted", f"sequence {self.sequence} was aborted before it was ready")
-
-
-FIGURES = (
-    "floor",
-    "depth_change",
-    "q_min",
-    "max_phase_step_rad",
-    "uniformity",
-    "efficiency",
-    "depth_given_up",
-)

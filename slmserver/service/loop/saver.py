@@ -13,9 +13,9 @@ from slmserver.optics.calibration import digest
 from slmserver.service.loop.pipeline import Pipeline
 from slmserver.service.state.file import State, StateError, read_state, write_state
 from slmserver.service.state.folder import set_aside, write_atomically
-from slmserver.service.state.setup import Setup, up_to_date
+from slmserver.service.state.setup import Setup
 from slmserver.solver import Frame
-from slmserver.solver.feedback import MeasuredPatterns
+from slmserver.solver.gains import MeasuredPatterns
 
 _EVERY_S = 0.4
 _PATIENCE_S = 0.4  # for a move to be solved, or a fast run to end
@@ -80,11 +80,13 @@ class StateSaver:
         layers, measured = self._setup.layers.changing(changes), MeasuredPatterns(state.measured)
         if changes:
             self._solver.calibrate(layers.calibration)
-        shown = up_to_date(self._solver, state.shown) if state.shown else None
+        shown = state.shown  # even one with boosts, since it may hold atoms as it is
+        if shown and shown.calibration != layers.calibration.digest:
+            shown = self._solver.fit_to_stay(shown)
         loading = shown if state.loading is state.shown else state.loading
         if shown and _is_flat(shown.mask, self._solver.optics):
             log.warning("the saved mask is flat, and is not shown again")
-            shown = loading = up_to_date(self._solver, loading) if loading else None
+            shown = loading = self._solver.fit_to_stay(loading) if loading else None
             if shown and _is_flat(shown.mask, self._solver.optics):
                 shown = None
         self._setup.layers, self._setup.measured, self._setup.loading = layers, measured, loading

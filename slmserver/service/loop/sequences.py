@@ -7,7 +7,7 @@ from functools import partial
 from typing import NamedTuple
 
 from slmserver.arrays import Floats
-from slmserver.motion.frames import Step
+from slmserver.motion.figures import Step
 from slmserver.motion.plan import Plan
 from slmserver.service.loop.jobs import Job
 from slmserver.service.loop.panel import Panel

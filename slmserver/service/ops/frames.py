@@ -1,22 +1,22 @@
 """The ops that show one frame. The checks run on the socket thread, the rest on the solver's."""
 
 import time
+from dataclasses import replace
 
 import numpy as np
 
 from slmserver.arrays import Mask
 from slmserver.config import layers
-from slmserver.interruption import interruptible
 from slmserver.optics import Optics
 from slmserver.service.loop.jobs import Job
 from slmserver.service.loop.panel import described
 from slmserver.service.loop.pipeline import Pipeline
-from slmserver.service.state.setup import Setup, solve_again, up_to_date
+from slmserver.service.state.setup import Setup
 from slmserver.service.wire.arguments import Arguments, Calibrate, Feedback, SetTraps, ShowMask
 from slmserver.service.wire.protocol import Refusal
 from slmserver.solver import Frame, Solver, TrapError, feedback, spacing
-from slmserver.solver.aim import Order
 from slmserver.solver.frame import bare_frame
+from slmserver.solver.gains import MeasuredPatterns
 from slmserver.solver.traps import Traps, check_traps
 
 _STALE_SPOT_WIDTHS = 0.25
@@ -61,7 +61,7 @@ class FrameOps:
             check_traps(self._solver.optics, traps.positions_um, None, None)
         measured = self._setup.measured
         gains = measured.find(traps.positions_um) if measured.tables else None
-        self._work.show_next(job, self._solver.advance, Order(traps, gains=gains), budgeted=True)
+        self._work.show_next(job, self._solver.update_checked, traps, gains)
 
     def reset(self, request: Arguments, job: Job) -> None:
         """Show the loading pattern again."""
@@ -78,34 +78,33 @@ class FrameOps:
 
     def recall(self, frame: Frame, job: Job) -> None:
         """Show a frame that was made before."""
-        self._solver.frame = frame = up_to_date(self._solver, frame)
+        self._solver.frame = frame = self._solver.fit_to_stay(frame)
         if not len(frame.ids):
             self._setup.mask_optics = self._solver.optics
         self._work.hand_over(self._panel.show, job, frame)
 
     def feedback(self, request: Feedback, job: Job) -> None:
         """Change the gains of the traps that are showing, and show the result."""
-        setup, before = self._setup, self._work.traps_showing()
-        began_s, latest, measured = time.perf_counter(), None, feedback.MeasuredPatterns()
-        if request.clear:
-            frame = solve_again(self._solver, before.handing_over(gains=None))
-        else:
-            earlier = setup.feedback_round
-            latest = (
-                feedback.best_round(earlier, before)
-                if request.best
-                else feedback.next_round(earlier, before, request.intensities, request.strength)
-            )
-            measured = setup.measured.adding(before.positions_um, latest.gains)
-            frame = solve_again(self._solver, before, latest.gains)
+        solver, setup, before = self._solver, self._setup, self._work.traps_showing()
+        began_s, correction = time.perf_counter(), None
+        if request.best:
+            correction = feedback.back_to_best(solver, before, setup.correction)
+        elif not request.clear:
+            given = request.intensities, request.strength
+            correction = feedback.correct(solver, before, *given, setup.correction)
+        frame = correction.frame if correction else solver.solve_again(before, None)
+        measured = MeasuredPatterns()
+        if frame.aim.gains is not None:
+            measured = setup.measured.adding(frame.positions_um, frame.aim.gains)
         solved_s = time.perf_counter()
         self._work.wait_for(self._panel.write, job, frame)
-        setup.measured, setup.feedback_round = measured, latest
+        setup.measured, setup.correction = measured, correction
         if setup.loading is before:
             setup.loading = frame
-        elif setup.loading and request.clear:  # to be solved again when it is needed
-            setup.loading = setup.loading.handing_over(gains=None, calibration="")
-        spread, warnings = (latest.last.spread, latest.warnings) if latest else (None, [])
+        elif request.clear and (loading := setup.loading) and loading.aim.gains is not None:
+            # With no calibration to its name, it is solved again when it is needed.
+            setup.loading = replace(loading, aim=replace(loading.aim, gains=None), calibration="")
+        spread, warnings = (correction.spread, correction.warnings) if correction else (None, [])
         figures = described(job, self._panel.shown.number, frame, began_s, solved_s)
         job.reply(figures | {"spread": spread, "warnings": [*frame.warnings, *warnings]})
 
@@ -115,6 +114,7 @@ class FrameOps:
         values |= {n: value for n in layers.OFF if (value := getattr(request, n)) is not None}
         solver, setup, before = self._solver, self._setup, self._work.wait_for_panel()
         old, optics = setup.layers, solver.optics
+        warnings: list[str] = []
         try:
             new = old.changing(values, revert)
             if new.calibration.digest != old.calibration.digest:
@@ -122,16 +122,16 @@ class FrameOps:
         except ValueError as error:
             raise Refusal("bad_calibration", str(error)) from None
         try:
-            if before and (frame := up_to_date(solver, before)) is not before:
+            if before and (frame := solver.fit_to_stay(before)) is not before:
                 self._work.wait_for(self._panel.write, job, frame)
                 setup.loading = frame if setup.loading is before else setup.loading
+                warnings += frame.warnings
         except Exception as error:
-            with interruptible(None):  # whatever stopped the request would stop this too
-                solver.calibrate(old.calibration)
+            solver.calibrate(old.calibration)
             if isinstance(error, TrapError):
                 raise Refusal("bad_calibration", str(error)) from None
             raise
-        setup.layers, warnings = new, []
+        setup.layers = new
         moved_um = solver.optics.offset_um - optics.offset_um
         shifts_um = [moved_um, moved_um * [1, 1, 0] + solver.optics.tilt_um(optics)]
         jump, tilt = spacing.in_spot_widths(solver.optics, np.array(shifts_um))

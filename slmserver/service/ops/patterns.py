@@ -40,6 +40,7 @@ class Patterns:
             raise Refusal("bad_value", f"there is a pattern {request.name!r}; pass overwrite")
         if not path.exists() and len(list(self._folder.glob("*.npz"))) >= MOST:
             raise Refusal("too_large", f"there are {MOST} patterns already; delete some")
+        frame, solver.frame = solver.fit_to_stay(frame), frame  # the panel stays as it is
         self._folder.mkdir(exist_ok=True)
         try:
             if path.exists():

@@ -69,6 +69,7 @@ class Queries:
                 "amplitudes": frame.amplitudes.tolist(),
                 "intensities": (np.abs(frame.field) ** 2).tolist(),
                 "phases_rad": np.angle(frame.field).tolist(),
+                "uniformity": frame.uniformity,
             }
         )
 

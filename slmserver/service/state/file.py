@@ -5,19 +5,18 @@ Every version that was released must stay readable; tests/data has a file of eac
 
 import io
 import json
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from slmserver.arrays import Floats
 from slmserver.backends.base import Spots
-from slmserver.solver import Frame, Solver
-from slmserver.solver.frame import Handover
+from slmserver.solver import Frame, Solver, figures
+from slmserver.solver.aim import Aim
+from slmserver.solver.traps import Traps
 
-VERSION = 2  # 1 is the same, but for the handover's `factors`, `exact` and `boosts`
-_OPTIONAL = ("gains", "factors", "boosts")
-
+VERSION = 2  # 1 is the same, but for a frame's `factors`, `exact` and `boosts`
 _FIGURES = ("iterations", "uniformity", "efficiency", "q_min", "max_phase_step_rad")
 _SHOWN, _LOADING = "shown", "loading"
 
@@ -109,13 +108,13 @@ def _parking(solver: Solver) -> dict[str, Any]:
 
 
 def _pack(frame: Frame, key: str, arrays: dict[str, Any]) -> dict[str, Any]:
-    values = {name: getattr(frame, name) for name in ("mask", "positions_um", "amplitudes", "ids")}
-    values |= {f"spot_{name}": array for name, array in frame.handover.spots._asdict().items()}
-    handover = frame.handover._asdict()
-    values |= {name: handover[name] for name in _OPTIONAL if handover[name] is not None}
-    arrays |= {f"{key}.{name}": array for name, array in values.items()}
-    figures = {name: getattr(frame, name) for name in _FIGURES}
-    return figures | {name: handover[name] for name in ("share", "calibration", "exact")}
+    aim = frame.aim
+    values = {"mask": frame.mask, **aim.traps._asdict()}
+    values |= {f"spot_{name}": array for name, array in frame.spots._asdict().items()}
+    values |= {"gains": aim.gains, "factors": aim.pixel_factors, "boosts": aim.boosts}
+    arrays |= {f"{key}.{name}": array for name, array in values.items() if array is not None}
+    entry = {"share": aim.share, "calibration": frame.calibration, "exact": aim.crosstalk_measured}
+    return {name: getattr(frame, name) for name in _FIGURES} | entry
 
 
 def _unpack(entry: dict[str, Any], key: str, arrays: dict[str, Any], solver: Solver) -> Frame:
@@ -129,20 +128,25 @@ def _unpack(entry: dict[str, Any], key: str, arrays: dict[str, Any], solver: Sol
         raise ValueError("the traps' fields are not all there")
     if own["positions_um"].shape != (count, 3) or own["amplitudes"].shape != (count,):
         raise ValueError("the traps are not all there")
-    handover = Handover(
-        spots,
-        entry["share"],
-        calibration=entry["calibration"],
-        exact=entry.get("exact", False),
-        **{name: own.get(name) for name in _OPTIONAL},
+    aim = Aim(
+        Traps(*(own[name] for name in Traps._fields)),
+        gains=own.get("gains"),
+        share=entry["share"],
+        boosts=own["boosts"] if np.any(own.get("boosts", 1) != 1) else None,
+        pixel_factors=own.get("factors"),
+        crosstalk_measured=entry.get("exact", False),
     )
+    stored, real = {name: entry[name] for name in _FIGURES}, aim.real(spots.field)[:count]
+    if aim.boosts is not None:  # some files have the uniformity against the boosted depths
+        stored["uniformity"] = figures.uniformity(real, aim.wanted)
     return Frame(
-        **{name: own[name] for name in ("mask", "positions_um", "amplitudes", "ids")},
-        **{name: entry[name] for name in _FIGURES},
-        field=handover.field[:count],
+        mask=own["mask"],
+        field=real,
         timing_ms={},
-        warnings=(),
-        handover=handover,
+        aim=aim,
+        spots=spots,
+        calibration=entry["calibration"],
+        **stored,
     )
 
 
@@ -151,7 +155,5 @@ def _reparked(frame: Frame, solver: Solver) -> Frame:
     if not len(frame.ids):
         return frame
     origin = np.append(np.arange(len(frame.ids)), np.full(len(solver.parking_um), -1))
-    share = solver.hold_efficiency or 1.0
-    return frame.handing_over(
-        spots=frame.handover.spots.carried(origin), share=share, calibration="", factors=None
-    )
+    aim = Aim(frame.aim.traps, frame.aim.gains, solver.hold_efficiency or 1.0)
+    return replace(frame, aim=aim, spots=frame.spots.carried(origin), calibration="")

@@ -5,6 +5,7 @@ new gratings disagree towards the beam's edge, and that is where it makes pixels
 """
 
 from copy import copy
+from functools import lru_cache
 
 import numpy as np
 
@@ -12,19 +13,18 @@ from slmserver.arrays import Floats
 from slmserver.optics import CalibratedOptics
 from slmserver.optics.phasors import phasors
 from slmserver.optics.speckle import part_way
-from slmserver.solver.matching import Match
-from slmserver.solver.spacing import LONGEST_STEP
-from slmserver.solver.traps import Traps
 
 _PATCHES = 6  # of the beam, along each side
 # The part of the wraps that low_flicker leaves on a range of one wave, and how quickly spare range
 # removes those. Both are fitted to rearrangements of 100 atoms.
 _WRAPS_LEFT, _SAVED_BY_A_WAVE = 0.42, 1.7
-_GENEROSITY = 1.4  # fast traps also scatter most about their mean dip
+_BOOST_EXPONENT = 1.4  # fast traps also scatter most about their mean dip
 _LARGEST_BOOST = 1.6
 
 
 class Flicker:
+    """A model of each spot's mean dip in a refresh, on these optics."""
+
     def __init__(self, optics: CalibratedOptics, low_flicker: bool) -> None:
         self.low_flicker = low_flicker
         spare_waves = optics.ramp.spare_waves
@@ -37,7 +37,7 @@ class Flicker:
         self._half_rad_per_um = np.pi * turns
 
     def with_wraps_back(self, part: float) -> "Flicker":
-        """For a move that has this part of the wraps that low_flicker usually saves."""
+        """The model for a move that has this part of the wraps that low_flicker usually saves."""
         (other := copy(self))._wrapping += part * (1 - self._wrapping)
         return other
 
@@ -62,17 +62,15 @@ class Flicker:
             aimed /= np.sqrt(np.sum(aimed**2))
             kept = self.midway(steps_um, aimed, aimed) / aimed
             boosts = np.minimum(
-                (kept.max() / np.maximum(kept, 1e-3)) ** _GENEROSITY, _LARGEST_BOOST
+                (kept.max() / np.maximum(kept, 1e-3)) ** _BOOST_EXPONENT, _LARGEST_BOOST
             )
         return boosts
 
-    def boosts_after(self, last_um: Floats, traps: Traps, match: Match) -> Floats | None:
-        """For a frame with no known future: as if the traps went on as they have just moved."""
-        carried = (match.steps > 0) & (match.steps <= LONGEST_STEP)
-        if match.rigid or not carried.any():
-            return None
-        steps_um = (traps.positions_um - last_um[match.origin]) * carried[:, None]
-        return self.boosts(steps_um, traps.amplitudes)
+
+@lru_cache(maxsize=2)
+def flicker_model(optics: CalibratedOptics, low_flicker: bool) -> Flicker:
+    """The model for a solver's optics, which is kept from move to move."""
+    return Flicker(optics, low_flicker)
 
 
 def _patches(pixels: Floats, beam: Floats) -> tuple[Floats, Floats]:
