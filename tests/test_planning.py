@@ -7,7 +7,7 @@ import oracle
 from slmserver.motion.approach import closest_approach
 from slmserver.motion.assignment import assign, ever_shorter
 from slmserver.motion.plan import Plan, PlanError, Style
-from slmserver.motion.sorting import in_layers, sort_atoms
+from slmserver.motion.sorting import in_planes, sort_atoms
 from slmserver.motion.tasks import lab_shot
 from slmserver.solver import Optics
 from slmserver.solver.traps import Traps
@@ -28,8 +28,8 @@ def plan(start, end, parking_um=NO_PARKING, **style):
     return Plan(Optics(), start, end, Style(**style), np.array(parking_um, float))
 
 
-def sort(atoms_um, targets_um, partial=False, layer_gap_um=None, **options):
-    atoms, targets = in_layers([atoms_um, targets_um], [None, None], layer_gap_um)
+def sort(atoms_um, targets_um, partial=False, plane_gap_um=None, **options):
+    atoms, targets = in_planes([atoms_um, targets_um], [None, None], plane_gap_um)
     return sort_atoms(atoms, targets, partial, **options)
 
 
@@ -114,9 +114,9 @@ def test_atoms_stay_in_their_layers_if_asked():
     atoms_um = np.array([[0, 0, 0], [50, 0, 10], [60, 0, 10.01]])
     targets_um = np.array([[0, 0, 10.0], [50, 0, 0]])
     assert sort(atoms_um, targets_um)[1].tolist() == [0, 1]
-    assert sort(atoms_um, targets_um, layer_gap_um=0.3)[1].tolist() == [1, 0]
+    assert sort(atoms_um, targets_um, plane_gap_um=0.3)[1].tolist() == [1, 0]
     with pytest.raises(PlanError, match="0 atoms for 1 targets in the layer at z = 0 um"):
-        sort(atoms_um[1:], targets_um, layer_gap_um=0.3)
+        sort(atoms_um[1:], targets_um, plane_gap_um=0.3)
 
 
 def test_a_partial_fill_starts_at_the_centre():

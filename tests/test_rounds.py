@@ -8,11 +8,11 @@ import pytest
 from numba.core.dispatcher import Dispatcher
 from scipy.spatial.distance import cdist, pdist
 
-from slmserver.motion import approach, assignment, augmenting, detours, prices, refilling
+from slmserver.motion import approach, assignment, augmenting, detours, duals, refilling
 from slmserver.motion.plan import PlanError
 from slmserver.motion.planning import Planner, compile_planner
 from slmserver.motion.rearranging import Rounds
-from slmserver.motion.requests import Rearrange
+from slmserver.motion.requests import RearrangeKeys
 from slmserver.motion.tasks import LAB_OPTICS, lab_shot
 from slmserver.solver import Optics, Solver, TrapError
 from slmserver.solver.traps import Traps
@@ -32,7 +32,7 @@ def showing(sites_um):
 
 
 def rearrange(start, occupied, target_um, rounds=None, optics=LAB_OPTICS, **keys):
-    request = Rearrange(occupied=occupied, target_um=target_um, **keys)
+    request = RearrangeKeys(occupied=occupied, target_um=target_um, **keys)
     return Planner(optics, request, rounds).plan(start, solver_of(optics))[0]
 
 
@@ -184,7 +184,7 @@ def test_bad_species_are_refused(species, target_species, message):
 
 
 def test_no_shot_has_to_wait_for_the_compiler():
-    modules = (approach, assignment, augmenting, detours, prices, refilling)
+    modules = (approach, assignment, augmenting, detours, duals, refilling)
     kernels = [f for module in modules for f in vars(module).values() if isinstance(f, Dispatcher)]
     compile_planner(LAB_OPTICS)
     assert {len(kernel.signatures) for kernel in kernels} == {1}

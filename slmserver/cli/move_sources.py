@@ -77,17 +77,17 @@ class Lab:
             self._solver.frame = None
             start = self._solver.update(first.positions_um, first.amplitudes, first.ids)
         keys = self._path_keys | {"amplitudes": last.amplitudes, **pace}
-        request: requests.Move | requests.Rearrange
+        request: requests.MoveKeys | requests.RearrangeKeys
         if sorting:
             keys |= {"occupied": start.amplitudes > 0, "target_um": last.positions_um}
             keys["keep_spare"] = sorting.keep_spare
             if sorting.species and sorting.target_species:
                 keys["species"] = read_species(sorting.species, first.ids)
                 keys["target_species"] = read_species(sorting.target_species, last.ids)
-            request = validate(requests.Rearrange, keys)
+            request = validate(requests.RearrangeKeys, keys)
         else:
             request = validate(
-                requests.Move, keys | {"positions_um": last.positions_um, "ids": last.ids}
+                requests.MoveKeys, keys | {"positions_um": last.positions_um, "ids": last.ids}
             )
         with blaming(f"{files[1]}:"):
             planner = planning.Planner(self.optics, request)
@@ -98,7 +98,7 @@ class Lab:
         """The same move from a cold start, in steps of another size, which no floor limits."""
         self._solver.frame = None
         start, keys = self._solver.update(*source.start), source.end._asdict()
-        request = validate(requests.Move, keys | self._path_keys | {"step_um": step_um})
+        request = validate(requests.MoveKeys, keys | self._path_keys | {"step_um": step_um})
         plan, _ = planning.Planner(self.optics, request).plan(start, self._solver)
         return self._solved(start, plan, []).move
 

@@ -6,84 +6,94 @@ import numpy as np
 
 from slmserver.arrays import Floats, Integers
 from slmserver.compiling import in_place
+from slmserver.interruption import checkpoint
+
+_PAIRS_A_CHECKPOINT = 300_000
 
 
 class Approach(NamedTuple):
+    """Two traps at their closest."""
+
     distance: float  # infinite if there is no pair
     first: int
     second: int
     progress: float  # from 0 at the start to 1 at the end
 
 
-def closest_approach(
-    start: Floats, end: Floats, moving_only: bool = False, within: float = np.inf
-) -> Approach:
-    """The exact minimum, between frames too, of the pairs that come `within` a distance.
+def closest_approach(start: Floats, end: Floats, enough: float = 0.0) -> Approach:
+    """Return the closest pair, between frames too; or sooner, any that is under `enough`."""
+    (ends, order), no_pairs = _sorted(start, end), np.empty((0, 2), np.int64)
+    path, (distance, i, j, progress) = 0, (np.inf, 0, 0, 0.0)
+    while path < len(order) and distance >= enough:
+        checkpoint()
+        path, _, found = _scan(ends, path, distance, no_pairs)
+        distance, i, j, progress = min(found, (distance, i, j, progress))
+    return Approach(distance, min(order[i], order[j]), max(order[i], order[j]), progress)
 
-    `moving_only` skips pairs that keep their distance.
-    """
-    ends = np.array([start.T, end.T], float, order="C")
-    along, across = _widest_axes(ends)
-    order, spans = np.minimum(*ends[:, along]).argsort(), np.empty((4, len(start)))
-    found = _closest(ends, order, along, across, spans, moving_only, float(within))
-    distance, first, second, progress = found
-    return Approach(distance, min(first, second), max(first, second), progress)
+
+def meeting_pairs(start: Floats, end: Floats, most: int, within: float = 1.0) -> Integers:
+    """Return up to `most` pairs that move relative to each other and come `within` a distance."""
+    (ends, order), pairs = _sorted(start, end), np.empty((most, 2), np.int64)
+    path = count = 0
+    while path < len(order) and count < most:
+        checkpoint()
+        path, listed, _ = _scan(ends, path, float(within), pairs[count:])
+        count += listed
+    return order[pairs[:count]]
 
 
 def distances_from(corners: Floats, point: Floats) -> Floats:
-    """How near each path comes to a point. `corners` is corners x N x 3."""
+    """Return how near each path comes to a point. `corners` is corners x N x 3."""
     offsets, legs = corners[:-1] - point, np.diff(corners, axis=0)
     parts = -(offsets * legs).sum(axis=2) / ((legs**2).sum(axis=2) + 1e-300)
     return np.linalg.norm(offsets + parts.clip(0, 1)[..., None] * legs, axis=2).min(axis=0)
 
 
-@in_place
-def _widest_axes(ends: Floats) -> tuple[int, int]:
-    """The two along which the paths are most spread out, for their lengths."""
-    first, second, most, next_most = 0, 1, -1.0, -1.0
-    for axis in range(3):
-        low, high, moved = np.inf, -np.inf, 0.0
-        for i in range(ends.shape[2]):
-            low, high = min(low, ends[0, axis, i]), max(high, ends[0, axis, i])
-            moved += abs(ends[1, axis, i] - ends[0, axis, i])
-        spread = (high - low) / (moved / ends.shape[2] + 1)
-        if spread > most:
-            first, second, most, next_most = axis, first, spread, most
-        elif spread > next_most:
-            second, next_most = axis, spread
-    return first, second
+def _sorted(start: Floats, end: Floats) -> tuple[Floats, Integers]:
+    """Return both ends as 2 x 3 x N, sorted for `_scan`, and the paths' order.
+
+    The first axis is that along which the paths are most spread out, for their lengths.
+    """
+    ends = np.array([start.T, end.T], float, order="C")
+    lengths, spreads = np.abs(ends[1] - ends[0]).sum(axis=1), np.ptp(ends[0], axis=1)
+    ends = ends.take((-spreads / (lengths + len(start))).argsort(), axis=1)
+    order = np.minimum(ends[0, 0], ends[1, 0]).argsort()
+    return ends.take(order, axis=2), order
 
 
 @in_place
-def _closest(
-    ends: Floats, order: Integers, along: int, across: int, spans: Floats,
-    moving_only: bool, within: float,
-) -> tuple[float, int, int, float]:  # fmt: skip
-    """In `order` the paths begin ever further `along` that axis, so most pairs go untried."""
-    for row, axis in ((0, along), (2, across)):
-        for a in range(len(order)):
-            one, other = ends[0, axis, order[a]], ends[1, axis, order[a]]
-            spans[row, a], spans[row + 1, a] = min(one, other), max(one, other)
-    found = (np.inf, 0, 0, 0.0)
-    for a in range(len(order)):
-        for b in range(np.uint64(a + 1), np.uint64(len(order))):
-            if spans[0, b] - spans[1, a] >= within:
+def _scan(
+    ends: Floats, first: int, within: float, pairs: Integers
+) -> tuple[int, int, tuple[float, int, int, float]]:
+    """Compare some paths, from the `first` on, with the later ones whose boxes they overlap.
+
+    Of those that come `within` the distance it lists the moving `pairs`, or with no room for any
+    seeks the closest. Returns the path to resume from, the number listed, and the closest.
+    """
+    start, end, count = ends[0], ends[1], ends.shape[2]
+    closest, i, listed, tried = (np.inf, 0, 0, 0.0), first, 0, 0
+    while i < count and tried < _PAIRS_A_CHECKPOINT:
+        right = max(start[0, i], end[0, i])
+        low, high = min(start[1, i], end[1, i]), max(start[1, i], end[1, i])
+        for j in range(np.uint64(i + 1), np.uint64(count)):
+            if min(start[0, j], end[0, j]) - right >= within:
                 break
-            if max(spans[2, b] - spans[3, a], spans[2, a] - spans[3, b]) >= within:
+            tried += 1
+            if max(min(start[1, j], end[1, j]) - high, low - max(start[1, j], end[1, j])) >= within:
                 continue
-            i, j = order[a], order[b]
             gap = closing = speed = 0.0
             for axis in range(3):
-                apart = ends[0, axis, j] - ends[0, axis, i]
-                drift = ends[1, axis, j] - ends[1, axis, i] - apart
+                apart = start[axis, j] - start[axis, i]
+                drift = end[axis, j] - end[axis, i] - apart
                 gap += apart * apart
                 closing -= apart * drift
                 speed += drift * drift
-            if speed < 1e-18 and moving_only:
-                continue
             progress = min(max(closing / (speed + 1e-300), 0.0), 1.0)
             squared = max(gap - progress * (2 * closing - progress * speed), 0.0)
-            if squared < within * within:
+            if squared < within * within and not len(pairs):
                 within = np.sqrt(squared)
-                found = (within, i, j, progress)
-    return found
+                closest = (within, i, int(np.int64(j)), progress)
+            elif squared < within * within and speed >= 1e-18 and listed < len(pairs):
+                pairs[listed, 0], pairs[listed, 1], listed = i, j, listed + 1
+        i += 1
+    return i, listed, closest

@@ -11,91 +11,78 @@ import numpy as np
 
 from slmserver.arrays import Floats, Integers
 from slmserver.compiling import in_place
-from slmserver.motion.augmenting import LEAF, Lists, Market, Search, augment
-from slmserver.motion.prices import guess_prices
+from slmserver.motion.augmenting import LEAF, Assignment, Candidates, Leaves, reassign
+from slmserver.motion.duals import estimate_duals
 
-_GUESSED_FROM = 200  # targets; for fewer, a guess at the prices costs more than it saves
+_ESTIMATED_FROM = 200  # targets; for fewer, an estimate of the duals costs more than it saves
 # These are in squared spacings.
 _REACH = 4.9  # of a target's list
-# Off the guess, by the root of the spare atoms' share: one that is too dear is slow to put right.
-_CAUTION = 10.0
+# The duals start low, because an overestimate converges slowly: by this times the root of the
+# spare atoms' share.
+_UNDERESTIMATE = 10.0
 _TIE = 1e-9
 
 
 def assign(atoms_um: Floats, targets_um: Floats) -> Integers:
-    """There must be enough atoms."""
+    """Return the atom of each target. There must be enough atoms."""
     return next(ever_shorter(atoms_um, targets_um))
 
 
 def ever_shorter(atoms_um: Floats, targets_um: Floats) -> Iterator[Integers]:
-    """The best assignment, then again and again the best one with a shorter longest move."""
+    """Yield the best assignment, then again and again the best one with a shorter longest move."""
     atoms, targets = (np.array(points.T, float, order="C") for points in (atoms_um, targets_um))
     _split(atoms, rows := np.arange(len(atoms_um)))
     spacings = _spacing(atoms), _spacing(targets)
     spare, count = len(atoms_um) - len(targets_um), len(targets_um)
     unit = spacings[0] * spacings[1]
-    prices = np.zeros(len(atoms_um))
-    if count >= _GUESSED_FROM:
+    duals = np.zeros(len(atoms_um))
+    if count >= _ESTIMATED_FROM:
         with np.errstate(all="ignore"):
-            guess = guess_prices(atoms, targets, spacings) / unit
+            guess = estimate_duals(atoms, targets, spacings) / unit
         if np.isfinite(guess).all():
-            guess -= np.partition(guess, spare)[spare] + _CAUTION * (spare / len(guess)) ** 0.5
-            prices = unit * np.rint(guess.clip(0))  # a lattice then has ties, which are quick
-    free = np.full(len(prices), -1)
-    market = Market(atoms, targets, prices, free, free[:count].copy(), np.zeros(count))
-    lists, search = _lists(market, unit), _search(len(prices), count)
+            guess -= np.partition(guess, spare)[spare] + _UNDERESTIMATE * (spare / len(rows)) ** 0.5
+            duals = unit * np.rint(guess.clip(0))  # a lattice then has ties, which are quick
+    pairs, leaves = unassigned(duals, count), leaves_of(atoms, targets, duals)
+    room = 96 * count + 2 * len(duals)
+    lists = Candidates(
+        atoms=np.empty(room, np.uint32),
+        costs=np.empty(room),
+        first=np.zeros(count + 1, np.int64),
+        last=np.zeros(count, np.int64),
+        unlisted=np.full(count, -np.inf),
+        reaches=np.full(count, _REACH * unit),
+    )
     tie = _TIE * unit + 1e-13 * float(max(np.abs(atoms).max(), np.abs(targets).max())) ** 2
     waiting, cap = _shuffled(count), np.inf
-    while augment(market, lists, search, waiting, cap, tie):
-        yield rows[market.bought]
-        cap = float(market.paid.max()) - 1e-6 * unit
-        waiting = np.flatnonzero(market.paid >= cap)
-        market.owners[market.bought[waiting]] = -1
-        market.bought[waiting] = -1
+    while reassign(pairs, lists, leaves, waiting, cap, tie):
+        yield rows[pairs.atom_of_target]
+        cap = float(pairs.cost.max()) - 1e-6 * unit
+        waiting = np.flatnonzero(pairs.cost >= cap)
+
+
+def unassigned(duals: Floats, targets: int) -> Assignment:
+    """Return an assignment with no pairs yet, for atoms with these duals."""
+    return Assignment(duals, np.full(len(duals), -1), np.full(targets, -1), np.zeros(targets))
+
+
+def leaves_of(atoms: Floats, targets: Floats, duals: Floats) -> Leaves:
+    """Return the leaves for 3 x N atoms, which are in the order of a k-d tree."""
+    count = -(-len(duals) // LEAF)
+    slopes, low, high = np.zeros((3, count)), np.empty((3, count)), np.empty((3, count))
+    fit, excess, bounds = np.zeros(len(duals)), np.full(count, np.inf), np.empty(count)
+    _fit_leaves(leaves := Leaves(atoms, targets, slopes, low, high, fit, excess, bounds), duals)
+    return leaves
 
 
 @lru_cache(8)
 def _shuffled(count: int) -> Integers:
-    """Targets that join in a scattered order find free atoms nearby for longest."""
+    """Return a scattered order, in which targets find free atoms nearby for longest."""
     return np.random.default_rng(0).permutation(count)
-
-
-def _lists(market: Market, unit: float) -> Lists:
-    count, size = len(market.bought), len(market.prices)
-    leaves, room = -(-size // LEAF), 96 * count + 2 * size
-    boxes, planes, floors = np.zeros((9, leaves)), np.zeros(size), np.empty(leaves)
-    _fit_leaves(market.atoms, market.prices, boxes, planes, floors)
-    return Lists(
-        boxes=boxes,
-        planes=planes,
-        floors=floors,
-        bounds=np.empty(leaves),
-        atoms=np.empty(room, np.uint32),
-        costs=np.empty(room),
-        spans=np.zeros((count + 1, 2), np.int64),
-        unlisted=np.full(count, -np.inf),
-        reaches=np.full(count, _REACH * unit),
-    )
-
-
-def _search(atoms: int, targets: int) -> Search:
-    items = atoms + targets
-    return Search(
-        keys=np.full(items, np.inf),
-        heap=np.empty(items, np.int64),
-        places=np.full(items, -1),
-        reached=np.empty(atoms, np.int64),
-        ties=np.empty(atoms, np.int64),
-        picks=np.empty(atoms + 1, np.uint32),
-        via=np.empty(atoms, np.int64),
-        costs=np.empty(atoms),
-        bases=np.empty(targets),
-    )
 
 
 @in_place
 def _spacing(points: Floats) -> float:
-    """The usual distance between neighbours: the second least of a few points' own."""
+    """Return the usual distance between neighbours: the second least of a few points' own."""
     count, least, second = points.shape[1], np.inf, np.inf
     for sample in range(5):
         i, nearest = (2 * sample + 1) * count // 10, np.inf
@@ -109,30 +96,28 @@ def _spacing(points: Floats) -> float:
 
 
 @in_place
-def _fit_leaves(
-    atoms: Floats, prices: Floats, boxes: Floats, planes: Floats, floors: Floats
-) -> None:
-    """Fill in these three of `Lists`. The slopes are a least-squares fit, one axis at a time."""
-    for leaf in range(len(floors)):
-        first, last = LEAF * leaf, min(LEAF * (leaf + 1), len(prices))
+def _fit_leaves(leaves: Leaves, duals: Floats) -> None:
+    """Fit each leaf's slopes to the duals by least squares, one axis at a time."""
+    atoms, fit = leaves.atoms, leaves.fit
+    for leaf in range(len(leaves.excess)):
+        first, last = LEAF * leaf, min(LEAF * (leaf + 1), len(duals))
         for turn in range(6):
             axis, mean, spread, rise = turn % 3, 0.0, 1e-9, 0.0
             for i in range(first, last):
                 mean += atoms[axis, i] / (last - first)
             for i in range(first, last):
                 spread += (atoms[axis, i] - mean) ** 2
-                rise += (atoms[axis, i] - mean) * (prices[i] - planes[i])
-            old = boxes[6 + axis, leaf]
+                rise += (atoms[axis, i] - mean) * (duals[i] - fit[i])
+            old = leaves.slopes[axis, leaf]
             slope = old + rise / spread if spread > 1e-3 else 0.0
             low, high = np.inf, -np.inf
             for i in range(first, last):
-                planes[i] += (slope - old) * (atoms[axis, i] + (slope + old) / 4)
+                fit[i] += (slope - old) * (atoms[axis, i] + (slope + old) / 4)
                 low, high = min(low, atoms[axis, i]), max(high, atoms[axis, i])
-            boxes[axis, leaf], boxes[3 + axis, leaf] = low + slope / 2, high + slope / 2
-            boxes[6 + axis, leaf] = slope
-        floors[leaf] = np.inf
+            leaves.low[axis, leaf], leaves.high[axis, leaf] = low + slope / 2, high + slope / 2
+            leaves.slopes[axis, leaf] = slope
         for i in range(first, last):
-            floors[leaf] = min(floors[leaf], prices[i] - planes[i])
+            leaves.excess[leaf] = min(leaves.excess[leaf], duals[i] - fit[i])
 
 
 @in_place

@@ -1,12 +1,12 @@
-"""The compiled part of the assignment: shortest augmenting paths, with no matrix of costs.
+"""The assignment's search: shortest augmenting paths, with no matrix of costs.
 
-Every atom has a price, and its value to a target is their squared distance plus that price. An
-assignment is the best there is if each target has its atom of least value, and no spare atom is
-dearer than one in use. Targets join one by one, each by the cheapest chain of exchanges that ends
-at a free atom (R. Jonker and A. Volgenant, Computing 38, 325 (1987)).
+Every atom has a dual variable, and a pair's reduced cost is its cost plus that. An assignment is
+optimal if each target has its atom of least reduced cost, and no free atom has a larger dual than
+one in use. Targets join one by one, each by the shortest chain of exchanges that ends at a free
+atom (R. Jonker and A. Volgenant, Computing 38, 325 (1987), whose v is minus the dual here).
 
-A target lists only its best few atoms, with a bound on the value of the rest. Prices only rise, so
-the bound stays true, and the list is made again only when a search gets as far as the bound.
+A target lists only its best few atoms, with a bound on the reduced cost of the rest. Duals only
+rise, so the bound stays true, and the list is made again only when a search gets as far as it.
 """
 
 from typing import Any, NamedTuple
@@ -15,138 +15,181 @@ import numpy as np
 
 from slmserver.arrays import Floats, Integers
 from slmserver.compiling import in_place, inner
+from slmserver.interruption import checkpoint
 
 LEAF = 16  # neighbouring atoms that a listing takes or passes over together
-_SHORT = 3  # a list with fewer new atoms reaches further the next time
-_ROOT, _TAKEN = -1, -2  # in `Search.via`
+_FEWEST_NEW = 3  # a list with fewer new atoms reaches further the next time
+_PAIRS_A_CHECKPOINT = 500_000
+_ROOT, _TAKEN = -1, -2  # in `_Search.via`
+_OPTIMAL, _INFEASIBLE = -1, -2  # from `_augment`
 
 
-class Market(NamedTuple):
+class Assignment(NamedTuple):
+    """The pairs so far, with -1 for none, and the dual variables that prove them optimal."""
+
+    duals: Floats  # of each atom
+    target_of_atom: Integers
+    atom_of_target: Integers
+    cost: Floats  # of each target's pair
+
+
+class Candidates(NamedTuple):
+    """The list of atoms that each target considers."""
+
+    atoms: Integers  # all the lists, end to end
+    costs: Floats
+    first: Integers  # each target's place in those, and lastly the first place that is unused
+    last: Integers
+    unlisted: Floats  # no atom off a target's list has a lower reduced cost
+    reaches: Floats  # how far in reduced cost each list goes beyond what is needed
+
+
+class Leaves(NamedTuple):
+    """The leaves of a k-d tree of the atoms, from which lists are made for squared distances.
+
+    With duals that slope by g over a leaf, |a - t|^2 + g.a = |a + g/2 - t|^2 + g.t - g^2/4.
+    """
+
     atoms: Floats  # 3 x atoms, with each LEAF of them close together
     targets: Floats  # 3 x targets
-    prices: Floats
-    owners: Integers  # each atom's target, or -1
-    bought: Integers  # each target's atom, or -1
-    paid: Floats  # the squared distance to it
-
-
-class Lists(NamedTuple):
-    """With prices that slope by g over a leaf, |a - t|^2 + g.a = |a + g/2 - t|^2 + g.t - g^2/4."""
-
-    boxes: Floats  # 9 x leaves: the low and the high corner of a + g/2, and g
-    planes: Floats  # g.a + g^2/4, for each atom
-    floors: Floats  # the least that a leaf's prices were above its plane, when last seen
+    slopes: Floats  # g, as 3 x leaves
+    low: Floats  # the corners of the box round a + g/2
+    high: Floats
+    fit: Floats  # g.a + g^2/4, for each atom
+    excess: Floats  # the least that a leaf's duals were above the fit, when last seen
     bounds: Floats  # room for a number a leaf
-    atoms: Integers  # all the lists, end to end
-    costs: Floats  # their squared distances
-    spans: Integers  # each target's first and last place in those, then how many are in use
-    unlisted: Floats  # no atom off a target's list has a lower value
-    reaches: Floats  # how far in value each list goes beyond what is needed
 
 
-class Search(NamedTuple):
+class _Search(NamedTuple):
     """Dijkstra's search. Its items are the atoms, and after them each target's unlisted atoms."""
 
     keys: Floats  # each item's distance; an atom's is infinite between searches
-    heap: Integers
     places: Integers  # of each item in the heap, or -1
+    heap: Integers
     reached: Integers
     ties: Integers  # atoms that are as near as the last one, and so need no heap
     picks: Integers  # room for the places of one list
     via: Integers  # the target from which each atom was reached
-    costs: Floats  # and their squared distance
-    bases: Floats  # from an atom's value to its distance, for each target
+    costs: Floats  # of that pair
+    bases: Floats  # from a reduced cost to a distance, for each target
+    cap: float
+    tie: float
+
+
+def reassign(
+    pairs: Assignment, lists: Candidates, leaves: Leaves, targets: Integers, cap: float, tie: float
+) -> bool:
+    """Give these targets atoms afresh, in this order, so that the assignment is optimal again.
+
+    Only costs under `cap` are allowed, and those within `tie` count as equal. If it cannot be
+    done, the result is false and `pairs` is spoilt.
+    """
+    freed = pairs.atom_of_target[targets]
+    pairs.target_of_atom[freed[freed >= 0]] = pairs.atom_of_target[targets] = -1
+    items = len(pairs.duals) + len(pairs.cost)
+    keys, places, picks = np.full(items, np.inf), np.full(items, -1), np.empty(items, np.uint32)
+    heap, reached, ties, via = (np.empty(items, np.int64) for _ in range(4))
+    costs, bases, turn = np.empty(items), np.empty(items), 0
+    search = _Search(keys, places, heap, reached, ties, picks, via, costs, bases, cap, tie)
+    while turn >= 0:
+        checkpoint()
+        turn = _augment(pairs, lists, leaves, search, targets, turn)
+    return turn == _OPTIMAL
 
 
 @in_place
-def augment(
-    market: Market, lists: Lists, search: Search, waiting: Integers, cap: float, tie: float
-) -> bool:
-    """Give these targets atoms at squared distances under `cap`; false if that cannot be done."""
-    prices, owners, via = market.prices, market.owners, search.via
-    turn = 0
-    while True:
+def _augment(
+    pairs: Assignment, lists: Candidates, tree: Leaves, search: _Search, queue: Integers, turn: int
+) -> int:
+    """Serve some of the queue's targets. Returns the turn to resume from, or how it ended."""
+    duals, target_of_atom, via = pairs.duals, pairs.target_of_atom, search.via
+    work = 0
+    while work < _PAIRS_A_CHECKPOINT:
         level, source = np.inf, -1
-        if turn < len(waiting):
-            source, turn = waiting[turn], turn + 1
-        else:  # spare atoms that are too dear change places with the cheapest in use
-            dearest = -np.inf
-            for atom in range(len(prices)):
-                level = min(level, prices[atom])
-                dearest = max(dearest, prices[atom] if owners[atom] < 0 else -np.inf)
-            if dearest <= level + tie:
-                return True
-        end = _explore(market, lists, search, source, level, cap, tie)
+        if turn < len(queue):
+            source, turn = queue[turn], turn + 1
+        else:  # free atoms whose duals are too large change places with atoms in use
+            largest = -np.inf
+            for atom in range(len(duals)):
+                level = min(level, duals[atom])
+                largest = max(largest, duals[atom] if target_of_atom[atom] < 0 else -np.inf)
+            if largest <= level + search.tie:
+                return _OPTIMAL
+        end, tried = _explore(pairs, lists, tree, search, source, level)
+        work += tried
         if end < 0:
-            return False
-        for last in range(end, end + 1) if source >= 0 else range(0, len(prices)):
-            if owners[last] >= 0:
+            return _INFEASIBLE
+        for last in range(end, end + 1) if source >= 0 else range(0, len(duals)):
+            if target_of_atom[last] >= 0:
                 continue
             atom = last
             while source < 0 and via[atom] >= 0:
-                atom = market.bought[via[atom]]
+                atom = pairs.atom_of_target[via[atom]]
             if via[atom] == _TAKEN:
                 continue
             atom = last
             while atom >= 0:
                 target, via[atom] = via[atom], _TAKEN
-                owners[atom] = target
+                target_of_atom[atom] = target
                 if target == _ROOT:
                     break
-                market.paid[target] = search.costs[atom]
-                market.bought[target], atom = atom, market.bought[target]
+                pairs.cost[target] = search.costs[atom]
+                pairs.atom_of_target[target], atom = atom, pairs.atom_of_target[target]
+    return turn
 
 
 @inner
 def _explore(
-    market: Market, lists: Lists, search: Search, source: int, level: float, cap: float, tie: float
-) -> int:
-    """Find the shortest chains, and raise prices so that they cost nothing. Returns a free atom.
+    pairs: Assignment, lists: Candidates, tree: Leaves, search: _Search, source: int, level: float
+) -> tuple[int, int]:
+    """Find the shortest chains, and raise the duals until those have no length.
 
     They lead from the target `source` to the nearest free atom. With no source they lead to every
-    free atom, and may begin at any atom, at its price over `level`.
+    free atom, and may begin at any atom, at its dual's excess over `level`. Returns a free atom,
+    or -1, and the number of pairs that were tried.
     """
-    prices, owners, keys, via = market.prices, market.owners, search.keys, search.via
-    count = len(prices)
+    duals, target_of_atom, keys, via = pairs.duals, pairs.target_of_atom, search.keys, search.via
+    count, cap, tie = len(duals), search.cap, search.tie
     size: Any = np.int64(0)  # a plain 0 would compile the heap twice
-    reached = front = back = 0
+    reached = front = back = tried = 0
     now, goal, end, target = -np.inf, np.inf, -1, source
     if source >= 0:
         search.bases[source] = 0.0
     else:
         now, reached = 0.0, count
         for atom in range(count):
-            keys[atom], via[atom], search.reached[atom] = prices[atom] - level, _ROOT, atom
-        end = _furthest_free(owners, keys)
+            keys[atom], via[atom], search.reached[atom] = duals[atom] - level, _ROOT, atom
+        end = _furthest_free(target_of_atom, keys)
         goal = keys[end]
         for atom in range(count):
-            if owners[atom] >= 0 and keys[atom] < goal:
+            if target_of_atom[atom] >= 0 and keys[atom] < goal:
                 size = _rise(search, atom, size)
     while True:
         if target >= 0:
             base = search.bases[target]
             if base + lists.unlisted[target] <= now:
-                _relist(market, lists, target, now - base, cap)
+                tried += _relist(duals, lists, tree, target, now - base, cap)
+            tried += lists.last[target] - lists.first[target] + LEAF
             picked = np.uint64(0)  # few edges are of use, and this finds them without a branch
-            for k in range(np.uint64(lists.spans[target, 0]), np.uint64(lists.spans[target, 1])):
+            for k in range(np.uint64(lists.first[target]), np.uint64(lists.last[target])):
                 listed, search.picks[picked] = lists.atoms[k], k
-                distance = max(base + lists.costs[k] + prices[listed], now)
+                distance = max(base + lists.costs[k] + duals[listed], now)
                 picked += np.uint64(distance < min(keys[listed], goal))
             for pick in range(picked):
                 k = search.picks[pick]
                 atom, cost = lists.atoms[k], lists.costs[k]
-                distance = base + cost + prices[atom]
+                distance = base + cost + duals[atom]
                 distance = now if distance <= now + tie else distance
                 if distance >= min(keys[atom], goal) or cost >= cap:
                     continue
                 if keys[atom] == np.inf:
                     search.reached[reached], reached = atom, reached + 1
                 keys[atom], via[atom], search.costs[atom] = distance, target, cost
-                if owners[atom] < 0:
+                if target_of_atom[atom] < 0:
                     if source >= 0:
                         end = atom
                     elif atom == end:
-                        end = _furthest_free(owners, keys)
+                        end = _furthest_free(target_of_atom, keys)
                     goal = keys[end]
                 elif distance == now and search.places[atom] < 0:
                     search.ties[back], back = atom, back + 1
@@ -162,86 +205,85 @@ def _explore(
             now = max(now, keys[item])
         else:
             break
-        target = item - count if item >= count else owners[item]
+        target = item - count if item >= count else target_of_atom[item]
         if item < count:
-            search.bases[target] = now - market.paid[target] - prices[item]
+            search.bases[target] = now - pairs.cost[target] - duals[item]
     for k in range(size):
         search.places[search.heap[k]] = -1
     for k in range(reached):
         atom = search.reached[k]
-        prices[atom] += max(goal - keys[atom], 0.0)
+        duals[atom] += max(goal - keys[atom], 0.0)
         keys[atom] = np.inf
-    return end
+    return end, tried + reached
 
 
 @inner
-def _furthest_free(owners: Integers, keys: Floats) -> int:
+def _furthest_free(target_of_atom: Integers, keys: Floats) -> int:
     found, furthest = -1, -np.inf
-    for atom in range(len(owners)):
-        if owners[atom] < 0 and keys[atom] > furthest:
+    for atom in range(len(target_of_atom)):
+        if target_of_atom[atom] < 0 and keys[atom] > furthest:
             found, furthest = atom, keys[atom]
     return found
 
 
 @inner
-def _relist(market: Market, lists: Lists, target: int, needed: float, cap: float) -> None:
-    """List the atoms within the target's reach of the value `needed`, or of its best."""
-    atoms, prices, boxes, bounds = market.atoms, market.prices, lists.boxes, lists.bounds
-    spans, leaves, reach = lists.spans, len(bounds), lists.reaches[target]
-    if spans[-1, 1] + len(prices) >= len(lists.atoms):  # out of room, so all start afresh
-        for k in range(len(spans) - 1):
-            spans[k, 1], lists.unlisted[k] = 0, -np.inf
-        spans[-1, 1] = 0
-    x, y, z = market.targets[0, target], market.targets[1, target], market.targets[2, target]
+def _relist(
+    duals: Floats, lists: Candidates, tree: Leaves, target: int, needed: float, cap: float
+) -> int:
+    """List the atoms within reach of the reduced cost `needed`, or of the target's best.
+
+    Returns the number of leaves and atoms that were tried.
+    """
+    atoms, low, high, slopes, bounds = tree.atoms, tree.low, tree.high, tree.slopes, tree.bounds
+    leaves, tried, reach = len(bounds), len(bounds), lists.reaches[target]
+    if lists.first[-1] + len(duals) >= len(lists.atoms):  # out of room, so all start afresh
+        for k in range(len(lists.last)):
+            lists.last[k], lists.unlisted[k] = 0, -np.inf
+        lists.first[-1] = 0
+    x, y, z = tree.targets[0, target], tree.targets[1, target], tree.targets[2, target]
     for leaf in range(leaves):
-        dx = max(boxes[0, leaf] - x, x - boxes[3, leaf], 0.0)
-        dy = max(boxes[1, leaf] - y, y - boxes[4, leaf], 0.0)
-        dz = max(boxes[2, leaf] - z, z - boxes[5, leaf], 0.0)
-        slope = boxes[6, leaf] * x + boxes[7, leaf] * y + boxes[8, leaf] * z
-        bounds[leaf] = dx * dx + dy * dy + dz * dz + slope + lists.floors[leaf]
+        dx = max(low[0, leaf] - x, x - high[0, leaf], 0.0)
+        dy = max(low[1, leaf] - y, y - high[1, leaf], 0.0)
+        dz = max(low[2, leaf] - z, z - high[2, leaf], 0.0)
+        slope = slopes[0, leaf] * x + slopes[1, leaf] * y + slopes[2, leaf] * z
+        bounds[leaf] = dx * dx + dy * dy + dz * dz + slope + tree.excess[leaf]
     likeliest, least = 0, np.inf
     for leaf in range(leaves):
         if bounds[leaf] < least:
             likeliest, least = leaf, bounds[leaf]
-    first = last = np.uint64(spans[-1, 1])
+    first = last = np.uint64(lists.first[-1])
     best, limit, leaf, following = np.inf, 1e300, likeliest, 0
     while leaf < leaves:
-        floor = bounds[leaf] = np.inf
-        for atom in range(np.uint64(LEAF * leaf), np.uint64(min(LEAF * (leaf + 1), len(prices)))):
+        excess = bounds[leaf] = np.inf
+        tried += LEAF
+        for atom in range(np.uint64(LEAF * leaf), np.uint64(min(LEAF * (leaf + 1), len(duals)))):
             dx, dy, dz = atoms[0, atom] - x, atoms[1, atom] - y, atoms[2, atom] - z
             cost = dx * dx + dy * dy + dz * dz
-            value = cost + prices[atom]
+            reduced = cost + duals[atom]
             lists.atoms[last], lists.costs[last] = atom, cost
-            last += np.uint64(value <= limit)
-            best, floor = min(best, value), min(floor, prices[atom] - lists.planes[atom])
-        lists.floors[leaf], limit = floor, min(limit, max(best, needed) + reach)
+            last += np.uint64(reduced <= limit)
+            best, excess = min(best, reduced), min(excess, duals[atom] - tree.fit[atom])
+        tree.excess[leaf], limit = excess, min(limit, max(best, needed) + reach)
         while following < leaves and bounds[np.uint64(following)] > limit:
             following += 1
         leaf = following
     kept, new = first, 0
     for k in range(first, last):
         listed, cost = lists.atoms[k], lists.costs[k]
-        lists.atoms[kept], lists.costs[kept], value = listed, cost, cost + prices[listed]
-        kept += np.uint64(value <= limit)
-        new += (needed < value) & (value <= limit) & (cost < cap)
-    spans[target, 0], spans[target, 1], spans[-1, 1] = first, kept, kept
+        lists.atoms[kept], lists.costs[kept], reduced = listed, cost, cost + duals[listed]
+        kept += np.uint64(reduced <= limit)
+        new += (needed < reduced) & (reduced <= limit) & (cost < cap)
+    lists.first[target], lists.last[target], lists.first[-1] = first, kept, kept
     lists.unlisted[target] = limit
-    if new < _SHORT:
+    if new < _FEWEST_NEW:
         lists.reaches[target] *= 2
-        if cap < np.inf and cap + _dearest(prices) < limit:
+        if cap < limit and cap + max(duals) < limit:
             lists.unlisted[target] = np.inf
+    return tried
 
 
 @inner
-def _dearest(prices: Floats) -> float:
-    found = 0.0
-    for price in prices:
-        found = max(found, price)
-    return found
-
-
-@inner
-def _rise(search: Search, item: int, size: int) -> int:
+def _rise(search: _Search, item: int, size: int) -> int:
     """Put an item in the heap, or move it up as its key has fallen. Returns the heap's size."""
     keys, heap, places = search.keys, search.heap, search.places
     place = places[item]
@@ -255,7 +297,7 @@ def _rise(search: Search, item: int, size: int) -> int:
 
 
 @inner
-def _pop(search: Search, size: int) -> int:
+def _pop(search: _Search, size: int) -> int:
     keys, heap, places = search.keys, search.heap, search.places
     top, item, place, child = heap[0], heap[size - 1], 0, 1
     while child < size - 1:

@@ -6,11 +6,13 @@ what goes along it is a delay.
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from slmserver.arrays import Bools, Floats
 from slmserver.compiling import in_place, inner
+from slmserver.interruption import checkpoint
 
 # The attempts, in order: the number of legs, whether with room to spare, and whether through z.
 _IN_PLANE = [(4, True, False), (8, True, False), (16, True, False), (16, False, False)]
@@ -20,12 +22,34 @@ _PASSES = 150  # over the traps that still meet, in one attempt
 _SPREAD = 2.0  # legs to either side that a push takes along
 _OVERSHOOT = 1.08
 _STILL = 0.05  # of a clearance; a trap that moves less than this is never pushed
+_PARTS, _BLOCK = 4, 32  # boxes along a path, and paths whose boxes are tested at once
+# Work is counted in tests of two boxes. Comparing two legs, or pushing one, counts as several.
+MAX_WORK = 100_000_000_000
+_WORK_A_LEG, _WORK_A_PUSHED_LEG, _WORK_A_CHECKPOINT = 20, 80, 20_000_000
+
+
+class SearchTooLong(Exception):
+    """The search for detours has done `MAX_WORK`."""
+
+
+class _Attempt(NamedTuple):
+    """The paths, as one attempt has bent them so far."""
+
+    paths: Floats  # N x corners x 3
+    scales: Floats  # N x 3: one over each trap's clearance
+    free: Bools  # the traps that may be pushed
+    unsure: Bools  # those that may still meet another
+    low: Floats  # the corners of a box round each part of a path, then round the whole of it,
+    high: Floats  # as (_PARTS + 1) x 3 x N
+    margin: Floats  # by which the boxes are widened: over half of any clearance
+    field: Floats  # the low and the high corner of the field of view
+    through_z: bool
 
 
 def detours(
     start_um: Floats, end_um: Floats, roomy_um: Floats, tight_um: Floats, box_um: Floats, flat: bool
 ) -> Iterator[Floats]:
-    """Attempts, each as the corners of every path: corners x N x 3. The caller checks them.
+    """Yield attempts for the caller to check, each as the paths' corners: corners x N x 3.
 
     Two points are apart if outside the ellipsoid whose half axes are the later one's row of
     `roomy_um` or, failing that, of `tight_um`. Paths stay between the two rows of `box_um`.
@@ -34,7 +58,7 @@ def detours(
     free = np.abs(way_um / tight_um).max(axis=1) > _STILL
     across = np.column_stack([-way_um[:, 1], way_um[:, 0], np.zeros(len(free))])
     across /= np.linalg.norm(across, axis=1, keepdims=True) + 1e-300
-    failures = np.zeros(len(free))
+    failures, work = np.zeros(len(free)), 0
     attempts = _IN_PLANE + (_LAST_IN_PLANE if flat else _THROUGH_Z)
     for number, (legs, roomy, lifted) in enumerate(attempts, 1):
         clear_um, gone = roomy_um if roomy else tight_um, np.linspace(0, 1, legs + 1)[:, None]
@@ -48,51 +72,74 @@ def detours(
         arch = np.minimum(np.minimum(gone, 1 - gone) * 4, 1)
         paths = start_um[:, None] + gone * way_um[:, None] + arch * arches_um[:, None]
         paths = np.ascontiguousarray(paths)
-        paths[:, 1:-1], paths[:, -1] = paths[:, 1:-1].clip(*box_um), end_um
-        stuck, boxes = free.copy(), np.empty((len(free), 2, 3))
-        _push_apart(paths, 1 / clear_um, free, stuck, boxes, box_um, float(lifted))
+        paths[:, -1] = end_um
+        stuck, margin = free.copy(), 0.51 * clear_um.max(axis=0)
+        low, high = np.empty((2, _PARTS + 1, 3, len(paths)), np.float32)
+        attempt = _Attempt(paths, 1 / clear_um, free, stuck, low, high, margin, box_um, lifted)
+        turn = 0
+        while turn < _PASSES * len(paths):
+            checkpoint()
+            turn, done = _push_apart(attempt, turn)
+            if (work := work + done) > MAX_WORK:
+                raise SearchTooLong
         failures += stuck
         if not stuck.any() or number == len(attempts):
             yield np.ascontiguousarray(paths.transpose(1, 0, 2))
 
 
 @in_place
-def _push_apart(
-    paths: Floats, scales: Floats, free: Bools, unsure: Bools, boxes: Floats, box: Floats,
-    lift: float,
-) -> None:  # fmt: skip
-    """Afterwards `unsure` marks the traps that may still meet another."""
-    for i in range(len(paths)):
-        _enclose(paths, boxes, box, i)
-    for _ in range(_PASSES):
-        for i in range(len(paths)):
-            if not unsure[i]:
-                continue
-            unsure[i] = False
-            for j in range(len(paths)):
-                near, later = i != j, max(i, j)
-                for axis in range(3):
-                    gap = max(
-                        boxes[i, 0, axis] - boxes[j, 1, axis], boxes[j, 0, axis] - boxes[i, 1, axis]
-                    )
-                    near &= gap * scales[later, axis] < 1
-                if near and _separate(paths, i, j, scales[later], 0.5 * free[j], lift):
-                    unsure[i], unsure[j] = True, free[j]
+def _push_apart(attempt: _Attempt, turn: int) -> tuple[int, int]:
+    """Give the traps their turns for a while. Returns the turn to resume from, and the work."""
+    unsure, count, legs = attempt.unsure, len(attempt.paths), attempt.paths.shape[1] - 1
+    for i in range(0 if turn else count):
+        _enclose(attempt, i)
+    work = 0
+    while turn < _PASSES * count and work < _WORK_A_CHECKPOINT:
+        i, turn = turn % count, turn + 1
+        first, unsure[i] = 0 if unsure[i] else count, False
+        while first < count:
+            j, first, near = first, min(first + _BLOCK, count), 0
+            for part in range(_PARTS if _overlaps(attempt, _PARTS, i, j, first) else 0):
+                near, work = near | _overlaps(attempt, part, i, j, first), work + _BLOCK
+            work += _BLOCK
+            while near:
+                work += _WORK_A_LEG * legs * (near & 1)
+                if near & 1 and i != j and _separate(attempt, i, j):
+                    unsure[i], unsure[j] = True, attempt.free[j]
                     for k in (i, j):
-                        _enclose(paths, boxes, box, k)
+                        _enclose(attempt, k)
+                    near, first, work = 0, j + 1, work + _WORK_A_PUSHED_LEG * legs
+                near, j = near >> 1, j + 1
+    return turn, work
 
 
 @inner
-def _enclose(paths: Floats, boxes: Floats, box: Floats, i: int) -> None:
-    """Keep a path within `box`, and note its own."""
+def _overlaps(attempt: _Attempt, part: int, i: int, first: int, last: int) -> int:
+    """Return a bit for each path from `first` to `last`, which is set if its box meets `i`'s."""
+    low, high, bits = attempt.low[part], attempt.high[part], 0
+    for k in range(last - first):
+        j, meets = np.uint64(first + k), True
+        for axis in range(3):
+            meets &= (low[axis, j] < high[axis, i]) & (low[axis, i] < high[axis, j])
+        bits |= meets << k
+    return bits
+
+
+@inner
+def _enclose(attempt: _Attempt, i: int) -> None:
+    """Keep a path within the field of view, and note its boxes."""
+    paths, field, margin = attempt.paths, attempt.field, attempt.margin
+    legs = paths.shape[1] - 1
     for axis in range(3):
-        low, high = np.inf, -np.inf
-        for corner in range(paths.shape[1]):
-            value = paths[i, corner, axis]
-            if 0 < corner < paths.shape[1] - 1:
-                value = paths[i, corner, axis] = min(max(value, box[0, axis]), box[1, axis])
-            low, high = min(low, value), max(high, value)
-        boxes[i, 0, axis], boxes[i, 1, axis] = low, high
+        for k in range(1, legs):
+            paths[i, k, axis] = min(max(paths[i, k, axis], field[0, axis]), field[1, axis])
+        for part in range(_PARTS + 1):
+            first, count = (0, legs) if part == _PARTS else (part * legs // _PARTS, legs // _PARTS)
+            low = high = paths[i, first, axis]
+            for value in paths[i, first + 1 : first + count + 1, axis]:
+                low, high = min(low, value), max(high, value)
+            attempt.low[part, axis, i] = low - margin[axis]
+            attempt.high[part, axis, i] = high + margin[axis]
 
 
 @inner
@@ -105,8 +152,9 @@ def _apart(paths: Floats, i: int, j: int, corner: int, scale: Floats) -> tuple[f
 
 
 @inner
-def _separate(paths: Floats, i: int, j: int, scale: Floats, share: float, lift: float) -> bool:
-    """Push where the two are closest, if too close; `j` takes `share` of it."""
+def _separate(attempt: _Attempt, i: int, j: int) -> bool:
+    """Push two paths apart where they are closest, if they are too close."""
+    paths, scale, share = attempt.paths, attempt.scales[max(i, j)], 0.5 * attempt.free[j]
     legs = paths.shape[1] - 1
     x, y, z = _apart(paths, i, j, legs, scale)
     needed = least = min(x * x + y * y + z * z, 1.0)  # no more than they have at either end
@@ -120,7 +168,7 @@ def _separate(paths: Floats, i: int, j: int, scale: Floats, share: float, lift: 
         px, py, pz = x + part * dx, y + part * dy, z + part * dz
         if px * px + py * py + pz * pz < least:
             least, when = px * px + py * py + pz * pz, leg + part
-            nx, ny, nz, vx, vy = px, py, pz * lift, dx, dy
+            nx, ny, nz, vx, vy = px, py, pz * attempt.through_z, dx, dy
     needed = min(needed, x * x + y * y + z * z)
     if least >= needed * (1 - 1e-9):
         return False

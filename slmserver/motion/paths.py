@@ -6,14 +6,17 @@ from itertools import pairwise
 import numpy as np
 
 from slmserver.arrays import Floats, Integers
-from slmserver.motion.approach import Approach, closest_approach, distances_from
-from slmserver.motion.detours import detours
+from slmserver.motion.approach import closest_approach, distances_from, meeting_pairs
+from slmserver.motion.detours import SearchTooLong, detours
 from slmserver.optics import Optics
 
 # These are in spot widths.
 MERGING = 1.5  # closer than this, two spots that happen to be in phase are one well
 ROOMY = 2.0  # what a detour leaves between traps where it can
 AVOIDING = 3.0  # from a point to avoid, which may be far brighter than a trap
+
+MAX_MEETINGS = 200_000  # pairs of straight paths, beyond which no detours are sought
+_ADVICE = "move fewer traps at a time, or let rearrange choose which atom goes where"
 
 
 class PlanError(ValueError):
@@ -25,7 +28,7 @@ class PlanError(ValueError):
 
 
 class Clearance:
-    """What paths must keep away from: each other, parking spots, and named points to avoid."""
+    """A clearance keeps paths away from each other, parking spots, and named points to avoid."""
 
     def __init__(
         self,
@@ -45,7 +48,7 @@ class Clearance:
         return np.outer([-1, 1], self._optics.limits_um * (1 - 1e-9)) - self._optics.offset_um
 
     def check(self, corners_um: Floats, ids: Integers) -> float | None:
-        """The closest that two traps come, or None for a lone one. Raises PlanError if too close.
+        """Return the closest that two traps come, or None for a lone one; or raise PlanError.
 
         `corners_um` is corners x N x 3: the traps go straight from each corner to the next.
         """
@@ -60,50 +63,54 @@ class Clearance:
         return closest_um if math.isfinite(closest_um) else None
 
     def detour(self, ends_um: Floats, ids: Integers, flat: bool) -> tuple[Floats, float | None]:
-        """Corners that pass `check`, and what it gives. `flat` keeps them out of z."""
+        """Return corners that pass `check`, and its result. `flat` keeps them out of z."""
+        starts, ends = ends_um / self.apart_um
+        if len(meeting_pairs(starts, ends, MAX_MEETINGS + 1)) > MAX_MEETINGS:
+            problem = f"over {MAX_MEETINGS} pairs of straight paths meet, too many for detour"
+            raise PlanError("too_large", f"{problem}; {_ADVICE}")
         fixed_um = np.vstack([self.parking_um, *self.avoid_um.values()])
         start_um, end_um = (np.concatenate([at_um, fixed_um]) for at_um in ends_um)
         tight_um = np.tile(1.001 * self.apart_um, (len(start_um), 1))
         roomy_um = np.maximum(tight_um, ROOMY * self._widths_um)
         for clear_um in (tight_um, roomy_um):
             clear_um[len(ids) + len(self.parking_um) :] = AVOIDING * self._widths_um
-        for corners_um in detours(start_um, end_um, roomy_um, tight_um, self.box_um, flat):
-            try:
-                return corners_um[:, : len(ids)], self.check(corners_um[:, : len(ids)], ids)
-            except PlanError as error:
-                problem = str(error)
+        try:
+            for corners_um in detours(start_um, end_um, roomy_um, tight_um, self.box_um, flat):
+                try:
+                    return corners_um[:, : len(ids)], self.check(corners_um[:, : len(ids)], ids)
+                except PlanError as error:
+                    problem = str(error)
+        except SearchTooLong:
+            raise PlanError("too_large", f"the search for detours is too long; {_ADVICE}") from None
         raise PlanError("paths_collide", f"{problem}, and no detour was found")
 
     def _check_leg(self, first_um: Floats, last_um: Floats, ids: Integers) -> float:
         start_um, end_um = first_um, last_um
         if len(self.parking_um):
             start_um, end_um = (np.concatenate([at, self.parking_um]) for at in (first_um, last_um))
-        closest = closest_approach(start_um, end_um)
+        merged_um = MERGING * self._widths_um.min()
+        closest = closest_approach(start_um, end_um, enough=merged_um)
         checks = [
             (self._widths_um, MERGING, f"would merge, within {MERGING} spot widths"),
             (np.ones(3), self._min_distance_um, "would come within min_distance_um"),
         ]
         for unit_um, limit, problem in checks:
-            if closest.distance >= limit * unit_um.max():
-                continue
-            found = closest_approach(start_um / unit_um, end_um / unit_um, True, limit)
-            if found.distance < limit:
-                raise _collision(found, start_um, end_um, ids, problem)
-        if closest.second >= len(ids):
+            if closest.distance < max(limit * unit_um.max(), merged_um):
+                for pair in meeting_pairs(start_um / unit_um, end_um / unit_um, 1, limit):
+                    raise _collision(np.sort(pair), start_um, end_um, ids, problem)
+        if closest.second >= len(ids) or closest.distance < merged_um:
             closest = closest_approach(first_um, last_um)
         return closest.distance
 
 
 def _collision(
-    found: Approach, start_um: Floats, end_um: Floats, ids: Integers, problem: str
+    pair: Integers, start_um: Floats, end_um: Floats, ids: Integers, problem: str
 ) -> PlanError:
-    pair = [found.first, found.second]
-    at_um = start_um[pair] + found.progress * (end_um - start_um)[pair]
+    found = closest_approach(start_um[pair], end_um[pair])
+    at_um = start_um[pair[0]] + found.progress * (end_um - start_um)[pair[0]]
     first, second = (
         f"id {ids[k]}" if k < len(ids) else f"parking spot {k - len(ids)}" for k in pair
     )
-    return PlanError(
-        "paths_collide",
-        f"{first} and {second} {problem}: they are {math.dist(*at_um):.2f} um apart "
-        f"near ({', '.join(f'{value:.1f}' for value in at_um[0])}) um",
-    )
+    near = f"near ({', '.join(f'{value:.1f}' for value in at_um)}) um"
+    apart = f"they are {found.distance:.2f} um apart {near}"
+    return PlanError("paths_collide", f"{first} and {second} {problem}: {apart}")

@@ -12,39 +12,37 @@ from slmserver.motion.paths import Clearance
 from slmserver.motion.plan import Plan, PlanError, Style
 from slmserver.motion.rearranging import Rearrangement, Rounds
 from slmserver.motion.refilling import refills
-from slmserver.motion.requests import Motion, Move, Rearrange
-from slmserver.motion.sorting import in_layers
+from slmserver.motion.requests import MotionKeys, MoveKeys, RearrangeKeys
+from slmserver.motion.sorting import in_planes
 from slmserver.optics import CalibratedOptics, Optics
 from slmserver.solver import Frame, Solver, TrapError, review, spacing
 from slmserver.solver.pixel_factors import image_warnings
 from slmserver.solver.traps import Traps, check_positions, check_traps
 
-_APART = 2.5  # spot widths that paths keep between them, where the longest is cut short
-
 
 def compile_planner(optics: Optics) -> None:
-    """So that the first shot does not wait for Numba. This one takes every compiled path."""
+    """Run every compiled function once, so that the first shot does not wait for Numba."""
     sites_um = np.mgrid[1:18, 1:18, :1].reshape(3, -1).T * 10 * optics.spot_width_um.max()
     assign(sites_um, sites_um)
     ends_um, ids = np.array([sites_um[:2], sites_um[1::-1]]), np.arange(2)
     clearance = Clearance(optics, 0.0, np.empty((0, 3)), {})
     with suppress(PlanError):  # in a field of view of a few spots
         clearance.detour(ends_um, ids, flat=False)
-    atoms, targets = in_layers([sites_um[:2], sites_um[1:3]], [None, None])
+    atoms, targets = in_planes([sites_um[:2], sites_um[1:3]], [None, None])
     list(refills(atoms, targets, clearance, keep_spare=False, detour=False))
 
 
 class Planner:
-    """Construction checks all that does not depend on the traps that are showing.
+    """A planner checks a request as far as it can at once, and later plans it from a frame.
 
     With `rounds`, a `rearrange` is known for a later round even if it keeps no spare atoms itself.
     """
 
     def __init__(
-        self, optics: Optics, request: Move | Rearrange, rounds: Rounds | None = None
+        self, optics: Optics, request: MoveKeys | RearrangeKeys, rounds: Rounds | None = None
     ) -> None:
         self._request = request
-        if isinstance(request, Move):
+        if isinstance(request, MoveKeys):
             self._goal = check_traps(optics, request.positions_um, request.amplitudes, request.ids)
         else:
             targets_um = check_positions(optics, request.target_um, "target_um")
@@ -52,7 +50,7 @@ class Planner:
             self._rearrangement = Rearrangement(request, self._goal, rounds or Rounds())
 
     def plan(self, start: Frame, solver: Solver) -> tuple[Plan, dict[str, Any]]:
-        """The plan, and what to tell the client of it."""
+        """Return the plan, and what to tell the client of it. It can stop at a `checkpoint`."""
         request, goal = self._request, self._goal
         optics, parking_um = solver.optics, solver.parking_um
         try:
@@ -60,7 +58,7 @@ class Planner:
             spots_um = np.concatenate([goal.positions_um, parking_um])
             warnings = review.check_spacing(optics, spots_um, len(goal.ids))
         except TrapError as error:
-            field = "positions_um" if isinstance(request, Move) else "target_um"
+            field = "positions_um" if isinstance(request, MoveKeys) else "target_um"
             raise TrapError(field, error.problem, error.trap) from None
         first = Traps(start.positions_um, start.amplitudes, start.ids)
         avoid_um = {"the zeroth order": -optics.offset_um}
@@ -71,16 +69,12 @@ class Planner:
             )
 
         filled: Integers
-        if isinstance(request, Move):
+        if isinstance(request, MoveKeys):
             filled, plan = np.arange(len(goal.ids)), plan_to(_moved(start, goal, request))
         else:
             clearance = Clearance(optics, request.min_distance_um, parking_um, avoid_um)
-            apart_um = (
-                np.maximum(_APART * optics.spot_width_um, request.min_distance_um)
-                if request.floor
-                else None
-            )
-            filled, plan = self._rearrangement.plan(optics, first, clearance, plan_to, apart_um)
+            held = solver.hold_efficiency is not None
+            filled, plan = self._rearrangement.plan(optics, first, clearance, plan_to, held)
         if request.floor:
             least_fade = request.fade_frames if "fade_frames" in request.model_fields_set else 1
             limits = Style(step_um=request.step_um, fade_frames=least_fade)
@@ -95,6 +89,8 @@ class Planner:
         warnings += image_warnings(optics, plan.end.positions_um)
         if len(filled) < len(goal.ids):
             warnings.append(f"only {len(filled)} of {len(goal.ids)} targets are filled")
+        if isinstance(request, RearrangeKeys):
+            self._rearrangement.remember(plan)
         return plan, {
             "frames": len(plan),
             "ids": plan.end.ids.tolist(),
@@ -119,7 +115,7 @@ def _zeroth_order_warnings(optics: CalibratedOptics, plan: Plan) -> list[str]:
     ]
 
 
-def _style(request: Motion, low_flicker: bool) -> Style:
+def _style(request: MotionKeys, low_flicker: bool) -> Style:
     return Style(
         step_um=request.step_um,
         profile=request.profile,
@@ -131,7 +127,7 @@ def _style(request: Motion, low_flicker: bool) -> Style:
     )
 
 
-def _moved(start: Frame, goal: Traps, request: Move) -> Traps:
+def _moved(start: Frame, goal: Traps, request: MoveKeys) -> Traps:
     ids, amplitudes = goal.ids, goal.amplitudes
     if request.ids is None and len(ids) == len(start.ids):
         ids = start.ids

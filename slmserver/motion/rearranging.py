@@ -1,5 +1,6 @@
 """Where a `rearrange` request leaves each atom."""
 
+import math
 import reprlib
 from collections import deque
 from collections.abc import Callable
@@ -12,24 +13,33 @@ from slmserver.arrays import Bools, Floats, Integers
 from slmserver.motion.paths import Clearance, PlanError
 from slmserver.motion.plan import Plan
 from slmserver.motion.refilling import refills
-from slmserver.motion.requests import Rearrange
-from slmserver.motion.sorting import in_layers, sort_atoms
+from slmserver.motion.requests import RearrangeKeys
+from slmserver.motion.sorting import in_planes, sort_atoms
 from slmserver.motion.spares import resting_places
 from slmserver.optics import Optics
-from slmserver.solver.traps import TrapError, Traps, refuse
+from slmserver.solver.traps import TrapError, Traps, refuse, rows_of
+
+_APART = 2.5  # spot widths that paths keep between them, where the longest is cut short
+_MOST_HOLES = 1 / 3  # of the targets, in a later round that is not remembered
+
+#: The species of the atom in each trap, and of each target; or None for both.
+Species = list[Integers | None]
 
 
 class Rounds:
-    """The patterns in which recent plans with `keep_spare` ended, each with its targets."""
+    """Rounds remembers how recent plans with `keep_spare` ended, and with which species."""
 
     def __init__(self) -> None:
-        self._keys: deque[int] = deque(maxlen=256)
+        self._ends: deque[tuple[int, Species]] = deque(maxlen=256)
 
-    def add(self, end: Traps, targets_um: Floats) -> None:
-        self._keys.append(_key(end, targets_um))
+    def add(self, end: Traps, targets_um: Floats, species: Species) -> None:
+        """Remember a round, and forget the oldest if there are too many."""
+        self._ends.appendleft((_key(end, targets_um), species))
 
-    def ended_in(self, pattern: Traps, targets_um: Floats) -> bool:
-        return bool(self._keys) and _key(pattern, targets_um) in self._keys
+    def ended_in(self, pattern: Traps, targets_um: Floats) -> Species | None:
+        """Return the species of the round to these targets that ended in a pattern, if one did."""
+        key = self._ends and _key(pattern, targets_um)
+        return next((species for known, species in self._ends if known == key), None)
 
 
 def _key(pattern: Traps, targets_um: Floats) -> int:
@@ -37,12 +47,12 @@ def _key(pattern: Traps, targets_um: Floats) -> int:
 
 
 class Rearrangement:
-    """Construction checks all that does not depend on the traps that are showing."""
+    """A rearrangement is a `rearrange` request, checked as far as can be without the traps."""
 
-    def __init__(self, request: Rearrange, goal: Traps, rounds: Rounds) -> None:
+    def __init__(self, request: RearrangeKeys, goal: Traps, rounds: Rounds) -> None:
         self._request, self._goal, self._rounds = request, goal, rounds
         self._occupied = _check_occupied(request.occupied)
-        self._species: list[Integers | None] = [None, None]  # of the atoms, and of the targets
+        self._species: Species = []
         if request.species is not None or request.target_species is not None:
             self._species = [
                 _check_species("species", request.species, self._occupied),
@@ -55,14 +65,16 @@ class Rearrangement:
         start: Traps,
         clearance: Clearance,
         plan_to: Callable[[Traps], Plan],
-        apart_um: Floats | None = None,
+        depth_is_held: bool,
     ) -> tuple[Integers, Plan]:
-        """The targets that get filled, and the plan. `apart_um` is as for `sort_atoms`."""
+        """Return the targets that get filled, and the plan that `plan_to` makes for the end."""
         request, targets_um, loaded = self._request, self._goal.positions_um, self._loaded(start)
-        sites, targets = in_layers(
-            [start.positions_um, targets_um],
-            self._species,
-            float(optics.spot_width_um[2]) if request.within_layers else None,
+        apart_um = None
+        if request.floor:
+            apart_um = np.maximum(_APART * optics.spot_width_um, request.min_distance_um)
+        gap_um = float(optics.spot_width_um[2]) if request.within_layers else None
+        sites, targets = in_planes(
+            [start.positions_um, targets_um], self._species_in(start), gap_um
         )
         atoms = sites[loaded]
         filled, chosen = sort_atoms(atoms, targets, request.partial, apart_um)
@@ -75,11 +87,13 @@ class Rearrangement:
             rows = loaded[chosen]
             amplitudes = start.amplitudes[rows]
             if request.amplitudes is not None:
-                amplitudes[: len(filled)] = self._goal.amplitudes[filled]
-            plan = plan_to(Traps(ends_um, amplitudes, start.ids[rows]))
-            if request.keep_spare:
-                self._rounds.add(plan.end, targets_um)
-            return filled, plan
+                wanted = self._goal.amplitudes[filled]
+                if len(rows) > len(filled) and wanted.any() and not depth_is_held:
+                    # Amplitudes are only relative, so the spare atoms take on the targets' scale.
+                    amplitudes /= math.hypot(*amplitudes[: len(filled)])
+                    amplitudes *= math.hypot(*wanted)
+                amplitudes[: len(filled)] = wanted
+            return filled, plan_to(Traps(ends_um, amplitudes, start.ids[rows]))
 
         if self._is_later_round(start):
             for refill in refills(atoms, ends, clearance, request.keep_spare, request.detour):
@@ -93,6 +107,18 @@ class Rearrangement:
                 chosen = sort_atoms(atoms, ends, apart_um=apart_um)[1]  # which keeps paths apart
         return planned(chosen, ends.positions_um)
 
+    def remember(self, plan: Plan) -> None:
+        """Note a plan that has been accepted, if another round may follow it."""
+        if self._request.keep_spare:
+            of_traps, of_targets = self._species_in(plan.start)
+            if of_traps is not None:
+                of_traps = of_traps[rows_of(plan.end.ids, plan.start.ids)]
+            self._rounds.add(plan.end, self._goal.positions_um, [of_traps, of_targets])
+
+    def _species_in(self, start: Traps) -> Species:
+        """Return the request's species or, if it has none, those of the round before."""
+        return self._species or self._rounds.ended_in(start, self._goal.positions_um) or [None] * 2
+
     def _loaded(self, start: Traps) -> Integers:
         if len(self._occupied) != len(start.ids):
             counts = f"{len(start.ids)} traps that are showing, not {len(self._occupied)}"
@@ -102,15 +128,21 @@ class Rearrangement:
         return np.flatnonzero(self._occupied)
 
     def _is_later_round(self, start: Traps) -> bool:
+        """Say whether a round ended in this pattern, or seems to have before a restart.
+
+        A loading pattern may list the targets first too, but its ids run on, or it has many holes.
+        """
         targets_um = self._goal.positions_um
-        return self._rounds.ended_in(start, targets_um) or (
+        return bool(self._rounds.ended_in(start, targets_um)) or (
             self._request.keep_spare
             and np.array_equal(start.positions_um[: len(targets_um)], targets_um)
+            and bool((np.diff(start.ids) != 1).any())
+            and bool(np.mean(~self._occupied[: len(targets_um)]) <= _MOST_HOLES)
         )
 
 
 def _picture(field: str, value: Any, wanted: str, kinds: str) -> Any:
-    """A picture of the array is read row by row, as a grid's traps are numbered."""
+    """Flatten a picture of the array row by row, as a grid's traps are numbered."""
     try:
         array = np.asarray(value)
     except ValueError:
@@ -127,7 +159,7 @@ def _check_occupied(value: Any) -> Bools:
 
 
 def _check_species(field: str, value: Any, counted: Bools) -> Integers:
-    """Where it is not `counted` there may be any number, or nil."""
+    """Return the species as whole numbers. Where not `counted`, any number or nil is accepted."""
     if value is None:
         raise TrapError(field, "is needed too: give both species and target_species, or neither")
     wanted = f"a whole number for each of {len(counted)} traps"

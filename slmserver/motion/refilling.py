@@ -1,28 +1,30 @@
 """A later round: fill the holes, and leave as many as can be of the placed atoms where they are."""
 
 from collections.abc import Iterator
-from operator import itemgetter
+from copy import deepcopy
 
 import numpy as np
-from scipy.sparse import csr_array
-from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 from scipy.spatial import KDTree
 
 from slmserver.arrays import Bools, Floats, Integers
 from slmserver.compiling import in_place
-from slmserver.motion.approach import closest_approach
+from slmserver.interruption import checkpoint
+from slmserver.motion.approach import meeting_pairs
+from slmserver.motion.assignment import leaves_of, unassigned
+from slmserver.motion.augmenting import Assignment, Candidates, reassign
 from slmserver.motion.paths import Clearance
 from slmserver.motion.sorting import Sites, sort_atoms
 
 _PLACED = 0.3  # of the distance that traps keep; an atom this near to its target is in place
 _FAR, _NEAR = 1024, 32  # the nearest atoms that may come to a hole, and to any other target
 _TRIES = 24
+_NEIGHBOURS_A_CHECKPOINT = 8192
 
 
 def refills(
     atoms: Sites, targets: Sites, clearance: Clearance, keep_spare: bool, detour: bool
 ) -> Iterator[Integers]:
-    """Choices of an atom for each target, best first. There must be enough of every kind."""
+    """Yield choices of an atom for each target, best first. There must be enough of every kind."""
     starts, ends = (
         np.divide(s.positions_um, clearance.apart_um, order="C") for s in (atoms, targets)
     )
@@ -47,64 +49,69 @@ def refills(
     costs = ((atoms.positions_um[columns] - targets.positions_um[rows]) ** 2).sum(axis=1)
     costs = 1 + np.rint(1e5 * costs / costs.max(initial=1e-9))  # whole, so that ties are exact
     costs += 1e5 * len(targets) * ((homes[columns] >= 0) & (homes[columns] != rows))
+    places, never = rows.searchsorted(np.arange(len(ends) + 1)), np.full(len(ends), np.inf)
+    moves = Candidates(columns.astype(np.uint32), costs, places, places[1:], never, never)
     parked = clearance.parking_um / clearance.apart_um
-    turns = np.argsort(np.argsort(~held, kind="stable"))  # holes last, so that only they search
-
-    def best_without(allowed: Bools, barred: list[int]) -> tuple[float, Integers, Bools]:
-        """The cheapest choice once these targets may not have the atoms that they have now."""
-        allowed = allowed & ~(np.isin(rows, barred) & (columns == chosen[rows]))
-        edges = costs[allowed], (turns[rows[allowed]], columns[allowed])
-        try:
-            _, found = min_weight_full_bipartite_matching(
-                csr_array(edges, (len(ends), len(starts)))
-            )
-        except ValueError:  # some hole cannot be reached
-            return np.inf, chosen, allowed
-        return float(costs[found[turns[rows]] == columns].sum()), found[turns], allowed
-
-    allowed = np.ones(len(costs), bool)
-    remedies: list[list[int]] = [[]]
+    pairs = unassigned(np.zeros(len(starts)), len(ends))
+    remedies = [np.argsort(~held, kind="stable")]  # holes last, so that only they search
     for _ in range(_TRIES):
-        tried = (best_without(allowed, barred) for barred in remedies)
-        cost, chosen, allowed = min(tried, key=itemgetter(0))
-        if cost == np.inf:
+        if not (options := [new for barred in remedies if (new := _without(pairs, moves, barred))]):
             return
+        pairs, moves = min(options, key=lambda option: option[0].cost.sum())
+        chosen = pairs.atom_of_target
         still = np.vstack([np.delete(starts, chosen, axis=0)[: keep_spare * len(atoms)], parked])
-        pairs = _clashes(np.vstack([starts[chosen], still]), np.vstack([ends, still]))
-        if not pairs:
+        clashes = _clashes(np.vstack([starts[chosen], still]), np.vstack([ends, still]))
+        if not clashes:
             yield chosen
             return
-        remedies = [[longer for longer, _ in pairs]]
-        if len(pairs) == 1 and pairs[0][1] < len(ends):
-            remedies.append([pairs[0][1]])
+        remedies = [np.array(list(clashes))]
+        if len(clashes) == 1 and (shorter := max(clashes.values())) < len(ends):
+            remedies.append(np.array([shorter]))
 
 
-def _clashes(starts: Floats, ends: Floats) -> list[tuple[int, int]]:
-    """Pairs that meet, the longer move first, until none is left without those."""
-    lengths, left, pairs = np.linalg.norm(ends - starts, axis=1), np.arange(len(starts)), []
-    while (clash := closest_approach(starts[left], ends[left], True, within=1)).distance < 1:
-        shorter, longer = sorted(left[[clash.first, clash.second]], key=lambda k: lengths[k])
-        pairs.append((int(longer), int(shorter)))
-        left = left[left != longer]
-    return pairs
+def _without(
+    pairs: Assignment, moves: Candidates, barred: Integers
+) -> tuple[Assignment, Candidates] | None:
+    """Return the best assignment, if any, once these targets may not keep their present atoms."""
+    pairs, moves = deepcopy(pairs), moves._replace(costs=moves.costs.copy())
+    for target in barred[pairs.atom_of_target[barred] >= 0]:
+        listed = slice(moves.first[target], moves.last[target])
+        moves.costs[listed][moves.atoms[listed] == pairs.atom_of_target[target]] = np.inf
+    no_leaves = leaves_of(np.empty((3, 0)), np.empty((3, 0)), np.empty(0))  # the lists are whole
+    return (pairs, moves) if reassign(pairs, moves, no_leaves, barred, np.inf, 0.5) else None
+
+
+def _clashes(starts: Floats, ends: Floats) -> dict[int, int]:
+    """Return moves without which no paths meet, each with a shorter one that it meets."""
+    lengths, pairs = np.linalg.norm(ends - starts, axis=1), meeting_pairs(starts, ends, len(ends))
+    pairs = np.take_along_axis(pairs, lengths[pairs].argsort(axis=1), axis=1)
+    clashes: dict[int, int] = {}
+    for shorter, longer in pairs[lengths[pairs].max(axis=1).argsort()[::-1]].tolist():
+        clashes.setdefault(longer, shorter)
+    return clashes
 
 
 def _alike(atoms: Sites, columns: Integers, targets: Sites, rows: Integers) -> Bools:
     same_species = atoms.species[columns] == targets.species[rows]
-    return same_species & (atoms.layers[columns] == targets.layers[rows])
+    return same_species & (atoms.planes[columns] == targets.planes[rows])
 
 
 def _open_moves(starts: Floats, ends: Floats, homes: Integers) -> tuple[Integers, Integers]:
-    """Targets, and atoms that can go straight to them past all the placed ones.
+    """Return targets, in order, and atoms that can go straight to them past all the placed ones.
 
     `homes` has the target in which each atom is placed, or -1.
     """
     tree, placed = KDTree(starts), homes >= 0
 
     def in_sight(points: Floats, count: int) -> tuple[Integers, Integers]:
-        near = np.asarray(tree.query(points, np.arange(min(count, len(starts))) + 1)[1])
-        _strike_blocked(starts, points, placed, near, clear := np.ones(near.shape, bool))
-        return np.nonzero(clear)[0], near[clear]
+        ranks, step = np.arange(min(count, len(starts))) + 1, _NEIGHBOURS_A_CHECKPOINT // count
+        near = np.empty((len(points), len(ranks)), np.int64)
+        for first in range(0, len(points), step):
+            checkpoint()
+            some = slice(first, first + step)
+            near[some] = tree.query(points[some], ranks)[1]
+            _strike_blocked(starts, points[some], placed, near[some])
+        return np.nonzero(near >= 0)[0], near[near >= 0]
 
     holes, spare = np.delete(np.arange(len(ends)), homes[placed]), np.flatnonzero(~placed)
     hole, to_hole = in_sight(ends[holes], _FAR)
@@ -117,12 +124,13 @@ def _open_moves(starts: Floats, ends: Floats, homes: Integers) -> tuple[Integers
 
 
 @in_place
-def _strike_blocked(
-    starts: Floats, ends: Floats, placed: Bools, near: Integers, clear: Bools
-) -> None:
-    """`near` has atoms for each end, nearest first. One that sits on the end will have left it."""
+def _strike_blocked(starts: Floats, ends: Floats, placed: Bools, near: Integers) -> None:
+    """Put -1 in `near`, which has each end's nearest atoms first, for those behind a placed one.
+
+    An atom that sits on the end blocks nothing, since it will have left.
+    """
     for end in range(len(ends)):
-        for k in range(near.shape[1]):
+        for k in range(near.shape[1] - 1, 0, -1):
             for other in near[end, :k]:
                 length = offset = along = 0.0
                 for axis in range(3):
@@ -130,5 +138,5 @@ def _strike_blocked(
                     aside = starts[other, axis] - ends[end, axis]
                     length, offset, along = length + way**2, offset + aside**2, along + way * aside
                 if placed[other] and offset >= 1 and along > 0 and offset - along**2 / length < 1:
-                    clear[end, k] = False
+                    near[end, k] = -1
                     break

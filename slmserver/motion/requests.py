@@ -8,7 +8,9 @@ from slmserver.keys import Array, Flag, Keys, Whole
 from slmserver.motion.plan import FADE_FRAMES
 
 
-class Motion(Keys):
+class MotionKeys(Keys):
+    """These keys are common to `move` and `rearrange`."""
+
     amplitudes: Array = None
     step_um: float | None = Field(default=None, ge=1e-9)
     profile: Literal["linear", "minimum_jerk"] = "linear"
@@ -19,12 +21,16 @@ class Motion(Keys):
     within_layers: Flag = False
 
 
-class Move(Motion):
+class MoveKeys(MotionKeys):
+    """These keys say where a `move` takes the traps."""
+
     positions_um: Array = None
     ids: Array = None
 
 
-class Rearrange(Motion):
+class RearrangeKeys(MotionKeys):
+    """These keys say which atoms a `rearrange` has, and which targets it fills."""
+
     occupied: Array = None
     target_um: Array = None
     partial: Flag = False

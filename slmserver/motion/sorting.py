@@ -5,39 +5,35 @@ from dataclasses import dataclass
 import numpy as np
 
 from slmserver.arrays import Floats, Integers
-from slmserver.motion.approach import closest_approach
+from slmserver.interruption import checkpoint
+from slmserver.motion.approach import meeting_pairs
 from slmserver.motion.assignment import assign, ever_shorter
 from slmserver.motion.paths import PlanError
 
 
 @dataclass(frozen=True)
 class Sites:
-    """Atoms or targets. An atom may fill only a target of its own species and layer."""
+    """Sites are atoms or targets. An atom fills only a target of its own species and plane."""
 
     positions_um: Floats
     species: Integers
-    layers: Integers
-
-    @property
-    def plain(self) -> bool:
-        """With no species or layers to tell apart, which is the case that must be quickest."""
-        return not (np.count_nonzero(self.species) or np.count_nonzero(self.layers))
+    planes: Integers
 
     def __len__(self) -> int:
         return len(self.positions_um)
 
     def __getitem__(self, rows: Integers) -> "Sites":
-        return Sites(self.positions_um.take(rows, axis=0), self.species[rows], self.layers[rows])
+        return Sites(self.positions_um.take(rows, axis=0), self.species[rows], self.planes[rows])
 
     def __add__(self, other: "Sites") -> "Sites":
         pairs = zip(vars(self).values(), vars(other).values(), strict=True)
         return Sites(*map(np.concatenate, pairs))
 
 
-def in_layers(
+def in_planes(
     places_um: list[Floats], species: list[Integers | None], gap_um: float | None = None
 ) -> list[Sites]:
-    """Sites whose layers are numbered alike. A gap in z of over `gap_um` begins a new one."""
+    """Return sites whose planes are numbered alike. A gap in z over `gap_um` begins a new one."""
     bottoms_um: Floats = np.empty(0)
     if gap_um is not None:
         levels_um = np.unique(np.concatenate([at_um[:, 2] for at_um in places_um]))
@@ -55,22 +51,21 @@ def in_layers(
 def sort_atoms(
     atoms: Sites, targets: Sites, partial: bool = False, apart_um: Floats | None = None
 ) -> tuple[Integers, Integers]:
-    """The targets that get filled, in order, and the atom of each.
+    """Return the targets that get filled, in order, and the atom of each.
 
     With `partial`, too few atoms fill the targets nearest to the targets' centre. With `apart_um`,
     a distance in x, y and z, the longest move is cut for as long as the paths stay that far apart.
     """
-    if len(atoms) >= len(targets) and apart_um is None and atoms.plain and targets.plain:
+    groups = atoms.species, atoms.planes, targets.species, targets.planes
+    if len(atoms) >= len(targets) and apart_um is None and not any(map(np.count_nonzero, groups)):
         return np.arange(len(targets)), assign(atoms.positions_um, targets.positions_um)
     chosen, left = np.full(len(targets), -1), np.ones(len(targets), bool)
     while left[first := int(left.argmax())]:
-        have, want = (
-            np.flatnonzero(
-                (sites.species == targets.species[first]) & (sites.layers == targets.layers[first])
-            )
-            for sites in (atoms, targets)
-        )
+        species, plane = targets.species[first], targets.planes[first]
+        have = np.flatnonzero((atoms.species == species) & (atoms.planes == plane))
+        want = np.flatnonzero((targets.species == species) & (targets.planes == plane))
         left[want] = False
+        checkpoint()
         if len(have) < len(want):
             if not partial:
                 raise _too_few(len(have), len(want), _group(atoms + targets, len(atoms) + first))
@@ -79,9 +74,8 @@ def sort_atoms(
             want = want[np.argsort(distances_um, kind="stable")[: len(have)]]
         if len(want):
             ends_um = atoms[have].positions_um, targets[want].positions_um
-            chosen[want] = have[
-                assign(*ends_um) if apart_um is None else _short(*ends_um, apart_um)
-            ]
+            best = assign(*ends_um) if apart_um is None else _short(*ends_um, apart_um)
+            chosen[want] = have[best]
     filled = np.flatnonzero(chosen >= 0)
     if not len(filled):
         raise _too_few(0, len(targets), "")
@@ -91,16 +85,15 @@ def sort_atoms(
 def _short(atoms_um: Floats, targets_um: Floats, apart_um: Floats) -> Integers:
     best, *shorter = ever_shorter(atoms_um, targets_um)
     for chosen in reversed(shorter):
-        ends = atoms_um[chosen] / apart_um, targets_um / apart_um
-        if closest_approach(*ends, moving_only=True, within=1).distance >= 1:
+        if not len(meeting_pairs(atoms_um[chosen] / apart_um, targets_um / apart_um, 1)):
             return chosen
     return best
 
 
 def _group(sites: Sites, row: int) -> str:
     species = f" of species {sites.species[row]}" * bool(sites.species.any())
-    layer = f" in the layer at z = {sites.positions_um[row, 2]:g} um" * bool(sites.layers.any())
-    return species + layer
+    plane = f" in the layer at z = {sites.positions_um[row, 2]:g} um" * bool(sites.planes.any())
+    return species + plane
 
 
 def _too_few(atoms: int, targets: int, which: str) -> PlanError:

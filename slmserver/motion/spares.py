@@ -6,12 +6,13 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from slmserver.arrays import Bools, Floats, Integers
+from slmserver.interruption import checkpoint
 from slmserver.motion.paths import Clearance, PlanError
 from slmserver.motion.sorting import Sites, sort_atoms
 
 
 def resting_places(spare: Sites, sites: Sites, targets_um: Floats, clearance: Clearance) -> Sites:
-    """A place for each spare atom: the nearest of the `sites` that are out of the targets' way.
+    """Return for each spare atom the nearest of the `sites` that are out of the targets' way.
 
     That is as far from them as they are from each other, up to two spacings of the sites. It is
     also far enough for straight paths, which may pass sqrt(2) times nearer than they end.
@@ -20,10 +21,10 @@ def resting_places(spare: Sites, sites: Sites, targets_um: Floats, clearance: Cl
     pitch_um = max(_spacing_um(sites.positions_um, 0.0), *least_um[:2])
     gap_um = np.maximum(min(_spacing_um(targets_um, pitch_um), 2 * pitch_um), least_um)
     places = sites[np.flatnonzero(_beyond(sites.positions_um, targets_um, gap_um))]
-    places, waiting = (Sites(s.positions_um, 0 * s.species, s.layers) for s in (places, spare))
-    for layer in np.unique(spare.layers):
-        here = spare.layers == layer
-        if (short := here.sum() - np.sum(places.layers == layer)) > 0:
+    places, waiting = (Sites(s.positions_um, 0 * s.species, s.planes) for s in (places, spare))
+    for plane in np.unique(spare.planes):
+        here = spare.planes == plane
+        if (short := here.sum() - np.sum(places.planes == plane)) > 0:
             taken_um = np.vstack(
                 [places.positions_um, clearance.parking_um, *clearance.avoid_um.values()]
             )
@@ -36,9 +37,9 @@ def resting_places(spare: Sites, sites: Sites, targets_um: Floats, clearance: Cl
             ]
             if len(new_um) < short:
                 raise PlanError("bad_traps", f"keep_spare: there is no room for {len(spare)} atoms")
-            places += Sites(new_um, np.zeros(len(new_um), int), np.full(len(new_um), layer))
+            places += Sites(new_um, np.zeros(len(new_um), int), np.full(len(new_um), plane))
     chosen: Integers = sort_atoms(places, waiting)[1]
-    return Sites(places.positions_um[chosen], spare.species, spare.layers)
+    return Sites(places.positions_um[chosen], spare.species, spare.planes)
 
 
 def _spacing_um(points_um: Floats, alone_um: float) -> float:
@@ -48,12 +49,13 @@ def _spacing_um(points_um: Floats, alone_um: float) -> float:
 
 
 def _beyond(points_um: Floats, others_um: Floats, gap_um: Floats) -> Bools:
+    checkpoint()
     distances = KDTree(others_um / gap_um).query(points_um / gap_um, distance_upper_bound=0.99)[0]
     return np.isinf(distances)
 
 
 def _lattice(atoms_um: Floats, pitch_um: float, margin: int) -> Floats:
-    """A square one through the first atom, that goes `margin` sites beyond them all."""
+    """Return a square lattice through the first atom, which goes `margin` sites beyond them all."""
     offsets = (atoms_um - atoms_um[0])[:, :2] / pitch_um
     low, high = np.floor(offsets.min(axis=0)) - margin, np.ceil(offsets.max(axis=0)) + margin
     steps = np.mgrid[low[0] : high[0] + 1, low[1] : high[1] + 1, :1]

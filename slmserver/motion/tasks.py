@@ -13,12 +13,12 @@ from slmserver.optics import Optics
 
 STEP_UM = 0.1  # the paper's
 
-# For each layer: z in um, then the loading array's side, spacing in um and filling.
-_LAYERS = {
-    "2d": [(0.0, 36, 5.0, 0.79)],
-    "3d": [(-30.0, 33, 6.0, 0.94), (0.0, 34, 5.0, 0.89), (30.0, 35, 4.0, 0.84)],
+# For each plane's z in um: the loading array's side, spacing in um and filling.
+_PLANES = {
+    "2d": {0.0: (36, 5.0, 0.79)},
+    "3d": {-30.0: (33, 6.0, 0.94), 0.0: (34, 5.0, 0.89), 30.0: (35, 4.0, 0.84)},
 }
-TASKS = (*_LAYERS, "interlayer")  # the paper's, on the default optics
+TASKS = (*_PLANES, "interlayer")  # the paper's, on the default optics
 
 # The default panel, imaged onto an objective of NA 0.5: spots of 1 um in a field of 832 um.
 LAB_OPTICS = Optics(wavelength_nm=813.0, focal_length_mm=17.4, beam_radius_mm=7.0)
@@ -32,22 +32,27 @@ PAPER_MS = {"2d": 1.932, "3d": 4.252, "interlayer": 1.258}
 
 
 class Task(NamedTuple):
+    """A task is a move, given frame by frame."""
+
     frames_um: Floats  # (frames, traps, 3)
     amplitudes: Floats
 
 
 class Shot(NamedTuple):
+    """A shot is a loaded array, and the targets that it is to fill."""
+
     sites_um: Floats
     occupied: Bools
     targets_um: Floats
 
 
 def task_optics(name: str) -> Optics:
+    """Return the optics that a task is meant for."""
     return LAB_OPTICS if name in LAB_TASKS else Optics()
 
 
 def make_task(name: str, seed: int = 0) -> Task:
-    """`seed` decides which sites are loaded, or the interlayer task's depths."""
+    """Return a task. `seed` decides which sites are loaded, or the interlayer task's depths."""
     rng = np.random.default_rng(seed)
     if name in LAB_TASKS:
         sites_um, occupied, targets_um = lab_shot(name, seed)
@@ -55,13 +60,16 @@ def make_task(name: str, seed: int = 0) -> Task:
     if name == "interlayer":
         task = _straight(*_interlayer_moves(), STEP_UM)
         return task._replace(amplitudes=rng.uniform(0.5, 1.5, len(task.amplitudes)) ** 0.5)
-    layers = [_sorted_layer(rng, *layer, square(32, 5.0, layer[0])) for layer in _LAYERS[name]]
-    start_um, end_um = np.concatenate(layers, axis=1)
+    moves = [
+        _loaded(rng, square(side, spacing_um, z_um), filling, square(32, 5.0, z_um))
+        for z_um, (side, spacing_um, filling) in _PLANES[name].items()
+    ]
+    start_um, end_um = np.concatenate(moves, axis=1)
     return _straight(start_um, end_um, STEP_UM)
 
 
 def lab_shot(name: str, seed: int = 0) -> Shot:
-    """What a lab task starts from and is to fill. Both lattices have a spacing of 5 um."""
+    """Return a lab task's shot. Both lattices have a spacing of 5 um."""
     side, filling, target_side, centre_um = _LAB_ARRAYS[name]
     loaded = np.random.default_rng(seed).choice(side**2, round(filling * side**2), replace=False)
     sites_um, targets_um = (square(n, 5.0) + [centre_um, 0, 0] for n in (side, target_side))
@@ -69,15 +77,16 @@ def lab_shot(name: str, seed: int = 0) -> Shot:
 
 
 def field_filling_task(optics: Optics, target_side: int, seed: int = 0) -> Task:
-    """The 2d task with another number of traps, over as much of these optics' field of view."""
+    """Return the 2d task with another number of traps, over as much of these optics' field."""
     side = math.ceil(target_side * 36 / 32)
     spacing_um = 5.0 * 35 / (side - 1) * optics.field_of_view_um / Optics().field_of_view_um
-    layer = 0.0, side, spacing_um, 0.79, square(target_side, spacing_um)
-    return _straight(*_sorted_layer(np.random.default_rng(seed), *layer), usual_step_um(optics))
+    sites_um, targets_um = square(side, spacing_um), square(target_side, spacing_um)
+    ends_um = _loaded(np.random.default_rng(seed), sites_um, 0.79, targets_um)
+    return _straight(*ends_um, usual_step_um(optics))
 
 
 def square(side: int, spacing_um: float, z_um: float = 0.0) -> Floats:
-    """A centred array, row by row."""
+    """Return a centred square array, row by row."""
     row, column = np.divmod(np.arange(side**2), side)
     offsets = np.column_stack([column, row]) - (side - 1) / 2
     return np.column_stack([offsets * spacing_um, np.full(side**2, z_um)])
@@ -89,17 +98,11 @@ def _straight(start_um: Floats, end_um: Floats, step_um: float) -> Task:
     return Task(start_um + along * (end_um - start_um), np.ones(len(start_um)))
 
 
-def _sorted_layer(
-    rng: np.random.Generator,
-    z_um: float,
-    side: int,
-    spacing_um: float,
-    filling: float,
-    targets_um: Floats,
+def _loaded(
+    rng: np.random.Generator, sites_um: Floats, filling: float, targets_um: Floats
 ) -> tuple[Floats, Floats]:
-    atoms = max(len(targets_um), round(filling * side**2))
-    loaded = rng.choice(side**2, atoms, replace=False)
-    return _assigned(square(side, spacing_um, z_um)[loaded], targets_um)
+    atoms = max(len(targets_um), round(filling * len(sites_um)))
+    return _assigned(sites_um[rng.choice(len(sites_um), atoms, replace=False)], targets_um)
 
 
 def _assigned(atoms_um: Floats, targets_um: Floats) -> tuple[Floats, Floats]:
@@ -109,7 +112,7 @@ def _assigned(atoms_um: Floats, targets_um: Floats) -> tuple[Floats, Floats]:
 
 
 def _interlayer_moves() -> tuple[Floats, Floats]:
-    """The paper gives the two offset 10 x 10 layers. Which traps move is this project's choice."""
+    """The paper gives the two offset 10 x 10 planes. Which traps move is this project's choice."""
     sites_um = np.concatenate([square(10, 5.0, -10.0), square(10, 5.0, 10.0)])
     sites_um[100:, :2] += 2.5
     shift = np.zeros(len(sites_um), int)

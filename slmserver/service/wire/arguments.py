@@ -53,11 +53,11 @@ class NewSequence(Arguments):
     shot: Shot = None
 
 
-class MoveRequest(NewSequence, requests.Move):
+class MoveRequest(NewSequence, requests.MoveKeys):
     """The keys of `move`."""
 
 
-class RearrangeRequest(NewSequence, requests.Rearrange):
+class RearrangeRequest(NewSequence, requests.RearrangeKeys):
     """The keys of `rearrange`."""
 
 
