@@ -71,12 +71,11 @@ def test_spare_atoms_wait_out_of_the_way(target_um, gap_um, on_sites):
         assert closest_um(plan) >= MERGING_UM
 
 
-def test_spare_atoms_keep_their_depths_and_layers():
+def test_spare_atoms_keep_their_layers():
     sites_um = np.vstack([grid(3, 3), grid(3, 3) + [0, 0, 20]]) + CENTRE_UM
     target_um = np.vstack([grid(2, 2), grid(2, 2) + [0, 0, 20]]) + CENTRE_UM
-    keys = {"keep_spare": True, "within_layers": True, "amplitudes": [2] * 8}
+    keys = {"keep_spare": True, "within_layers": True}
     end = rearrange(showing(sites_um), [1] * 18, target_um, **keys).end
-    assert end.amplitudes.tolist() == [2] * 8 + [1] * 10
     np.testing.assert_array_equal(end.positions_um[:, 2], sites_um[end.ids, 2])
 
 
@@ -116,8 +115,10 @@ def test_no_choice_of_straight_paths_moves_fewer_placed_atoms(seed):
     around_um = grid(7, 4) + CENTRE_UM
     around_um = around_um[cdist(around_um, target_um).min(axis=1) > 0]
     start = showing(np.vstack([target_um, rng.permutation(around_um)[:2]]))
+    rounds = Rounds()
+    rounds.add(start, target_um, [None, None])
     occupied = np.append(rng.permutation(6) > 1, [True, True])
-    plan = rearrange(start, occupied, target_um, keep_spare=True)
+    plan = rearrange(start, occupied, target_um, rounds, keep_spare=True)
 
     choices = np.array(list(permutations(np.flatnonzero(occupied))))
     from_um, (i, j) = start.positions_um[choices], np.triu_indices(6, 1)
