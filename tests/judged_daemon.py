@@ -435,7 +435,7 @@ class JudgedDaemon:
         end, unit = self.shown, start.unit_depth(self._light(start))
         carried = end.lit & np.isin(end.ids, start.ids[start.lit])
         depths = self._light()[carried] / end.amplitudes[carried] ** 2 / unit
-        tolerance = DEPTH_TOLERANCE + 2 * self.gain_doubt
+        tolerance = DEPTH_TOLERANCE + 2 * self.gain_doubt + self._tolerance(start) - TOLERANCE
         assert says(warnings, "depth|uniform") or np.all(abs(depths - 1) <= tolerance), (
             f"a move did not hold the depth: it ends at {depths.min():.3f} to {depths.max():.3f}"
         )
@@ -579,7 +579,11 @@ class JudgedDaemon:
     def _judge_uniformity(self, claimed, source, shown=None):
         shown = shown or self.shown
         true = shown.uniformity(self._light(shown))
-        assert abs(claimed - true) <= self._tolerance(shown) + self.gain_doubt, (
+        tolerance = self._tolerance(shown)
+        if tolerance > TOLERANCE:  # scattered light counts for more on a faint trap
+            tolerance *= np.sqrt(np.mean(shown.amplitudes[shown.lit] ** 2))
+            tolerance /= shown.amplitudes[shown.lit].min()
+        assert abs(claimed - true) <= tolerance + self.gain_doubt, (
             f"the uniformity of {source} is untrue {self._where(shown)}: "
             f"{claimed:.3f}, truly {true:.3f}"
         )
@@ -587,7 +591,10 @@ class JudgedDaemon:
     def _judge_warned(self, warnings, source, shown=None):
         shown = shown or self.shown
         true = shown.uniformity(self._light(shown))
-        if true < UNEVEN - self._tolerance(shown) - self.gain_doubt:
+        # A run that stops early warns of crosstalk, so it has no allowance here.
+        if true < UNEVEN - self.gain_doubt - (
+            TOLERANCE if source == "a record" else self._tolerance(shown)
+        ):
             assert says(warnings, "uniform|even"), (
                 f"{source} has no warning of uneven light {self._where(shown)}: "
                 f"{true:.3f} uniform, {warnings}"

@@ -44,6 +44,7 @@ class Judge:
 
     def __init__(self, solver: Solver, start: Frame, plan: Plan) -> None:
         self._start, self._plan, self._frames = start, plan, 0
+        self._has_crosstalk = bool(solver.optics.calibration.crosstalk_px)
         self._first = self._last = Carried(start, rows_of(plan.carried_ids, start.ids), start)
         self._floor = Floor(solver, len(plan.carried_ids))
         self._worst = MoveFigures(efficiency=start.efficiency)
@@ -102,13 +103,14 @@ class Judge:
             warnings.append(
                 f"the traps stray from their depths: uniformity falls to {worst.uniformity:.2f}"
             )
+        uneven = f"the traps end with a uniformity of only {worst.end_uniformity:.3f}"
+        stopped = "the move stopped early, and a move to where they are now evens them out"
         if worst.end_uniformity < EVEN:
             advice = "a move to the same places again may even them out, and if not, make the "
             advice += "pattern less regular"
-            if not is_last:
-                advice = "the move stopped early, and a move to where they are now evens them out"
-            uneven = f"the traps end with a uniformity of only {worst.end_uniformity:.3f}"
-            warnings.append(f"{uneven}; {advice}")
+            warnings.append(f"{uneven}; {advice if is_last else stopped}")
+        elif self._has_crosstalk and not is_last:
+            warnings.append(f"crosstalk makes the traps less even than the figures say; {stopped}")
         if worst.floor < asked - _SLACK:
             warnings.append(
                 f"the floor fell to {worst.floor:.2f}, under the {asked:g} that was asked for; ask "

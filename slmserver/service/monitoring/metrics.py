@@ -48,6 +48,8 @@ def serving_metrics(address: str) -> Iterator[Listener]:
             requests.labels(fields["op"], fields["code"]).inc()
         elif topic == "run":
             runs.labels(fields["outcome"]).inc()
+            if fields["frames_shown"]:  # the frame that stays up counts against the request
+                figures["uniformity"].set(fields["end_uniformity"])
         elif topic == "fault":
             fault.labels(fields["part"]).set(fields["message"] is not None)
 
