@@ -38,7 +38,8 @@ def spoil_the_drive(monkeypatch):
     advance = CpuPropagator.advance
 
     def spoilt(self, rule, last, *more):
-        spots = last.spots._replace(drive=last.spots.drive * float("nan"))
-        return advance(self, rule, last._replace(spots=spots), *more)
+        if last:  # which a single sweep does without
+            last = last._replace(spots=last.spots._replace(drive=last.spots.drive * float("nan")))
+        return advance(self, rule, last, *more)
 
     monkeypatch.setattr(CpuPropagator, "advance", spoilt)

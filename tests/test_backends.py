@@ -207,7 +207,7 @@ def test_traps_in_a_narrow_band_along_x(name, planes):
     optics = OPTICS[name]
     side_um, deep_um = optics.field_of_view_um, 3e3 * optics.spot_width_um[2]
     backend = create_backend("cpu", optics, Calibration())
-    for reach in backend._arranger._reaches or [0.1]:
+    for reach in backend._arranger._highest_tilts or [0.1]:
         positions_um = oracle.scattered(24, 0, (side_um * reach, 0.4 * side_um, 0))
         positions_um[:2, 0] = np.array([-0.999, 0.999]) * reach * side_um
         positions_um[:, 0] += (0.45 - reach) * side_um

@@ -14,6 +14,7 @@ from slmserver.interruption import checkpoint
 from slmserver.motion.planning import Planner
 from slmserver.service.loop import waiters
 from slmserver.solver import Solver
+from slmserver.solver import solver as solver_module
 from slmserver.testing import simulated_rig
 
 START_UM = oracle.grid(3, 2, 20.0)
@@ -250,9 +251,9 @@ def test_a_stream_that_has_started_outlasts_its_deadline(client, peer, monkeypat
 
 
 def test_an_expired_calibrate_is_rolled_back_in_full(slm_rig, client, peer, monkeypatch):
-    real = Solver.calibrate
+    real = solver_module.choose_backend
     with monkeypatch.context() as patch:
-        patch.setattr(Solver, "calibrate", lambda *given: checkpoint() or real(*given))
+        patch.setattr(solver_module, "choose_backend", lambda *given: checkpoint() or real(*given))
         Endless(patch, Solver, "advance")
         request = {"op": "calibrate", "offset_um": [9, 0], "deadline_ms": 1000}
         assert code(peer.ask(request)) == "expired"

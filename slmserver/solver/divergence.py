@@ -32,11 +32,7 @@ class Measurement:
 
     gains: Floats  # those that were showing
     errors: Floats  # the log of each amplitude over its request; NaN if unknown
-
-    @property
-    def spread(self) -> float:
-        """(max - min) / (max + min) of the intensities, each over the one asked for."""
-        return float(np.tanh(np.nanmax(self.errors) - np.nanmin(self.errors)))
+    spread: float  # (max - min) / (max + min) of the intensities, each over the one asked for
 
 
 def divergence_warnings(

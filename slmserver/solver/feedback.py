@@ -20,7 +20,6 @@ class Correction:
     """The outcome of feedback, and what the next on the same traps compares with."""
 
     frame: Frame
-    spread: float  # of the measurement
     warnings: list[str]
     last: Measurement
     best: Measurement
@@ -36,9 +35,11 @@ def correct(
     own frame still has is there to stay, and counts.
     """
     gains = np.ones(len(frame.ids)) if frame.aim.gains is None else frame.aim.gains
-    now = measured = Measurement(gains, _errors(frame, intensities))
+    errors = _errors(frame, intensities)
+    spread = float(np.tanh(np.nanmax(errors) - np.nanmin(errors)))
     if not previous or previous.frame is not frame:
-        now = Measurement(gains, measured.errors - _known_errors(frame, solver.measure(frame)))
+        errors -= _known_errors(frame, solver.measure(frame))
+    now = Measurement(gains, errors, spread)
     known, logs = ~np.isnan(now.errors), np.log(gains)
     steps = -strength * (now.errors[known] - now.errors[known].mean())
     wanted = logs[known] + steps
@@ -49,7 +50,7 @@ def correct(
     if previous and _same_traps(previous.frame, frame):
         warnings += divergence_warnings(frame.positions_um, previous.best, previous.last, now)
         best = min(now, previous.best, key=lambda measurement: measurement.spread)
-    return Correction(solver.solve_again(frame, np.exp(logs)), measured.spread, warnings, now, best)
+    return Correction(solver.solve_again(frame, np.exp(logs)), warnings, now, best)
 
 
 def back_to_best(solver: Solver, frame: Frame, previous: Correction | None) -> Correction:
@@ -57,7 +58,7 @@ def back_to_best(solver: Solver, frame: Frame, previous: Correction | None) -> C
     if previous is None or not _same_traps(previous.frame, frame):
         raise TrapError("best", "these are not the traps of the latest feedback; use clear instead")
     best = previous.best
-    return Correction(solver.solve_again(frame, best.gains), best.spread, [], best, best)
+    return Correction(solver.solve_again(frame, best.gains), [], best, best)
 
 
 def _errors(frame: Frame, intensities: Any) -> Floats:

@@ -104,7 +104,9 @@ class FrameOps:
         elif request.clear and (loading := setup.loading) and loading.aim.gains is not None:
             # With no calibration to its name, it is solved again when it is needed.
             setup.loading = replace(loading, aim=replace(loading.aim, gains=None), calibration="")
-        spread, warnings = (correction.spread, correction.warnings) if correction else (None, [])
+        spread, warnings = (
+            (correction.last.spread, correction.warnings) if correction else (None, [])
+        )
         figures = described(job, self._panel.shown.number, frame, began_s, solved_s)
         job.reply(figures | {"spread": spread, "warnings": [*frame.warnings, *warnings]})
 
