@@ -20,6 +20,7 @@ from slmserver.interruption import checkpoint
 LEAF = 16  # neighbouring atoms that a listing takes or passes over together
 _FEWEST_NEW = 3  # a list with fewer new atoms reaches further the next time
 _PAIRS_A_CHECKPOINT = 500_000
+_PAIRS_AN_ATOM = 4000  # that one search under a cap may try; proving a cap too low takes far more
 _ROOT, _TAKEN = -1, -2  # in `_Search.via`
 _OPTIMAL, _INFEASIBLE = -1, -2  # from `_augment`
 
@@ -81,8 +82,8 @@ def reassign(
 ) -> bool:
     """Give these targets atoms afresh, in this order, so that the assignment is optimal again.
 
-    Only costs under `cap` are allowed, and those within `tie` count as equal. If it cannot be
-    done, the result is false and `pairs` is spoilt.
+    Only costs under `cap` are allowed, and those within `tie` count as equal. If that cannot be
+    done, or the cap makes a search too long, the result is false and `pairs` is spoilt.
     """
     freed = pairs.atom_of_target[targets]
     pairs.target_of_atom[freed[freed >= 0]] = pairs.atom_of_target[targets] = -1
@@ -165,6 +166,8 @@ def _explore(
             if target_of_atom[atom] >= 0 and keys[atom] < goal:
                 size = _rise(search, atom, size)
     while True:
+        if cap < np.inf and tried > _PAIRS_AN_ATOM * count + _PAIRS_A_CHECKPOINT:
+            return -1, tried
         if target >= 0:
             base = search.bases[target]
             if base + lists.unlisted[target] <= now:
