@@ -5,6 +5,8 @@ import pytest
 from scipy.spatial.distance import pdist
 
 import oracle
+from slmserver.interruption import interruptible
+from slmserver.motion import detours, paths
 from slmserver.motion.plan import Plan, PlanError, Style
 from slmserver.motion.tasks import LAB_OPTICS
 from slmserver.solver.traps import Traps
@@ -140,3 +142,42 @@ def test_depths_ramp_along_a_detour():
     changes = np.diff([1, *(pattern.amplitudes[1] for pattern in ramp)])
     assert changes.sum() == pytest.approx(1)
     assert 0 < changes.min() <= changes.max() <= 1 / 40 + 1e-9
+
+
+@pytest.mark.parametrize(
+    ("side", "shuffled", "limit"),
+    [(20, False, 50_000), (32, False, 7500), (32, True, 7500), (100, True, 7500)],
+)
+def test_too_many_meetings_are_refused_before_any_search(monkeypatch, side, shuffled, limit):
+    monkeypatch.delattr(paths, "detours")
+    start_um = grid(side, side)
+    end_um = np.random.default_rng(0).permutation(start_um) if shuffled else start_um[::-1]
+    with pytest.raises(PlanError, match=f"over {limit} pairs.* for {side**2} traps") as refusal:
+        plan(start_um, end_um)
+    assert refusal.value.code == "too_large"
+
+
+def test_the_limit_counts_the_pairs_that_meet(monkeypatch):
+    row_um = grid(10, 1)  # in a reversal, each of the 45 pairs meets
+    monkeypatch.setattr(paths, "_MAX_PAIRS", 45)
+    assert plan(row_um, row_um[::-1]).closest_approach_um >= 1.5 * WIDTHS_UM[0]
+    monkeypatch.setattr(paths, "_MAX_PAIRS", 44)
+    with pytest.raises(PlanError, match="over 44 pairs"):
+        plan(row_um, row_um[::-1])
+
+
+def test_a_search_that_takes_too_much_work_is_refused(monkeypatch):
+    monkeypatch.setattr(detours, "MAX_WORK", 1000)
+    with pytest.raises(PlanError, match="the search for detours is too long") as refusal:
+        plan(grid(10, 1), grid(10, 1)[::-1])
+    assert refusal.value.code == "too_large"
+
+
+def test_an_attempt_passes_checkpoints_and_resumes_after_them(monkeypatch):
+    start_um, checks, real = grid(12, 12), [], detours._push_apart
+    turns = []
+    monkeypatch.setattr(detours, "_push_apart", lambda a, turn: turns.append(turn) or real(a, turn))
+    with interruptible(lambda: checks.append(None)):
+        reversal = plan(start_um, start_um[::-1])
+    assert len(checks) > len(turns) > 2 * turns.count(0)  # attempts were resumed in the middle
+    assert closest(frames_um(reversal) / WIDTHS_UM) >= 1.5

@@ -15,7 +15,9 @@ MERGING = 1.5  # closer than this, two spots that happen to be in phase are one 
 ROOMY = 2.0  # what a detour leaves between traps where it can
 AVOIDING = 3.0  # from a point to avoid, which may be far brighter than a trap
 
-MAX_MEETINGS = 200_000  # pairs of straight paths, beyond which no detours are sought
+# Detours are sought for up to so many pairs of straight paths that meet. A pair takes more work
+# in a large array, where each push disturbs more paths.
+_MAX_PAIRS, _MAX_PAIRS_IF_LARGE, _LARGE_OVER_TRAPS = 50_000, 7_500, 512
 _ADVICE = "move fewer traps at a time, or let rearrange choose which atom goes where"
 
 
@@ -65,8 +67,9 @@ class Clearance:
     def detour(self, ends_um: Floats, ids: Integers, flat: bool) -> tuple[Floats, float | None]:
         """Return corners that pass `check`, and its result. `flat` keeps them out of z."""
         starts, ends = ends_um / self.apart_um
-        if len(meeting_pairs(starts, ends, MAX_MEETINGS + 1)) > MAX_MEETINGS:
-            problem = f"over {MAX_MEETINGS} pairs of straight paths meet, too many for detour"
+        most = _MAX_PAIRS_IF_LARGE if len(ids) > _LARGE_OVER_TRAPS else _MAX_PAIRS
+        if len(meeting_pairs(starts, ends, most + 1)) > most:
+            problem = f"over {most} pairs of paths meet, the limit of detour for {len(ids)} traps"
             raise PlanError("too_large", f"{problem}; {_ADVICE}")
         fixed_um = np.vstack([self.parking_um, *self.avoid_um.values()])
         start_um, end_um = (np.concatenate([at_um, fixed_um]) for at_um in ends_um)
