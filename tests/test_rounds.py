@@ -1,13 +1,15 @@
 """Plans with spare atoms and with species. tests/test_shots.py has the light of such shots."""
 
-from functools import cache
-from itertools import permutations
+from functools import cache, partial
+from itertools import count, permutations
 
 import numpy as np
 import pytest
 from numba.core.dispatcher import Dispatcher
+from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist, pdist
 
+from slmserver.interruption import interruptible
 from slmserver.motion import approach, assignment, augmenting, detours, duals, refilling
 from slmserver.motion.plan import PlanError
 from slmserver.motion.planning import Planner, compile_planner
@@ -79,6 +81,24 @@ def test_spare_atoms_keep_their_layers():
     np.testing.assert_array_equal(end.positions_um[:, 2], sites_um[end.ids, 2])
 
 
+@pytest.mark.parametrize("scale", [1 / 6, 1, 40])
+def test_spare_atoms_are_on_the_scale_of_the_targets(scale):
+    start, target_um = showing(grid(8, 8) + CENTRE_UM), grid(6, 6) + CENTRE_UM
+    start.amplitudes[0] = 2  # a corner, whose atom is spare
+    end = rearrange(start, [1] * 64, target_um, keep_spare=True, amplitudes=[scale] * 36).end
+    np.testing.assert_allclose(end.amplitudes, scale * start.amplitudes[end.ids])
+    assert 0 in end.ids[36:]
+
+
+def test_with_parking_spare_atoms_keep_their_amplitudes():
+    solver = Solver(LAB_OPTICS, backend="direct", hold_efficiency=0.7, parking_um=[[-99, 99, 0]])
+    request = RearrangeKeys(
+        occupied=[1] * 16, target_um=grid(2, 2) + CENTRE_UM, keep_spare=True, amplitudes=[2] * 4
+    )
+    plan, _ = Planner(LAB_OPTICS, request).plan(showing(grid(4, 4) + CENTRE_UM), solver)
+    assert plan.end.amplitudes.tolist() == [2] * 4 + [1] * 12
+
+
 def test_with_no_room_for_the_spare_atoms_the_request_is_refused():
     sites_um, target_um = grid(9, 9, 21.0), grid(5, 5, 42.0)
     with pytest.raises(PlanError, match="keep_spare: there is no room for 56 atoms"):
@@ -134,6 +154,76 @@ def test_a_second_round_with_no_holes_only_drops_the_spare_atoms():
     first = rearrange(showing(sites_um), occupied, target_um, rounds := Rounds(), keep_spare=True)
     second = rearrange(first.end, [1] * 128, target_um, rounds)
     assert (len(second), moved(second), len(second.end.ids)) == (10, set(), 100)
+
+
+@pytest.mark.parametrize(("filling", "first_id"), [(0.6, 0), (0.9, 0), (0.6, 999)])
+def test_targets_listed_first_among_the_sites_make_no_later_round(filling, first_id):
+    sites_um, _, target_um = lab_shot("lab100")
+    start = showing(np.vstack([target_um, sites_um[cdist(sites_um, target_um).min(axis=1) > 0]]))
+    start.ids[0] = first_id
+    occupied = np.random.default_rng(0).random(256) < filling
+    plan = rearrange(start, occupied, target_um, Rounds(), keep_spare=True)
+    costs = cdist(plan.end.positions_um, start.positions_um[occupied], "sqeuclidean")
+    assert np.sum(plan.legs_um**2) == pytest.approx(costs[linear_sum_assignment(costs)].sum())
+
+
+def test_after_a_restart_keep_spare_makes_a_later_round():
+    sites_um, occupied, target_um = lab_shot("lab100")
+    first = rearrange(showing(sites_um), occupied, target_um, keep_spare=True).end
+    second = rearrange(first, np.arange(128) != 44, target_um, keep_spare=True, detour=True)
+    assert len(moved(second)) == 1
+
+
+@pytest.mark.parametrize("floor", [None, 0.6])
+def test_1024_atoms_are_sorted_and_refilled_with_detours(floor):
+    sites_um, occupied, target_um = lab_shot("lab1024")
+    keys = {"rounds": Rounds(), "detour": True, "floor": floor}
+    first = rearrange(showing(sites_um), occupied, target_um, keep_spare=True, **keys).end
+    left = np.random.default_rng(0).random(len(first.ids)) > 0.03
+    second = rearrange(first, left, target_um, **keys)
+    assert len(moved(second)) == np.sum(~left[:1024])
+    assert second.closest_approach_um >= MERGING_UM
+
+
+@pytest.mark.parametrize("keys", [{}, {"floor": 0.6}, {"detour": True}])
+def test_a_round_can_be_stopped_at_any_checkpoint_and_is_then_not_remembered(keys):
+    sites_um, occupied, target_um = lab_shot("lab100")
+    first = rearrange(showing(sites_um), occupied, target_um, keep_spare=True).end
+    for start, loaded in (showing(sites_um), occupied), (first, np.arange(128) % 20 != 4):
+        round_ = partial(rearrange, start, loaded, target_um, keep_spare=True, **keys)
+        checks, rounds = count(), Rounds()
+        with interruptible(checks.__next__):
+            end = round_().end
+        assert (total := next(checks)) >= 4
+        for passed in range(total):
+            with interruptible(list(range(passed)).pop), pytest.raises(IndexError):
+                round_(rounds=rounds)
+        assert not rounds.ended_in(end, target_um)
+        np.testing.assert_array_equal(round_().end.ids, end.ids)
+
+
+@pytest.mark.parametrize("detour", [False, True])
+def test_later_rounds_without_species_keep_those_of_the_first(detour):
+    sites_um, target_um = grid(10, 10) + CENTRE_UM, grid(2, 2) + CENTRE_UM
+    species, wanted = np.random.default_rng(0).choice([87, 133], 100), [87, 133, 133, 87]
+    keys = {"rounds": Rounds(), "keep_spare": True, "detour": True}
+    loaded = np.random.default_rng(1).random(100) < 0.3
+    kinds = {"species": species, "target_species": wanted}
+    end = rearrange(showing(sites_um), loaded, target_um, **keys, **kinds).end
+    for hole in range(4):
+        left = np.arange(len(end.ids)) != hole
+        end = rearrange(end, left, target_um, **keys | {"detour": detour}).end
+        assert species[end.ids[:4]].tolist() == wanted
+    with pytest.raises(PlanError, match="0 atoms for 2 targets of species 87"):
+        rearrange(end, species[end.ids] == 133, target_um, **keys)
+
+
+def test_species_that_a_later_round_gives_replace_those_of_the_first():
+    start, target_um = showing(grid(3, 1) + CENTRE_UM), [[60, 20, 0]]
+    keys = {"rounds": Rounds(), "keep_spare": True, "detour": True, "target_species": [87]}
+    first = rearrange(start, [1] * 3, target_um, species=[133, 87, 133], **keys).end
+    second = rearrange(first, [0, 1, 1], target_um, species=[None, 133, 87], **keys).end
+    assert second.ids[0] == first.ids[2]
 
 
 @pytest.mark.parametrize("centre_um", [CENTRE_UM, 0])
