@@ -194,7 +194,8 @@ def test_a_round_can_be_stopped_at_any_checkpoint_and_is_then_not_remembered(key
         checks, rounds = count(), Rounds()
         with interruptible(checks.__next__):
             end = round_().end
-        assert (total := next(checks)) >= 4
+        total = next(checks)
+        assert total >= 4
         for passed in range(total):
             with interruptible(list(range(passed)).pop), pytest.raises(IndexError):
                 round_(rounds=rounds)

@@ -12,7 +12,7 @@ _PAIRS_A_CHECKPOINT = 300_000
 
 
 class Approach(NamedTuple):
-    """Two traps at their closest."""
+    """An approach describes two traps at their closest."""
 
     distance: float  # infinite if there is no pair
     first: int

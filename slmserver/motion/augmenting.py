@@ -26,7 +26,7 @@ _OPTIMAL, _INFEASIBLE = -1, -2  # from `_augment`
 
 
 class Assignment(NamedTuple):
-    """The pairs so far, with -1 for none, and the dual variables that prove them optimal."""
+    """An assignment holds the pairs so far, with -1 for none, and duals that prove them optimal."""
 
     duals: Floats  # of each atom
     target_of_atom: Integers
@@ -35,7 +35,7 @@ class Assignment(NamedTuple):
 
 
 class Candidates(NamedTuple):
-    """The list of atoms that each target considers."""
+    """Candidates are the atoms that each target considers, as one list a target."""
 
     atoms: Integers  # all the lists, end to end
     costs: Floats
@@ -46,7 +46,7 @@ class Candidates(NamedTuple):
 
 
 class Leaves(NamedTuple):
-    """The leaves of a k-d tree of the atoms, from which lists are made for squared distances.
+    """Leaves are the smallest boxes of the atoms' k-d tree, from which the lists are made.
 
     With duals that slope by g over a leaf, |a - t|^2 + g.a = |a + g/2 - t|^2 + g.t - g^2/4.
     """
@@ -62,7 +62,7 @@ class Leaves(NamedTuple):
 
 
 class _Search(NamedTuple):
-    """Dijkstra's search. Its items are the atoms, and after them each target's unlisted atoms."""
+    """A search holds Dijkstra's state. Its items are atoms, then each target's unlisted atoms."""
 
     keys: Floats  # each item's distance; an atom's is infinite between searches
     places: Integers  # of each item in the heap, or -1

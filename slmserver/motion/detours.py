@@ -29,11 +29,11 @@ _WORK_A_LEG, _WORK_A_PUSHED_LEG, _WORK_A_CHECKPOINT = 20, 80, 20_000_000
 
 
 class SearchTooLong(Exception):
-    """The search for detours has done `MAX_WORK`."""
+    """This error says that the search for detours has done `MAX_WORK`."""
 
 
 class _Attempt(NamedTuple):
-    """The paths, as one attempt has bent them so far."""
+    """An attempt holds the paths, as they have been bent so far."""
 
     paths: Floats  # N x corners x 3
     scales: Floats  # N x 3: one over each trap's clearance

@@ -22,7 +22,7 @@ _RANGE = 150.0  # of an exponent, so that products stay within a double's range
 
 
 class _Grid(NamedTuple):
-    """The density of some points, on a grid over their box."""
+    """A grid holds the density of some points, over their box."""
 
     shape: Integers
     origin: Floats

@@ -24,7 +24,7 @@ _FADES = (2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
 
 
 def keep_floor(plan: Plan, floor: float, solver: Solver, limits: Style) -> Plan:
-    """The plan at the pace for a floor, within the longest step and shortest fade of `limits`.
+    """Return the plan paced for a floor, within the longest step and shortest fade of `limits`.
 
     Raises PlanError if no pace is slow enough.
     """
@@ -63,14 +63,15 @@ def _expected(dip: float, flicker: Flicker) -> float:
 def _longest_step_um(
     leg_um: Floats, plan: Plan, floor: float, optics: Optics, flicker: Flicker
 ) -> tuple[float, float]:
-    """And the floor that it holds."""
-    widths, amplitudes = spacing.in_spot_widths(optics, leg_um).max(), plan.moving_amplitudes
+    """Return the longest step along a leg for this floor, and the floor that it holds."""
+    widths = spacing.in_spot_widths(optics, leg_um).max()
+    amplitudes = (plan.departing.amplitudes + plan.arriving.amplitudes) / 2
     if not widths:
         return math.inf, 1.0
     # Traps that go the same way turn each pixel round and round, so spare range saves few wraps.
     together = np.sum(leg_um.mean(axis=0) ** 2) / np.mean(np.sum(leg_um**2, axis=1))
     model = flicker.with_wraps_back(together**2 * _WRAPS_BACK)
-    as_a_whole = _keeps_its_shape(plan.moving_from_um, leg_um)
+    as_a_whole = _keeps_its_shape(plan.departing.positions_um, leg_um)
     count = len(plan.carried_ids)
     deeper = 1 + _DEEPER_FOR_ONE_TRAP / count + _DEEPER_AS_A_WHOLE * as_a_whole
     deeper += _DEEPER_FOR_A_PAIR * (2 / count) ** 3 * (count > 1)
@@ -98,14 +99,14 @@ def _longest_step_um(
 
 
 def _keeps_its_shape(from_um: Floats, leg_um: Floats) -> bool:
-    """Whether the leg only shifts, turns or stretches the pattern, so that a lattice stays one."""
+    """Say whether the leg only shifts, turns or stretches the pattern, so a lattice stays one."""
     places = np.column_stack([from_um, np.ones(len(from_um))])
     fit = np.linalg.pinv(np.einsum("ni,nj->ij", places, places)) @ (places.T @ leg_um)
     return len(places) > 3 and np.abs(places @ fit - leg_um).max() < 0.01 * np.abs(leg_um).max()
 
 
 def _while_fading(plan: Plan, frames: int, flicker: Flicker) -> float:
-    """The worst of the frames in which the other traps are going out or coming up."""
+    """Return the floor of the frames in which the other traps are going out or coming up."""
     worst = 1.0
     for pattern in (plan.start, plan.end):
         kept = np.isin(pattern.ids, plan.carried_ids)

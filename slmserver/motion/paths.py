@@ -46,7 +46,7 @@ class Clearance:
 
     @property
     def box_um(self) -> Floats:
-        """The low and the high corner of the field of view."""
+        """Return the low and the high corner of the field of view."""
         return np.outer([-1, 1], self._optics.limits_um * (1 - 1e-9)) - self._optics.offset_um
 
     def check(self, corners_um: Floats, ids: Integers) -> float | None:

@@ -28,7 +28,7 @@ _GENTLY = np.array([1.25, 0.7, 0.3])
 
 @dataclass(frozen=True, kw_only=True)
 class Style:
-    """How a plan goes from its start to its end."""
+    """A style says how a plan goes from its start to its end."""
 
     step_um: float | None = None  # the longest step of any trap; None for about half a spot width
     profile: str = "linear"
@@ -41,12 +41,12 @@ class Style:
 
 
 def usual_step_um(optics: Optics) -> float:
-    """The step of a move that names none, which is about half a spot width."""
+    """Return the step of a move that names none, which is about half a spot width."""
     return float(f"{0.53 * optics.spot_width_um.min():.2g}")
 
 
 class Plan:
-    """The patterns after `start`, of which the last is `end`. Traps are told apart by id.
+    """A plan yields the patterns after `start`, the last being `end`. Ids tell the traps apart.
 
     Raises PlanError if no lit trap stays, or if two would meet, parking spots included. With
     `style.detour`, paths also keep clear of the points in `avoid_um`, whose keys name them.
@@ -65,16 +65,17 @@ class Plan:
         rows = rows_of(end.ids, start.ids)
         self._kept = (rows >= 0).nonzero()[0]
         self._origin = rows[self._kept]
-        self._first, self._last = _rows(start, self._origin), _rows(end, self._kept)
-        ids = self._last.ids
+        first, last = _rows(start, self._origin), _rows(end, self._kept)
+        #: The traps that stay, before and after they move, in the same order.
+        self.departing, self.arriving, ids = first, last, last.ids
         #: The traps that are lit from start to end, and so may carry atoms.
-        self.carried_ids: Integers = ids[(self._first.amplitudes > 0) & (self._last.amplitudes > 0)]
+        self.carried_ids: Integers = ids[(first.amplitudes > 0) & (last.amplitudes > 0)]
         if not len(self.carried_ids):
             raise PlanError("bad_traps", "ids: no lit trap keeps its id; use set_traps for that")
 
         avoided_um = avoid_um if avoid_um and style.detour else {}
         clearance = Clearance(optics, style.min_distance_um, parking_um, avoided_um)
-        self._corners_um = np.array([self._first.positions_um, self._last.positions_um])
+        self._corners_um = np.array([first.positions_um, last.positions_um])
         try:
             self.closest_approach_um = clearance.check(self._corners_um, ids)
         except PlanError as error:
@@ -90,29 +91,19 @@ class Plan:
         self._ways_um = np.array([0.0, *accumulate(lengths_um.max(axis=1))])  # of the longest
         self._pace(optics)
 
-    @property
-    def moving_amplitudes(self) -> Floats:
-        """The amplitudes of the traps that stay, half-way through the move."""
-        return (self._first.amplitudes + self._last.amplitudes) / 2
-
-    @property
-    def moving_from_um(self) -> Floats:
-        """Where the traps that stay begin."""
-        return self._first.positions_um
-
     def paced(self, optics: Optics, style: Style) -> "Plan":
-        """The same paths, with the step and the fades of this style."""
+        """Return a plan with the same paths, and the step and the fades of this style."""
         (plan := copy(self)).style = style
         plan._pace(optics)
         return plan
 
     def _pace(self, optics: Optics) -> None:
-        style, start, end, ids = self.style, self.start, self.end, self._last.ids
+        style, start, end, ids = self.style, self.start, self.end, self.arriving.ids
         self.step_um = style.step_um or usual_step_um(optics)
         steps = PROFILES[style.profile][1] * self._ways_um[-1] / self.step_um
         self._fading_out = style.fade_frames * (len(ids) < len(start.ids))
         self._fading_in = style.fade_frames * (len(ids) < len(end.ids))
-        ramp = style.fade_frames * (self._first.amplitudes != self._last.amplitudes).any()
+        ramp = style.fade_frames * (self.departing.amplitudes != self.arriving.amplitudes).any()
         if max(steps, ramp) + self._fading_out + self._fading_in > MAX_FRAMES:
             raise PlanError("too_large", f"the move needs over {MAX_FRAMES} frames; raise step_um")
         least = not (self._fading_out or self._fading_in)
@@ -130,7 +121,7 @@ class Plan:
         return self._fading_out + self._moving + self._fading_in
 
     def __iter__(self) -> Iterator[Traps]:
-        start, first, last, end = self.start, self._first, self._last, self.end
+        start, first, last, end = self.start, self.departing, self.arriving, self.end
         for frame in range(1, self._fading_out):
             yield _dimmed(start, self._origin, 1 - frame / self._fading_out)
         if self._fading_out:
@@ -142,20 +133,20 @@ class Plan:
             yield _dimmed(end, self._kept, frame / self._fading_in)
 
     def nearest_to(self, point_um: Floats) -> tuple[float, int]:
-        """How near in um, between frames too, any trap that stays comes to a point, and its id."""
+        """Return how near in um any trap that stays comes to a point, at any time, and its id."""
         distances_um = distances_from(self._corners_um, point_um)
-        return float(distances_um.min()), int(self._last.ids[distances_um.argmin()])
+        return float(distances_um.min()), int(self.arriving.ids[distances_um.argmin()])
 
     def _corner_times(self) -> Floats:
-        """From 0 to 1, as the profile runs through the whole way."""
+        """Return the time of each corner, from 0 to 1, as the profile runs through the way."""
         if len(self._ways_um) == 2:
             return np.array([0.0, 1.0])
         times, profile = np.linspace(0, 1, 4097), PROFILES[self.style.profile][0]
         return np.interp(self._ways_um / self._ways_um[-1], profile(times), times)
 
     def _moved(self) -> Iterator[Traps]:
-        """Each corner is a frame, so that no step leaves the paths that were checked."""
-        first, last, profile = self._first, self._last, PROFILES[self.style.profile][0]
+        """Yield the moving frames. Each corner is one, so that no step leaves the checked paths."""
+        first, last, profile = self.departing, self.arriving, PROFILES[self.style.profile][0]
         ramp = last.amplitudes - first.amplitudes
         ramps = ramp.any()
         for leg, marks in enumerate(self._marks):
@@ -169,7 +160,7 @@ class Plan:
 
 
 def _eased(marks: Floats) -> Floats:
-    """With shorter steps at the end."""
+    """Return the marks with shorter steps at the end."""
     near = 1 - _GENTLY * (1 - marks[-2])
     first = max(len(marks) - 2, 1)
     return np.concatenate([marks[:first], near[near > marks[first - 1]], [1.0]])

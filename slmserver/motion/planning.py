@@ -104,7 +104,7 @@ class Planner:
 def _zeroth_order_warnings(optics: CalibratedOptics, plan: Plan) -> list[str]:
     if optics.calibration.fill_factor is None:
         return []
-    if at_the_end := review.check_zeroth_order(optics, Traps(*plan.end)):
+    if at_the_end := review.check_zeroth_order(optics, plan.end):
         return at_the_end
     distance_um, trap_id = plan.nearest_to(-optics.offset_um)
     if distance_um >= review.ZEROTH_ORDER_REACH * optics.spot_width_um.min():
