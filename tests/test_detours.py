@@ -146,15 +146,24 @@ def test_depths_ramp_along_a_detour():
 
 @pytest.mark.parametrize(
     ("side", "shuffled", "limit"),
-    [(20, False, 50_000), (32, False, 7500), (32, True, 7500), (100, True, 7500)],
+    [(20, False, 50_000), (32, False, 50_000), (32, True, 7500), (100, True, 50_000)],
 )
 def test_too_many_meetings_are_refused_before_any_search(monkeypatch, side, shuffled, limit):
     monkeypatch.delattr(paths, "detours")
     start_um = grid(side, side)
     end_um = np.random.default_rng(0).permutation(start_um) if shuffled else start_um[::-1]
-    with pytest.raises(PlanError, match=f"over {limit} pairs.* for {side**2} traps") as refusal:
+    with pytest.raises(PlanError, match=f"over {limit} pairs") as refusal:
         plan(start_um, end_um)
     assert refusal.value.code == "too_large"
+
+
+def test_rows_that_meet_only_themselves_have_the_higher_limit(monkeypatch):
+    def search(*arguments):
+        raise TimeoutError
+
+    monkeypatch.setattr(paths, "detours", search)  # which would take seconds
+    with pytest.raises(TimeoutError):
+        plan(grid(32, 32), grid(32, 32) * [-1, 1, 1])  # 32 x 496 pairs
 
 
 def test_the_limit_counts_the_pairs_that_meet(monkeypatch):

@@ -4,6 +4,8 @@ import math
 from itertools import pairwise
 
 import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 
 from slmserver.arrays import Floats, Integers
 from slmserver.motion.approach import closest_approach, distances_from, meeting_pairs
@@ -16,8 +18,8 @@ ROOMY = 2.0  # what a detour leaves between traps where it can
 AVOIDING = 3.0  # from a point to avoid, which may be far brighter than a trap
 
 # Detours are sought for up to so many pairs of straight paths that meet. A pair takes more work
-# in a large array, where each push disturbs more paths.
-_MAX_PAIRS, _MAX_PAIRS_IF_LARGE, _LARGE_OVER_TRAPS = 50_000, 7_500, 512
+# where such pairs link many traps into one cluster, as each push then disturbs more paths.
+_MAX_PAIRS, _MAX_PAIRS_IF_LINKED, _MAX_CLUSTER = 50_000, 7_500, 512
 _ADVICE = "move fewer traps at a time, or let rearrange choose which atom goes where"
 
 
@@ -67,9 +69,13 @@ class Clearance:
     def detour(self, ends_um: Floats, ids: Integers, flat: bool) -> tuple[Floats, float | None]:
         """Return corners that pass `check`, and its result. `flat` keeps them out of z."""
         starts, ends = ends_um / self.apart_um
-        most = _MAX_PAIRS_IF_LARGE if len(ids) > _LARGE_OVER_TRAPS else _MAX_PAIRS
-        if len(meeting_pairs(starts, ends, most + 1)) > most:
-            problem = f"over {most} pairs of paths meet, the limit of detour for {len(ids)} traps"
+        pairs, most = meeting_pairs(starts, ends, _MAX_PAIRS + 1), _MAX_PAIRS
+        if _MAX_PAIRS_IF_LINKED < len(pairs) <= most:
+            links = coo_array((np.ones(len(pairs)), pairs.T), (len(ids), len(ids)))
+            if np.bincount(connected_components(links)[1]).max() > _MAX_CLUSTER:
+                most = _MAX_PAIRS_IF_LINKED
+        if len(pairs) > most:
+            problem = f"over {most} pairs of straight paths meet, too many for detour"
             raise PlanError("too_large", f"{problem}; {_ADVICE}")
         fixed_um = np.vstack([self.parking_um, *self.avoid_um.values()])
         start_um, end_um = (np.concatenate([at_um, fixed_um]) for at_um in ends_um)
