@@ -50,15 +50,25 @@ def distances_from(corners: Floats, point: Floats) -> Floats:
 
 
 def _sorted(start: Floats, end: Floats) -> tuple[Floats, Integers]:
-    """Return both ends as 2 x 3 x N, sorted for `_scan`, and the paths' order.
-
-    The first axis is that along which the paths are most spread out, for their lengths.
-    """
+    """Return both ends as 2 x 3 x N, with the least crowded axis first, and the paths' order."""
     ends = np.array([start.T, end.T], float, order="C")
-    lengths, spreads = np.abs(ends[1] - ends[0]).sum(axis=1), np.ptp(ends[0], axis=1)
-    ends = ends.take((-spreads / (lengths + len(start))).argsort(), axis=1)
+    ends = ends.take(sorted(range(3), key=_crowding(ends).__getitem__), axis=1)
     order = np.minimum(ends[0, 0], ends[1, 0]).argsort()
     return ends.take(order, axis=2), order
+
+
+@in_place
+def _crowding(ends: Floats) -> tuple[float, float, float]:
+    """Return for each axis the paths' lengths over their spread."""
+
+    def along(axis: int) -> float:
+        low, high, length = np.inf, -np.inf, 0.0
+        for i in range(ends.shape[2]):
+            low, high = min(low, ends[0, axis, i]), max(high, ends[0, axis, i])
+            length += abs(ends[1, axis, i] - ends[0, axis, i]) + 1
+        return length / (high - low + 1e-9)
+
+    return along(0), along(1), along(2)
 
 
 @in_place
