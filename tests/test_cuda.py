@@ -149,7 +149,7 @@ def test_the_fastest_is_chosen(gpu, monkeypatch, frame_ms, name, chosen):
     ("old", "new", "reason"),
     [
         ("0.951056516f", "0.94f", "the field of its mask differs"),
-        ("= greys[column];", "= greys[column] / 2;", "the field of its mask differs"),
+        ("] = greys[column];", "] = greys[column] / 2;", "the field of its mask differs"),
         ("staged[trap - first] * grating", "staged[trap - first] * grating * 0.0f", "differs"),
         ("rsqrtf(intensity + 1e-30f)", "1.0f", "the field of a drive differs"),
         ("row);\n    __syncthreads();", "row);", "differs"),
