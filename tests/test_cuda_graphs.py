@@ -121,7 +121,9 @@ def growing_move(backend, length):
     frames = []
     for count in range(15, 16 + length):
         ones, origin = np.ones(count), np.append(np.arange(count - 1), -1)
-        setpoint = Setpoint(ones / count**0.5, 0 * ones, np.exp(1j * origin**2), ones, ones)
+        setpoint = Setpoint(
+            ones / count**0.5, 0 * ones, np.exp(1j * origin**2), ones, ones, 0 * ones
+        )
         frames.append((SITES_UM[:count] * [1, 1, 0] + 0.01 * count, origin, setpoint))
     positions_um, _, setpoint = frames.pop(0)
     return backend.plan(positions_um).advance(Method(), None, np.full(15, -1), setpoint), frames

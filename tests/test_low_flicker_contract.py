@@ -99,7 +99,7 @@ def test_a_pixel_takes_the_nearest_branch_or_is_held_or_wraps(backend, name, pla
     np.testing.assert_allclose(field, panel.field(mask, positions_um), rtol=0, atol=1e-4)
 
     ones = np.ones(14)
-    setpoint, start = Setpoint(ones, ones, drive, ones, ones), Hologram(last, NO_SPOTS)
+    setpoint, start = Setpoint(ones, ones, drive, ones, ones, 0 * ones), Hologram(last, NO_SPOTS)
     again, spots = light.advance(trial_and_render, start, np.full(14, -1), setpoint)
     np.testing.assert_array_equal(again, mask)
     np.testing.assert_allclose([spots.drive, spots.field], [field, field], rtol=0, atol=1e-6)

@@ -25,6 +25,7 @@ Reply = TypeVar("Reply")
 class MoveOptions(TypedDict, total=False):
     """What `move` and `rearrange` share. None is the same as leaving one out."""
 
+    pattern: str | None  # a saved one to end on, in place of the positions and amplitudes
     step_um: float | None
     profile: Literal["linear", "minimum_jerk"] | None
     fade_frames: int | None
@@ -95,7 +96,7 @@ class Client(Connection):
 
     def move(
         self,
-        positions_um: ArrayLike,
+        positions_um: ArrayLike | None = None,
         amplitudes: ArrayLike | None = None,
         ids: ArrayLike | None = None,
         *,
@@ -113,7 +114,7 @@ class Client(Connection):
     def rearrange(
         self,
         occupied: ArrayLike,
-        target_um: ArrayLike,
+        target_um: ArrayLike | None = None,
         amplitudes: ArrayLike | None = None,
         *,
         partial: bool = False,

@@ -73,6 +73,7 @@ class _Figures:
     max_phase_step_rad: float | None
     uniformity: float | None
     end_uniformity: float | None = None
+    stored_end: bool | None = None
     efficiency: float | None
     depth_given_up: float | None
     warnings: list[str]

@@ -50,6 +50,7 @@ class Setpoint(NamedTuple):
     seed: Complexes  # the phasor or drive to start from, where the last frame gives none
     moving: Floats  # ones, or zeros if the pattern is the last one, at most shifted as a whole
     share: Floats  # the traps' share of the light if there are parking spots; the same for all
+    steer: Floats  # the part of the way from its last phase to its seed's that a lit spot turns
 
 
 class Light(Protocol):
@@ -170,7 +171,7 @@ class RulePropagator(Propagator):
         """Run a rule that needs nothing of the setpoint but this drive, as its seed."""
         zeros, seed = np.zeros(len(drive)), np.ascontiguousarray(drive, complex)
         return self.advance(
-            rule, last, np.full(len(drive), -1), Setpoint(zeros, zeros, seed, zeros, zeros)
+            rule, last, np.full(len(drive), -1), Setpoint(zeros, zeros, seed, zeros, zeros, zeros)
         )
 
 

@@ -29,6 +29,7 @@ _SAME_SOLUTION = 2e-2  # after a frame's iterations on both
 _STRAY_PIXELS, _STRAY_SHARE = 3, 2e-3
 _CHECKED_TRAPS, _TIMED_TRAPS = 30, 1024
 _TIMED_FRAMES = 5
+_STEER = 0.05
 _SHARE = 0.7  # the traps' share of the light, if there is a parking spot
 _START_ITERATIONS, _START_GAIN = 12, 0.6  # a gain of one oscillates when there are few traps
 
@@ -162,6 +163,7 @@ def _problem(optics: Optics, count: int, rule: SolverRule) -> tuple[Floats, Setp
         seed,
         np.ones(count),
         np.full(count, _SHARE),
+        np.full(count, _STEER),
     )
 
 

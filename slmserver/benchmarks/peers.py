@@ -85,7 +85,8 @@ class FinufftFrames:
         self._panel, self._origin = FinufftPanel(optics), np.arange(len(amplitudes))
         amplitudes = amplitudes / np.sqrt(np.sum(amplitudes**2))
         seed = amplitudes * np.exp(2j * np.pi * np.random.default_rng(0).random(len(amplitudes)))
-        self._setpoint = Setpoint(amplitudes, 0 * amplitudes, seed, *np.ones((2, len(seed))))
+        ones = np.ones(len(seed))
+        self._setpoint = Setpoint(amplitudes, 0 * amplitudes, seed, ones, ones, 0 * ones)
         light = FinufftPropagator(self._panel, positions_um)
         self.hologram = light.advance(Method(), None, 0 * self._origin - 1, self._setpoint)
 

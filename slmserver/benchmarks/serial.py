@@ -38,7 +38,7 @@ def _task(name: str, rounds: int, seed: int) -> dict[str, Any]:
         whole_ms.append(1e3 * (time.perf_counter() - began_s))
 
         spots, light = frame.spots, idle.plan(positions_um)
-        setpoint = Setpoint(spots.amplitudes, 0 * ones, spots.drive, ones, ones)
+        setpoint = Setpoint(spots.amplitudes, 0 * ones, spots.drive, ones, ones, 0 * ones)
         began_s = time.perf_counter()
         light.advance(Default(frame.iterations), Hologram(frame.mask, spots), origin, setpoint)
         between_sweeps_ms = 1e3 * (time.perf_counter() - began_s)

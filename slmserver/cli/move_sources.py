@@ -18,6 +18,7 @@ from slmserver.config.tables import Config, blaming, validate
 from slmserver.motion import planning, requests
 from slmserver.motion.frames import solve_plan
 from slmserver.motion.plan import Plan
+from slmserver.motion.steering import fitted_to_end
 from slmserver.optics import calibrated
 from slmserver.solver import Frame, Solver, figures
 from slmserver.solver.crosstalk import blurred_field
@@ -111,6 +112,8 @@ class Lab:
         return _source(start, rest, last.frame + 1, end, [])
 
     def _solved(self, start: Frame, plan: Plan, warnings: list[str]) -> Source:
+        plan = fitted_to_end(plan, start, None, self._solver)
+
         def frames() -> Iterator[_Lit]:
             for step in solve_plan(self._solver, start, plan, [], MeasuredPatterns()):
                 yield _lit(step.frame)

@@ -25,6 +25,7 @@ class MoveFigures(NamedTuple):
     end_uniformity: float = 1.0
     efficiency: float = 1.0
     depth_given_up: float = 0.0
+    stored_end: bool = False
 
 
 class Step(NamedTuple):
@@ -42,7 +43,8 @@ class Judge:
     A trap's q is its intensity over the one it began with, allowing for a ramp of its amplitude.
     """
 
-    def __init__(self, solver: Solver, start: Frame, plan: Plan) -> None:
+    def __init__(self, solver: Solver, start: Frame, plan: Plan, stored_end: bool) -> None:
+        self._stored_end = stored_end
         self._start, self._plan, self._frames = start, plan, 0
         self._has_crosstalk = bool(solver.optics.calibration.crosstalk_px)
         self._first = self._last = Carried(start, rows_of(plan.carried_ids, start.ids), start)
@@ -71,6 +73,7 @@ class Judge:
             end_uniformity=frame.uniformity,
             efficiency=min(worst.efficiency, frame.efficiency),
             depth_given_up=_given_up(frame),
+            stored_end=self._stored_end and is_last,
         )
         warnings = self._depth_warnings(frame) + self._warnings(worst, is_last)
         # A frame that stays up counts against the request, whatever its boosts.

@@ -50,6 +50,7 @@ class Floor:
         if (
             self._unmeasured >= self._period
             or is_last
+            or (before.frame.iterations and not after.frame.iterations)  # a cross-fade begins
             or phase_step_rad > _PHASE_JUMP_RAD
             or (np.abs(steps_um - self._steps_um) > _OTHER_STEP * self._widths_um).any()
         ):

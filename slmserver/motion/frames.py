@@ -1,15 +1,17 @@
 """A plan as frames: what each one aims at, and how hard the solver tries."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import chain, islice, pairwise
 
 import numpy as np
 
 from slmserver.arrays import Floats
+from slmserver.motion.ends import held_depth
 from slmserver.motion.figures import Judge, Step
 from slmserver.motion.flicker import Flicker, flicker_model
 from slmserver.motion.plan import Plan
+from slmserver.motion.steering import effort_for_end, solves_end_first, steered
 from slmserver.solver import Frame, Solver
 from slmserver.solver.aim import Aim
 from slmserver.solver.effort import AT_REST, ON_THE_WAY, Effort
@@ -29,19 +31,35 @@ def solve_plan(
     warnings: list[str],
     measured: MeasuredPatterns,
     budgeted: bool = False,
+    stored: Frame | None = None,
 ) -> Iterator[Step]:
     """Solve a plan's frames, one as each is taken. Every step has the `warnings`, and its own.
 
-    The solver's time budget holds only if `budgeted`. The solver must not be used otherwise until
-    the caller has ended or given up.
+    The move ends on the `stored` frame, or else on a new one, which is solved first. The solver's
+    time budget holds only if `budgeted`. The solver must not be used otherwise until the caller has
+    ended or given up.
     """
-    solver.frame, judge = start, Judge(solver, start, plan)
-    aims = _aims(start, plan, measured)
+    judge, aim_at = Judge(solver, start, plan, bool(stored)), _aiming(start, plan, measured, stored)
+    solver.frame, end, last_aim = start, stored, aim_at(plan.end, 1.0)
+    if not end and solves_end_first(plan, solver):
+        end, solver.frame = solver.advance(last_aim, effort_for_end(plan, solver)), start
+
+    frames, effort = len(plan), _effort_on_the_way(solver, plan.style.floor, budgeted)
+    aims: Iterator[Aim] = (aim_at(traps, done / frames) for done, traps in enumerate(plan, 1))
     if solver.low_flicker:
         aims = _boosted(aims, plan.start, flicker_model(solver.optics, True))
-    effort = _effort_on_the_way(solver, plan.style.floor, budgeted)
-    on_the_way = solver.advance_through(islice(aims, len(plan) - 1), effort)
-    for frame in chain(on_the_way, (solver.advance(aim, AT_REST) for aim in aims)):
+
+    def solved() -> Iterator[Frame]:
+        if end is None:
+            yield from solver.advance_through(islice(aims, frames - 1), effort)
+            yield solver.advance(last_aim, AT_REST)
+            return
+        yield from solver.advance_through(steered(aims, plan, end), effort)
+        for done in range(1, plan.cross_fade):
+            yield solver.cross_fade(next(aims), end, done / plan.cross_fade)
+        yield solver.arrive(end)
+
+    for frame in solved():
         step = judge.add(frame)
         yield step._replace(warnings=warnings + step.warnings)
 
@@ -58,23 +76,35 @@ def _effort_on_the_way(solver: Solver, floor: float, budgeted: bool) -> Effort:
     return ON_THE_WAY._replace(budget_s=usual.budget_s)
 
 
-def _aims(start: Frame, plan: Plan, measured: MeasuredPatterns) -> Iterator[Aim]:
-    """Feedback's gains go along with the traps, and ramp to any that were measured at the end."""
-    at_start, at_end, held = start.aim.gains, measured.find(plan.end.positions_um), start.aim
-    if not start.has_surplus:  # the depth to hold is then the one that the traps really have
-        held = replace(held, share=min(held.share, start.efficiency))
-    for done, traps in enumerate(plan, 1):
+def _aiming(
+    start: Frame, plan: Plan, measured: MeasuredPatterns, stored: Frame | None
+) -> Callable[[Traps, float], Aim]:
+    """Make the function that gives the aim for a plan's traps, with a part of the move behind.
+
+    Feedback's gains go along with the traps, and ramp to the end's. With parking, the depth
+    ramps to the end's too.
+    """
+    at_start, held, deepening = start.aim.gains, held_depth(start), 1.0
+    if stored is None:
+        at_end = measured.find(plan.end.positions_um)
+    else:
+        at_end, deepening = stored.aim.gains, stored.aim.share / held.share_for(stored.aim)
+        if at_end is None and at_start is not None:
+            at_end = np.ones(len(stored.ids))
+
+    def aim_at(traps: Traps, behind: float) -> Aim:
         gains: Floats | None = None
         if at_start is not None:
             gains = gains_by_id(traps.ids, start.ids, at_start, np.ones(len(traps.ids)))
         if at_end is not None:
             gains = np.ones(len(traps.ids)) if gains is None else gains
-            final = gains_by_id(traps.ids, plan.end.ids, at_end, gains)
-            gains = gains + done / len(plan) * (final - gains)
-        fades = len(traps.ids) > len(plan.carried_ids) and done < len(plan)
+            gains = gains + behind * (gains_by_id(traps.ids, plan.end.ids, at_end, gains) - gains)
+        fades = len(traps.ids) > len(plan.carried_ids) and behind < 1
         carrying = rows_of(traps.ids, plan.carried_ids) >= 0 if fades else None
         aim = Aim(traps, gains, carrying=carrying)
-        yield replace(aim, share=held.share_for(aim)) if start.parks else aim
+        return replace(aim, share=held.share_for(aim) * deepening**behind) if start.parks else aim
+
+    return aim_at
 
 
 def _boosted(aims: Iterator[Aim], before: Traps, flicker: Flicker) -> Iterator[Aim]:

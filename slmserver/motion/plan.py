@@ -16,6 +16,7 @@ from slmserver.solver.traps import Traps, rows_of
 
 FADE_FRAMES = 10
 MAX_FRAMES = 100_000
+_AT_REST_UM = 1e-6
 # The way gone against time, both from 0 to 1, and its steepest slope.
 PROFILES = {
     "linear": (np.polynomial.Polynomial([0, 1]), 1.0),
@@ -62,6 +63,7 @@ class Plan:
         avoid_um: dict[str, Floats] | None = None,
     ) -> None:
         self.start, self.end, self.style = start, end, style
+        self._spot_width_um = float(optics.spot_width_um.min())
         rows = rows_of(end.ids, start.ids)
         self._kept = (rows >= 0).nonzero()[0]
         self._origin = rows[self._kept]
@@ -88,13 +90,45 @@ class Plan:
         self.legs_um = self._corners_um[1:] - self._corners_um[:-1]
         lengths_um = np.sqrt(np.einsum("lnk,lnk->ln", self.legs_um, self.legs_um))
         self.longest_move_um = float(lengths_um.sum(axis=0).max())
+        resting = (lengths_um.sum(axis=0) < _AT_REST_UM) & (self.arriving.amplitudes > 0)
+        #: Those of the carried traps that stay where they are.
+        self.resting_ids: Integers = ids[resting & (self.departing.amplitudes > 0)]
         self._ways_um = np.array([0.0, *accumulate(lengths_um.max(axis=1))])  # of the longest
         self._pace(optics)
+
+    @property
+    def is_local(self) -> bool:
+        """Whether at least half of the lit traps stay where they are."""
+        lit = max(np.count_nonzero(self.start.amplitudes), np.count_nonzero(self.end.amplitudes))
+        return bool(2 * len(self.resting_ids) >= lit)
+
+    @property
+    def is_small(self) -> bool:
+        """Whether the move leaves most pixels near their greys: it is local, or a mere nudge."""
+        return self.is_local or (
+            self.longest_move_um <= self._spot_width_um
+            and len(self._kept) == len(self.start.ids) == len(self.end.ids)
+        )
 
     def paced(self, optics: Optics, style: Style) -> "Plan":
         """Return a plan with the same paths, and the step and the fades of this style."""
         (plan := copy(self)).style = style
         plan._pace(optics)
+        return plan
+
+    def slowed(self, parts: Integers) -> "Plan":
+        """The same paths, with each refresh divided into this many equal ones."""
+        ends = np.append(0, np.cumsum(parts))
+        plan = copy(self)
+        plan._moments = np.interp(np.arange(1, ends[-1] + 1), ends, np.append(0, self._moments))
+        if self.cross_fade > 1:
+            plan.cross_fade = int(parts[-self.cross_fade :].sum())
+        return plan
+
+    def with_cross_fade(self, refreshes: int) -> "Plan":
+        """The same paths, with the last refresh divided into a `cross_fade` of this many."""
+        plan = self.slowed(np.append(np.ones(len(self) - 1, np.int64), refreshes))
+        plan.cross_fade = refreshes
         return plan
 
     def _pace(self, optics: Optics) -> None:
@@ -116,11 +150,24 @@ class Plan:
             if not self._fading_out:
                 self._marks[0] = 1 - _eased(1 - self._marks[0][::-1])[::-1]
         self._moving = sum(len(marks) - 1 for marks in self._marks)
+        # When each frame comes, counted in the frames of that pace.
+        self._moments: Floats = np.arange(
+            1.0, self._fading_out + self._moving + self._fading_in + 1
+        )
+        #: In this many refreshes at the end, the pixels go over to the end's mask a part at a time.
+        self.cross_fade = 1
 
     def __len__(self) -> int:
-        return self._fading_out + self._moving + self._fading_in
+        return len(self._moments)
 
     def __iter__(self) -> Iterator[Traps]:
+        patterns, before, after, reached = self._undivided(), self.start, self.start, 0
+        for moment in self._moments.tolist():
+            if moment > reached:
+                before, after, reached = after, next(patterns), reached + 1
+            yield after if moment == reached else _between(before, after, moment + 1 - reached)
+
+    def _undivided(self) -> Iterator[Traps]:
         start, first, last, end = self.start, self.departing, self.arriving, self.end
         for frame in range(1, self._fading_out):
             yield _dimmed(start, self._origin, 1 - frame / self._fading_out)
@@ -169,6 +216,17 @@ def _eased(marks: Floats) -> Floats:
 def _rows(pattern: Traps, rows: Integers) -> Traps:
     positions_um, amplitudes, ids = pattern
     return Traps(positions_um.take(rows, axis=0), amplitudes[rows], ids[rows])
+
+
+def _between(before: Traps, after: Traps, part: float) -> Traps:
+    """The pattern this part of the way. A trap that one of the two lacks is dark there."""
+    if len(before.ids) < len(after.ids):
+        return _between(after, before, 1 - part)
+    rows, positions_um = rows_of(after.ids, before.ids), before.positions_um.copy()
+    amplitudes = before.amplitudes * (1 - part)
+    positions_um[rows] += part * (after.positions_um - positions_um[rows])
+    amplitudes[rows] = before.amplitudes[rows] + part * (after.amplitudes - before.amplitudes[rows])
+    return Traps(positions_um, amplitudes, before.ids)
 
 
 def _dimmed(pattern: Traps, spared: Integers, factor: float) -> Traps:

@@ -4,8 +4,9 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
+from scipy.spatial import KDTree
 
-from slmserver.arrays import Integers
+from slmserver.arrays import Floats, Integers
 from slmserver.motion.assignment import assign
 from slmserver.motion.pacing import keep_floor
 from slmserver.motion.paths import Clearance
@@ -41,16 +42,32 @@ class Planner:
     def __init__(
         self, optics: Optics, request: MoveKeys | RearrangeKeys, rounds: Rounds | None = None
     ) -> None:
-        self._request = request
-        if isinstance(request, MoveKeys):
-            self._goal = check_traps(optics, request.positions_um, request.amplitudes, request.ids)
-        else:
-            targets_um = check_positions(optics, request.target_um, "target_um")
-            self._goal = check_traps(optics, targets_um, request.amplitudes, None)
-            self._rearrangement = Rearrangement(request, self._goal, rounds or Rounds())
+        self._request, self._rounds = request, rounds or Rounds()
+        self._field = "positions_um" if isinstance(request, MoveKeys) else "target_um"
+        if request.pattern is None:
+            self._check(optics)
+            return
+        for key in (self._field, "amplitudes"):
+            if getattr(request, key) is not None:
+                raise TrapError(key, "cannot be given with pattern, which has its own")
 
-    def plan(self, start: Frame, solver: Solver) -> tuple[Plan, dict[str, Any]]:
-        """Return the plan, and what to tell the client of it. It can stop at a `checkpoint`."""
+    @property
+    def request(self) -> MoveKeys | RearrangeKeys:
+        """The request's keys."""
+        return self._request
+
+    def plan(
+        self, start: Frame, solver: Solver, pattern: Traps | None = None
+    ) -> tuple[Plan, dict[str, Any]]:
+        """Return the plan, and what to tell the client of it. It can stop at a `checkpoint`.
+
+        `pattern` has the traps of the saved pattern, if the request names one.
+        """
+        if pattern:  # its amplitudes are put on the scale of those that are showing
+            amplitudes = pattern.amplitudes / _usual(pattern.amplitudes) * _usual(start.amplitudes)
+            keys = {self._field: pattern.positions_um, "amplitudes": amplitudes}
+            self._request = self._request.model_copy(update=keys)
+            self._check(solver.optics)
         request, goal = self._request, self._goal
         optics, parking_um = solver.optics, solver.parking_um
         try:
@@ -58,12 +75,12 @@ class Planner:
             spots_um = np.concatenate([goal.positions_um, parking_um])
             warnings = review.check_spacing(optics, spots_um, len(goal.ids))
         except TrapError as error:
-            field = "positions_um" if isinstance(request, MoveKeys) else "target_um"
-            raise TrapError(field, error.problem, error.trap) from None
+            raise TrapError(self._field, error.problem, error.trap) from None
         first = Traps(start.positions_um, start.amplitudes, start.ids)
         avoid_um = {"the zeroth order": -optics.offset_um}
 
         def plan_to(end: Traps) -> Plan:
+            end = _with_empty_traps(end, goal, start.ids) if pattern else end
             return Plan(
                 optics, first, end, _style(request, solver.low_flicker), parking_um, avoid_um
             )
@@ -100,6 +117,38 @@ class Planner:
             "warnings": warnings,
         }
 
+    def is_goal(self, traps: Traps) -> bool:
+        """Whether these are just the request's targets, with none empty and no spare atom."""
+        return np.array_equal(traps.positions_um, self._goal.positions_um)
+
+    def _check(self, optics: Optics) -> None:
+        request = self._request
+        if isinstance(request, MoveKeys):
+            self._goal = check_traps(optics, request.positions_um, request.amplitudes, request.ids)
+        else:
+            targets_um = check_positions(optics, request.target_um, "target_um")
+            self._goal = check_traps(optics, targets_um, request.amplitudes, None)
+            self._rearrangement = Rearrangement(request, self._goal, self._rounds)
+
+
+def _usual(amplitudes: Floats) -> float:
+    return float(np.median(amplitudes[amplitudes > 0]))
+
+
+def _with_empty_traps(end: Traps, goal: Traps, taken_ids: Integers) -> Traps:
+    """Every target in its order, with a new trap if it gets no atom, and then any spare atoms."""
+    if np.array_equal(end.positions_um[: len(goal.ids)], goal.positions_um):
+        return end
+    distances_um, targets = KDTree(goal.positions_um).query(end.positions_um)
+    placed = distances_um == 0
+    ids = np.setdiff1d(np.arange(len(taken_ids) + len(goal.ids)), taken_ids)[: len(goal.ids)]
+    ids[np.asarray(targets)[placed]] = end.ids[placed]
+    return Traps(
+        np.concatenate([goal.positions_um, end.positions_um[~placed]]),
+        np.concatenate([goal.amplitudes, end.amplitudes[~placed]]),
+        np.concatenate([ids, end.ids[~placed]]),
+    )
+
 
 def _zeroth_order_warnings(optics: CalibratedOptics, plan: Plan) -> list[str]:
     if optics.calibration.fill_factor is None:
@@ -135,7 +184,7 @@ def _moved(start: Frame, goal: Traps, request: MoveKeys) -> Traps:
         counts = f"{len(start.ids)} traps with ids of their own into {len(ids)}"
         raise TrapError("ids", f"are needed to say which traps stay, in turning {counts}")
     if request.amplitudes is None:
-        amplitudes = np.full(len(ids), np.median(start.amplitudes[start.amplitudes > 0]))
+        amplitudes = np.full(len(ids), _usual(start.amplitudes))
         _, now, before = np.intersect1d(ids, start.ids, assume_unique=True, return_indices=True)
         amplitudes[now] = start.amplitudes[before]
     return Traps(goal.positions_um, amplitudes, ids)

@@ -11,6 +11,7 @@ from slmserver.motion.plan import FADE_FRAMES
 class MotionKeys(Keys):
     """These keys are common to `move` and `rearrange`."""
 
+    pattern: str | None = Field(default=None, min_length=1, max_length=256)
     amplitudes: Array = None
     step_um: float | None = Field(default=None, ge=1e-9)
     profile: Literal["linear", "minimum_jerk"] = "linear"

@@ -38,10 +38,23 @@ class Ramp(NamedTuple):
         return max(self.top / abs(self.per_wave) - 1, 0.0)
 
     @property
+    def hold_waves(self) -> float:
+        """How far beyond the range a pixel's phase may go while it is held at the range's end."""
+        return float(np.interp(self.spare_waves, list(_HOLD_WAVES), list(_HOLD_WAVES.values())))
+
+    @property
+    def strayed(self) -> float:
+        """The most of the pixels that a long move leaves outside the middle wave of the range.
+
+        Where two levels can stand for one phase, the outer one is no more likely than the inner.
+        """
+        outer_waves = self.spare_waves + 2 * self.hold_waves
+        return outer_waves / 2 if outer_waves < 1 else outer_waves / (1 + outer_waves)
+
+    @property
     def centres(self) -> tuple[float, float]:
         """The levels within half a wave of which nothing is beyond the range and the hold."""
-        hold = np.interp(self.spare_waves, list(_HOLD_WAVES), list(_HOLD_WAVES.values()))
-        margin = float((0.5 - hold) * abs(self.per_wave))
+        margin = (0.5 - self.hold_waves) * abs(self.per_wave)
         return margin, self.top - margin
 
 

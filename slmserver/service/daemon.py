@@ -14,6 +14,7 @@ import structlog
 from slmdrivers import Driver, DriverError
 from slmserver.config.assembly import assemble
 from slmserver.config.tables import Config
+from slmserver.motion.planning import compile_planner
 from slmserver.service.loop.jobs import Backlog, Job
 from slmserver.service.loop.moves import MoveSolver
 from slmserver.service.loop.panel import Panel
@@ -32,6 +33,7 @@ from slmserver.service.ops.patterns import Patterns
 from slmserver.service.ops.queries import Queries
 from slmserver.service.ops.sequences import SequenceOps
 from slmserver.service.state.folder import claimed_folder
+from slmserver.service.state.patterns import PatternStore
 from slmserver.service.state.setup import Setup
 from slmserver.service.wire import protocol
 from slmserver.service.wire.access import check_access
@@ -64,7 +66,7 @@ class Daemon:
         self._panel, self._backlog = Panel(faults, self._setup), Backlog(faults)
         self._work = Pipeline(solver, self._panel, self._backlog)
         self._sequences = sequences = Sequences(config.sequences.memory_mb, self._panel)
-        self._moves = MoveSolver(self._work, self._setup, sequences)
+        compile_planner(solver.optics)
         self._watchdog = Watchdog(self._panel, self._backlog, sequences, config.slm.timeout_s)
         self.backend, self.backend_notes = solver.backend, solver.backend_notes
 
@@ -172,11 +174,12 @@ class Daemon:
             "shape": optics.shape,
             "telemetry": telemetry,
         }
-        frames, moves = FrameOps(work, self._setup), self._moves
+        frames, store = FrameOps(work, self._setup), PatternStore(folder, solver)
+        moves = MoveSolver(work, self._setup, self._sequences, store)
         period_ms = self._config.sequences.frame_period_ms
         runs = SequenceOps(solver, self._panel, self._sequences, period_ms)
         queries = Queries(work, self._sequences, self._setup, lease, identity)
-        patterns = Patterns(folder, work, frames)
+        patterns = Patterns(store, work, frames)
         return {  # what it changes, its part on the socket thread, and its part on the solver's
             "set_traps": Op("panel", partial(check_set_traps, solver), frames.set_traps),
             "show_mask": Op("panel", partial(check_show_mask, optics.shape), frames.show_mask),

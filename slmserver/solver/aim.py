@@ -12,12 +12,20 @@ scale itself, and grows by as much light as the boosts and the pixels need.
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from slmserver.arrays import Bools, Complexes, Floats
 from slmserver.solver.figures import power
 from slmserver.solver.traps import DARK, Traps
+
+
+class Steering(NamedTuple):
+    """How far a frame in mid-move turns towards the phases that the move is to end on."""
+
+    phases: Complexes  # of each spot at the end, parking spots included
+    parts: Floats  # of the way from its last phase to that one, by which each spot turns
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +41,8 @@ class Aim:
     boosts: Floats | None = None
     #: The traps that must reach the effort's goal, if not all. Those that fade need not.
     carrying: Bools | None = None
+    #: Only frames in mid-move have it.
+    steering: Steering | None = None
     #: Each spot's real field over that of point pixels, parking spots included.
     pixel_factors: Complexes | None = None
     #: Whether those factors are this very mask's. If not, they allow for the mean loss alone.

@@ -27,6 +27,8 @@ class Effort(NamedTuple):
     budget_s: float = math.inf
     patience: float = math.inf  # how many iterations in a row may bring no gain
     at_rest: bool = False  # the frame will stay up, so the crosstalk of its mask is measured
+    #: With a number the frame starts cold, and the traps' phases may turn by that much to suit it.
+    turn_rad: float | None = None
 
     @property
     def may_stop_short(self) -> bool:

@@ -56,6 +56,10 @@ class MeasuredPatterns:
         return None
 
 
-def _keys(positions_um: Floats) -> list[tuple[int, ...]]:
+def whole_nm(positions_um: Floats) -> Integers:
     """Whole nanometres, rounded at a fraction that no lattice falls on."""
-    return list(map(tuple, np.floor(1e3 * positions_um + 0.4321).astype(int).tolist()))
+    return np.floor(1e3 * positions_um + 0.4321).astype(np.int64)
+
+
+def _keys(positions_um: Floats) -> list[tuple[int, ...]]:
+    return list(map(tuple, whole_nm(positions_um).tolist()))

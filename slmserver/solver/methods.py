@@ -51,7 +51,7 @@ class Wpgs(Method):
 
     def __call__(self, light: Light, last: Spots, setpoint: Setpoint) -> Spots:
         amplitudes, weights = setpoint.amplitudes, _last_weights(last)
-        target = amplitudes * last_phases(last, setpoint)
+        target = amplitudes * last_phases(steered(last, setpoint), setpoint)
         field = light.measure()  # 1. forward
         for iteration in range(1, self.iterations + 1):
             weights = weights * ratio(amplitudes, np.abs(field))  # 2. weights
@@ -84,8 +84,10 @@ class Default(Method):
     """WPGS that back-propagates first, corrects the drive additively, and mixes its steps."""
 
     def __call__(self, light: Light, last: Spots, setpoint: Setpoint) -> Spots:
+        turn_rad = steps.steering_rad(last.field, setpoint.seed, setpoint.steer)
+        last, following = _turned(last, turn_rad), setpoint.moving * steps.free_to_follow(turn_rad)
         phases, amplitudes = last_phases(last, setpoint), self.amplitudes(setpoint, last.field)
-        drive = steps.first_drive(last.drive, last.amplitudes, amplitudes, phases, setpoint.moving)
+        drive = steps.first_drive(last.drive, last.amplitudes, amplitudes, phases, following)
         mixer = Anderson()
         has_trial = self.low_flicker and self.iterations > 2
         # A trial render takes the time of two projections, and their place too.
@@ -100,6 +102,16 @@ class Default(Method):
                 drive, self._residual(setpoint, phases, light.trial_render(drive))
             )
         return self._finish(light, setpoint, drive)
+
+
+def steered(last: Spots, setpoint: Setpoint) -> Spots:
+    """The last frame's spots, turned as far towards their seeds' phases as this frame is to go."""
+    return _turned(last, steps.steering_rad(last.field, setpoint.seed, setpoint.steer))
+
+
+def _turned(last: Spots, angle_rad: Floats) -> Spots:
+    turn = steps.phasor(angle_rad)
+    return Spots(last.amplitudes, last.drive * turn, last.field * turn)
 
 
 def last_phases(last: Spots, setpoint: Setpoint) -> Complexes:

@@ -46,13 +46,13 @@ class Problem:
         #: Most lit traps have nothing in common with the last frame.
         self.mostly_new = bool(2 * near < lit)
         #: The request is the last one again, gains and all.
-        self.repeats = not (moving or longest) and np.allclose(
+        self.repeats = not (moving or longest or aim.steering) and np.allclose(
             aim.wanted, last.wanted[match.origin]
         )
         if longest > spacing.LONGEST_STEP:
             self._warnings.append(review.too_far(last.traps, traps, match))
 
-        self._parked, self._seed, self._moving = _constants(len(traps.ids), parking, seed, moving)
+        self._usual = _usual_setpoint(len(traps.ids), parking, seed, moving)
         self._take_aim(aim)
 
     def correct_for_pixels(self, factors: Complexes, measured: bool = False) -> None:
@@ -111,10 +111,11 @@ class Problem:
 
     def _take_aim(self, aim: Aim) -> None:
         (amplitudes, share), spots = aim.aimed(), len(self.origin)
-        self.aim = aim
-        self.setpoint = Setpoint(
-            padded(amplitudes, spots), self._parked, self._seed, self._moving, np.full(spots, share)
-        )
+        parked, seed, moving, steer = self._usual
+        if aim.steering:
+            seed, steer = aim.steering.phases, aim.steering.parts
+        self.aim, shares = aim, np.full(spots, share)
+        self.setpoint = Setpoint(padded(amplitudes, spots), parked, seed, moving, shares, steer)
 
 
 def with_parking(positions_um: Floats, parking_um: Floats) -> Floats:
@@ -123,10 +124,10 @@ def with_parking(positions_um: Floats, parking_um: Floats) -> Floats:
 
 
 @lru_cache(maxsize=8)
-def _constants(
+def _usual_setpoint(
     traps: int, parking: int, seed: int, moving: bool
-) -> tuple[Floats, Complexes, Floats]:
-    """A setpoint's `parked`, `seed` and `moving`, which most frames have in common."""
+) -> tuple[Floats, Complexes, Floats, Floats]:
+    """A setpoint's `parked`, `seed`, `moving` and `steer`, which most frames have in common."""
     parked = np.append(np.zeros(traps), np.ones(parking) / np.sqrt(parking or 1))
     turns = np.random.default_rng([seed, 0]).random(len(parked))
-    return parked, np.exp(2j * np.pi * turns), np.full(len(parked), float(moving))
+    return parked, np.exp(2j * np.pi * turns), np.full(len(parked), float(moving)), 0 * parked

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from slmserver.arrays import Bools, Complexes, Floats
+from slmserver.arrays import Complexes, Floats
 from slmserver.backends.base import Setpoint
 from slmserver.solver import steps
 from slmserver.solver.anderson import Anderson
@@ -13,7 +13,7 @@ from slmserver.solver.figures import uniformity
 from slmserver.solver.methods import Method
 
 # More would gain about 1% of efficiency at rest, which the first steps of a move lose again.
-FREE_ITERATIONS = 7
+_FREE_ITERATIONS = 7
 # These are powers of the correction to a weight. The whole of it oscillates among few traps.
 _COLD_POWER, _TURNING_POWER, _CAREFUL_POWER = 0.6, 0.4, 0.12
 # A thin pattern, such as a chain, may have no even hologram near its present phases. So each stage
@@ -50,11 +50,13 @@ class Search:
                 self._best = self._drive, self._field
         return self._best[0]
 
-    def free_phases(self, free: Bools) -> None:
-        """Let these spots find efficient phases, by one iteration of weighted Gerchberg-Saxton."""
-        self._phases = np.where(free, steps.unit(self._field), self._phases)
-        self._try(self._weighted(_COLD_POWER, self._phases))
-        self._best = self._drive, self._field
+    def free_phases(self, limits_rad: Floats) -> None:
+        """Let the spots turn this far towards efficient phases, by weighted Gerchberg-Saxton."""
+        turned = self._phases
+        for _ in range(_FREE_ITERATIONS):
+            turned = self._turned(limits_rad)
+            self._try(self._weighted(_COLD_POWER, turned))
+        self._phases, self._best = turned, (self._drive, self._field)
 
     def mixed(self, slack_rad: float = steps.PHASE_SLACK_RAD) -> Iterator[Complexes]:
         """The schedule of the default method's own steps, which is the quickest."""
@@ -67,8 +69,7 @@ class Search:
         """The schedule for a warm frame, which disturbs the phases no more than it must."""
         for turn_rad in (0.0, *_TURNS_RAD):
             for _ in range(_TURNING_ITERATIONS if turn_rad else 0):
-                turns_rad = np.angle(self._field * self._phases.conj()).clip(-turn_rad, turn_rad)
-                yield self._weighted(_TURNING_POWER, self._phases * np.exp(1j * turns_rad))
+                yield self._weighted(_TURNING_POWER, self._turned(turn_rad))
             mixed = self.mixed(turn_rad or steps.PHASE_SLACK_RAD)
             yield from (next(mixed) for _ in range(_MIXED_ITERATIONS))
         # Pixels that low_flicker holds make the light jump, which misleads the mixer. Small steps
@@ -79,6 +80,10 @@ class Search:
             yield self._weighted(power, steps.unit(self._drive))
             if 1 - uniformity(self._field, self._setpoint.amplitudes) > 1.1 * before:  # overshot
                 power = max(0.7 * power, _CAREFUL_POWER / 4)
+
+    def _turned(self, limit_rad: Floats | float) -> Complexes:
+        turns_rad = np.angle(self._field * self._phases.conj()).clip(-limit_rad, limit_rad)
+        return self._phases * np.exp(1j * turns_rad)
 
     def _try(self, drive: Complexes) -> None:
         self._drive, self._field = drive, self._sweep(drive)

@@ -19,6 +19,7 @@ from slmserver.solver.crosstalk import blurred_field
 from slmserver.solver.effort import AT_REST, EVEN, Effort, Progress, usual_effort
 from slmserver.solver.frame import Frame, bare_frame
 from slmserver.solver.gains import carried_gains
+from slmserver.solver.masks import mixed
 from slmserver.solver.pixel_factors import foreseen_factors, meets_its_image
 from slmserver.solver.problem import Problem, with_parking
 from slmserver.solver.selection import choose_backend
@@ -172,8 +173,8 @@ class Solver:
             return self._finish(problem, solving.hologram, 0, planned_s)
 
         progress = Progress(effort, problem.uniformity, problem.began_s)
-        if cold := self._starts_cold(problem):
-            solving.cold()
+        if cold := effort.turn_rad is not None or self._starts_cold(problem):
+            solving.cold(effort.turn_rad)
         else:
             self._run_method(solving, effort, progress)
             if problem.repeats and not self.published:
@@ -183,6 +184,24 @@ class Solver:
         if self._optics.calibration.crosstalk_px and (effort.at_rest or cold or problem.repeats):
             solving.correct_for_crosstalk()
         return self._finish(problem, solving.hologram, solving.iterations, planned_s)
+
+    def arrive(self, end: Frame) -> Frame:
+        """Follow `frame` with one that is solved already, and describe it against that one."""
+        problem = Problem(self._optics, end.aim, self._last().aim, self.parking_um, self._seed)
+        return self._finish(problem, Hologram(end.mask, end.spots), 0, time.perf_counter())
+
+    def cross_fade(self, aim: Aim, end: Frame, part: float) -> Frame:
+        """Follow `frame` with itself, but for this part of the pixels, which are those of `end`.
+
+        The aim has the traps of `end`, near their places there.
+        """
+        checkpoint()
+        last = self._last()
+        problem = self._pose(aim, last.aim, last)
+        light, planned_s = self._backend.plan(problem.spots_um), time.perf_counter()
+        mask = mixed(last.mask, end.mask, part)
+        spots = end.spots._replace(field=light.measure(mask))
+        return self._finish(problem, Hologram(mask, spots), 0, planned_s)
 
     def advance_through(self, aims: Iterable[Aim], effort: Effort) -> Iterator[Frame]:
         """`advance` for each aim, with the same results. A back end may work ahead of the caller.

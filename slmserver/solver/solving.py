@@ -16,9 +16,9 @@ from slmserver.solver.effort import (
     Effort,
     Progress,
 )
-from slmserver.solver.methods import Method, last_phases
+from slmserver.solver.methods import Method, last_phases, steered
 from slmserver.solver.problem import Problem
-from slmserver.solver.refining import FREE_ITERATIONS, Search
+from slmserver.solver.refining import Search
 from slmserver.solver.steps import normalised, unit
 
 # An unchanged request keeps its mask, and so its phases, unless the new one is this much better.
@@ -46,15 +46,20 @@ class Solving:
         self._last_spots = last.spots.carried(problem.origin) if last else None
         self.iterations = 0
 
-    def cold(self) -> None:
-        """Converge from nothing. Traps that were lit keep their phases, and the rest are free."""
+    def cold(self, turn_rad: float | None) -> None:
+        """Converge from nothing. Traps that were lit may turn this far, and the rest are free."""
         problem, setpoint, method = self._problem, self._problem.setpoint, self._method
-        phases = last_phases(self._last_spots, setpoint) if self._last_spots else setpoint.seed
+        phases = self._phases_to_hold(setpoint.seed)
         drive: Complexes = method.amplitudes(setpoint, normalised(phases)) * phases
         search = Search(self._project, method, setpoint, phases, (drive, self._project(drive)))
-        free = np.append(~problem.match.carried, setpoint.parked[len(problem.aim.wanted) :] > 0)
-        for _ in range(FREE_ITERATIONS if free.any() else 0):
-            search.free_phases(free)
+        # Parking spots are bright, so turning them in a move would make many pixels wrap.
+        parked_rad = np.pi if turn_rad is None or problem.all_new else 0.0
+        limits_rad = np.full(len(drive), parked_rad)
+        limits_rad[: len(problem.aim.wanted)] = np.where(
+            problem.match.carried, turn_rad or 0, np.pi
+        )
+        if limits_rad.any() and not problem.aim.steering:
+            search.free_phases(limits_rad)
         drive = search.run(search.mixed(), self._progress(COLD_START))
         self._last = self._last_spots = None
         if method.low_flicker:  # from the middle of the range, which leaves room both ways
@@ -87,9 +92,7 @@ class Solving:
         """Take the extra iterations that `progress` allows."""
         spots, setpoint = self.hologram.spots, self._problem.setpoint
         # A spot with no phase to keep stays near the one that it has just been given.
-        phases = unit(spots.field)
-        if self._last_spots:
-            phases = last_phases(self._last_spots, setpoint._replace(seed=phases))
+        phases = self._phases_to_hold(unit(spots.field))
         rendered = spots.drive, self.hologram
 
         def render(drive: Complexes) -> Complexes:
@@ -101,7 +104,11 @@ class Solving:
         sweep = render if self._method.low_flicker else self._project
         search = Search(sweep, self._method, setpoint, phases, (spots.drive, spots.field))
         if (best := search.run(search.ever_freer(), progress)) is not spots.drive:
-            self.hologram = rendered[1] if best is rendered[0] else self._render(best)
+            new = rendered[1] if best is rendered[0] else self._render(best)
+            # Rounding to greys can undo the gain, if the mask repeats after a few pixels.
+            self.hologram = max(
+                self.hologram, new, key=lambda h: self._problem.uniformity(h.spots.field)
+            )
 
     def correct_for_crosstalk(self) -> None:
         """Find the light that the mask really makes, aim again with that in mind, and repeat."""
@@ -131,6 +138,12 @@ class Solving:
         problem.correct_for_pixels(found, measured=True)
         assert assumed is not None
         return assumed, found
+
+    def _phases_to_hold(self, otherwise: Complexes) -> Complexes:
+        if self._last_spots is None:
+            return otherwise
+        setpoint = self._problem.setpoint
+        return last_phases(steered(self._last_spots, setpoint), setpoint._replace(seed=otherwise))
 
     def _progress(self, effort: Effort) -> Progress:
         return Progress(effort, self._problem.uniformity)

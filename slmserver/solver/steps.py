@@ -20,6 +20,7 @@ _PHASE_FEEDBACK = 0.3
 # drive that differs from the amplitudes, to cancel ghost orders: at this rms it is down to half.
 _GHOST_ORDER_RMS = 0.07
 _LARGEST_TURN_RAD = 0.15
+_FIRM_STEERING_RAD, _MOST_STEERING_RAD = 0.12, 0.2  # in a frame
 # Phase steps up to this size cost at most 1% of the depth and are left alone. Correcting them all
 # would leave too few iterations for the depths, and diverges on a lattice.
 PHASE_SLACK_RAD = 0.2
@@ -60,6 +61,23 @@ def inner(a: Complexes, b: Complexes) -> Any:
 def plus(point: Complexes, weight: Any, step: Complexes) -> Complexes:
     """The point, moved by a weight times a step."""
     return point + weight * step
+
+
+def steering_rad(field: Complexes, seed: Complexes, part: Floats) -> Floats:
+    """The angle that takes each spot a part of the way from its phase to its seed's."""
+    angle_rad = part * np.angle(seed * field.conj())
+    return np.minimum(np.maximum(angle_rad, -_MOST_STEERING_RAD), _MOST_STEERING_RAD)
+
+
+def phasor(angle_rad: Floats) -> Complexes:
+    """exp(ia) for a small angle a, as (1 + ia/2) / (1 - ia/2), since a rule has no sine."""
+    squared = 0.25 * angle_rad * angle_rad
+    return (1 - squared + 1j * angle_rad) / (1 + squared)
+
+
+def free_to_follow(angle_rad: Floats) -> Floats:
+    """1 for a spot that is not steered, and 0 for one that must not be pulled from its course."""
+    return np.maximum(1 - (angle_rad / _FIRM_STEERING_RAD) * (angle_rad / _FIRM_STEERING_RAD), 0.0)
 
 
 def kept_phases(amplitudes: Floats, field: Complexes, seed: Complexes) -> Complexes:

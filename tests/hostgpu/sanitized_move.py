@@ -34,7 +34,9 @@ positions_um[:30, 2] = 25 * (np.arange(30) % 2)
 positions_um[:2, 0] = -0.2, 0.1
 parked = (np.arange(41) == 40).astype(float)
 seed = np.exp(2j * np.pi * rng.random(41))
-setpoint = Setpoint((1 - parked) / 40**0.5, parked, seed, np.ones(41), np.full(41, 0.7))
+setpoint = Setpoint(
+    (1 - parked) / 40**0.5, parked, seed, np.ones(41), np.full(41, 0.7), np.full(41, 0.05)
+)
 
 light, wanted = backend.plan(positions_um), setpoint.amplitudes + parked / 2
 drive = wanted * seed

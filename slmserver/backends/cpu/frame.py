@@ -77,7 +77,7 @@ store = cached(_store)
     *map(numba_type, (ByteTable, Int64s, Float32s, Program, Float32s)),
     WHOLES,
     *(REALS, COMPLEXES, COMPLEXES),  # the fields of `Spots`
-    *(REALS, REALS, COMPLEXES, REALS, REALS),  # the fields of `Setpoint`
+    *(REALS, REALS, COMPLEXES, REALS, REALS, REALS),  # the fields of `Setpoint`
     counts_references=False,
 )
 def begin(
@@ -104,12 +104,13 @@ def begin(
     seed: Complexes,
     moving: Floats,
     share: Floats,
+    steer: Floats,
 ) -> bool:
     """Write the job and load the registers. Returns False if the arrays' sizes do not agree."""
     order, wides = read_traps(traps).order, WideTaps(wide_cells, wide_offsets, wide_taps)
-    for size in (len(origin), len(amplitudes), len(parked), len(seed), len(moving), len(share)):
-        if size != len(order):
-            return False
+    sizes = len(amplitudes), len(parked), len(seed), len(moving), len(share), len(steer)
+    if not min(sizes) == max(sizes) == len(origin) == len(order):
+        return False
     for before in origin:
         if before >= min(len(last_amplitudes), len(drive), len(field)):
             return False
@@ -130,6 +131,7 @@ def begin(
         seed,
         moving,
         share,
+        steer,
     )
     return True
 

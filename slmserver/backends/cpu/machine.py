@@ -138,6 +138,7 @@ def load(
     seed: Complexes,
     moving: Floats,
     share: Floats,
+    steer: Floats,
 ) -> None:
     """Fill the registers of `program.INPUTS` from the last frame's spots and the setpoint."""
     size = (len(order) + LANES - 1) // LANES * LANES
@@ -159,6 +160,7 @@ def load(
             parked[given],
             moving[given],
             share[given],
+            steer[given],
             seed[given].real,
             seed[given].imag,
         )

@@ -39,7 +39,7 @@ INPUTS = (
     *((trace.LAST, name) for name in ("amplitudes", "drive", "drive", "field", "field")),
     *(
         (trace.SETPOINT, name)
-        for name in ("amplitudes", "parked", "moving", "share", "seed", "seed")
+        for name in ("amplitudes", "parked", "moving", "share", "steer", "seed", "seed")
     ),
 )
 SEED = INPUTS.index((trace.SETPOINT, "seed"))

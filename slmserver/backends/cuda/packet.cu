@@ -13,9 +13,10 @@ struct alignas(16) Packet {
 
 struct Input {
     Complex seed;
-    float amplitudes, parked, moving, share;
+    float amplitudes, parked, moving, share, steer;
     int origin;  // the spot's place in the last frame, or -1
     int place;   // its place in the sweeps' drive and field
+    int unused;  // keeps the next input, and the tables, on a multiple of eight bytes
 };
 
 INLINE const Input* inputs_of(const Packet* packet) {

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from slmserver.arrays import Complexes, Floats, Integers
 from slmserver.compiling import POINTS, REAL, REALS, WHOLE, WHOLES, cached
 
-HEADER_BYTES, INPUT_BYTES = 48, 32
+HEADER_BYTES, INPUT_BYTES = 48, 40
 
 # By instruction count, a plane's two FFTs cost about as much as this many loose traps.
 _PLANE_TRAPS = 6
@@ -146,6 +146,7 @@ def _pack(
     seed: Complexes,
     moving: Floats,
     share: Floats,
+    steer: Floats,
     origin: Integers,
     old_slot: int,
     new_slot: int,
@@ -155,15 +156,16 @@ def _pack(
 ) -> int:
     """Write `SpotTables`, a `Setpoint` and the rest of the header. Returns the bytes written."""
     count, reals = len(places), packet.view(np.float32)
-    for length in len(amplitudes), len(parked), len(seed), len(moving), len(share), len(origin):
-        if length != count:
-            raise ValueError("the setpoint is not for the spots that were planned")
+    sizes = len(amplitudes), len(parked), len(seed), len(moving), len(share), len(steer)
+    if not min(sizes) == max(sizes) == len(origin) == count:
+        raise ValueError("the setpoint is not for the spots that were planned")
     at = HEADER_BYTES // 4
     for spot in range(count):
         reals[at], reals[at + 1] = seed[spot].real, seed[spot].imag
         reals[at + 2], reals[at + 3] = amplitudes[spot], parked[spot]
         reals[at + 4], reals[at + 5] = moving[spot], share[spot]
-        packet[at + 6], packet[at + 7] = origin[spot], places[spot]
+        reals[at + 6], packet[at + 7] = steer[spot], origin[spot]
+        packet[at + 8], packet[at + 9] = places[spot], 0
         at += INPUT_BYTES // 4
     rest = packet[at:]
     for word in range(len(tables)):
@@ -192,5 +194,5 @@ def compiled_pack() -> Callable[..., int]:
     real, complex_, whole = (
         types.Array(kind, 1, "A", readonly=True) for kind in (REAL, types.complex128, WHOLE)
     )
-    setpoint = real, real, complex_, real, real
+    setpoint = real, real, complex_, real, real, real
     return cached(_pack, words, words, WHOLES, WHOLE, WHOLE, *setpoint, whole, *5 * [WHOLE])

@@ -2,21 +2,21 @@
 
 import time
 from collections.abc import Iterator
+from typing import Any
 
-import numpy as np
-
-from slmserver.arrays import Floats
 from slmserver.interruption import checkpoint, interruptible
-from slmserver.motion import planning
 from slmserver.motion.figures import MoveFigures, Step
-from slmserver.motion.frames import solve_plan
+from slmserver.motion.planning import Planner
+from slmserver.motion.requests import RearrangeKeys
+from slmserver.motion.routes import Route
 from slmserver.service.loop.jobs import STOPPING, Job
 from slmserver.service.loop.panel import POLL_S
 from slmserver.service.loop.pipeline import Pipeline
 from slmserver.service.loop.playback import Player
 from slmserver.service.loop.runs import Run, RunState
-from slmserver.service.loop.sequences import Recipe, Sequence, Sequences
+from slmserver.service.loop.sequences import Sequence, Sequences
 from slmserver.service.monitoring.faults import as_refusal
+from slmserver.service.state.patterns import PatternStore
 from slmserver.service.state.setup import Setup
 from slmserver.service.wire.protocol import Refusal
 from slmserver.solver import Frame
@@ -27,59 +27,75 @@ _AHEAD = 32  # frames that a streamed move may be solved ahead of the driver
 class MoveSolver:
     """The handlers of `move`, `rearrange` and `arm` on the solver's thread."""
 
-    def __init__(self, work: Pipeline, setup: Setup, sequences: Sequences) -> None:
-        self._work, self._setup, self._sequences = work, setup, sequences
-        planning.compile_planner(work.solver.optics)
+    def __init__(
+        self, work: Pipeline, setup: Setup, sequences: Sequences, patterns: PatternStore
+    ) -> None:
+        self._work, self._setup, self._sequences, self._patterns = work, setup, sequences, patterns
 
-    def move(self, given: tuple[Sequence, planning.Planner], job: Job) -> None:
+    def move(self, given: tuple[Sequence, Planner], job: Job) -> None:
         """Plan a sequence, and then prepare it or stream it."""
         sequence, planner = given
-        solver, run = self._work.solver, sequence.first_run
+        run = sequence.first_run
         run.take_up()
         with self._until_aborted(run):
             start = self._work.traps_showing()
             began_s = time.perf_counter()
-            plan, summary = planner.plan(start, solver)
-            plan_ms = 1e3 * (time.perf_counter() - began_s)
+            route, summary = self._route(planner, start)
+            plan, plan_ms = route.plan, 1e3 * (time.perf_counter() - began_s)
             summary |= {"sequence": sequence.number, "plan_ms": plan_ms}
+            summary |= {"frames": len(plan), "warnings": route.warnings}
             checkpoint()
             sequence.start, sequence.length, run.frames = start, len(plan), len(plan)
             size = start.mask.size, max(len(start.ids), len(plan.end.ids))
             self._sequences.make_room(sequence, *size, in_reach=(start, self._setup.loading))
             if sequence.prepared:
-                end_gains = self._setup.measured.find(plan.end.positions_um)
-                last = self._prepare(sequence, start, Recipe(plan, summary["warnings"], end_gains))
+                last = self._prepare(sequence, route)
                 run.mark_prepared()
                 job.reply(summary | last.figures._asdict() | {"warnings": last.warnings})
                 return
-        steps = solve_plan(solver, start, plan, summary["warnings"], self._setup.measured, True)
         ahead = min(_AHEAD, self._sequences.frames_that_fit(*size))
         with run.streaming():
             self._work.hand_over(self._player(sequence, run).play)
             job.reply(summary | dict.fromkeys(MoveFigures._fields))
-            self._stream(sequence, steps, ahead)
+            self._stream(sequence, route.steps(self._work.solver, self._setup.ends, True), ahead)
 
     def arm(self, given: tuple[Sequence, Run], job: Job) -> None:
         """Hand a prepared sequence to the driver, solving it again if feedback changed its end."""
         sequence, run = given
         run.take_up()
         with self._until_aborted(run):
-            showing, recipe = self._work.wait_for_panel(), sequence.recipe
+            showing, route, setup = self._work.wait_for_panel(), sequence.route, self._setup
             checkpoint()
-            if recipe is None:
+            if route is None:
                 gone = f"sequence {sequence.number} is gone: {sequence.dropped}"
                 raise Refusal("not_prepared", gone)
             if showing is None or sequence.start is not showing:
-                from_loading = sequence.start is self._setup.loading
+                from_loading = sequence.start is setup.loading
                 raise Refusal(
                     "stale_sequence",
                     f"sequence {sequence.number} starts from a mask that is no longer on the "
                     f"panel; {'reset first' if from_loading else 'prepare it again'}",
                 )
-            end_gains = self._setup.measured.find(recipe.plan.end.positions_um)
-            if not _same_gains(end_gains, recipe.end_gains):
-                self._prepare(sequence, showing, recipe._replace(end_gains=end_gains))
+            end = sequence.frame(sequence.length - 1)
+            if newer := route.brought_up_to_date(
+                end, self._work.solver, setup.ends, setup.measured
+            ):
+                self._prepare(sequence, newer)
         self._work.hand_over(self._player(sequence, run).arm, job)
+
+    def _route(self, planner: Planner, start: Frame) -> tuple[Route, dict[str, Any]]:
+        """Plan a move and choose its end. Gives what to tell the client too."""
+        solver, setup, request = self._work.solver, self._setup, planner.request
+        pattern = None if request.pattern is None else self._patterns.frame(request.pattern)
+        if pattern and not len(pattern.ids):
+            raise Refusal("bad_value", f"the pattern {request.pattern!r} is a mask without traps")
+        plan, summary = planner.plan(start, solver, pattern.aim.traps if pattern else None)
+        route = Route(start=start, plan=plan, warnings=summary["warnings"], measured=setup.measured)
+        if pattern:
+            route = route.to_pattern(pattern, solver, setup.ends)
+        elif planner.is_goal(plan.end):
+            route = route.to_known_end(solver, setup.ends, isinstance(request, RearrangeKeys))
+        return route.fitted(solver), summary
 
     def _player(self, sequence: Sequence, run: Run) -> Player:
         return Player(self._work.panel, self._work.backlog, sequence, run)
@@ -93,14 +109,13 @@ class MoveSolver:
 
         return interruptible(check)
 
-    def _prepare(self, sequence: Sequence, start: Frame, recipe: Recipe) -> Step:
+    def _prepare(self, sequence: Sequence, route: Route) -> Step:
         """Solve every frame, and give the last. The sequence changes only if all are solved."""
-        solver, measured = self._work.solver, self._setup.measured
         steps: list[Step] = []
-        for step in solve_plan(solver, start, recipe.plan, recipe.warnings, measured, False):
+        for step in route.steps(self._work.solver, self._setup.ends, budgeted=False):
             steps.append(step)
             checkpoint()
-        sequence.steps, sequence.recipe = dict(enumerate(steps)), recipe
+        sequence.steps, sequence.route = dict(enumerate(steps)), route
         return steps[-1]
 
     def _stream(self, sequence: Sequence, steps: Iterator[Step], ahead: int) -> None:
@@ -129,9 +144,3 @@ class MoveSolver:
             refusal = as_refusal(error)
             run.stop(RunState.FAILED, str(refusal))  # which changes nothing if it was stopped
             raise refusal from None
-
-
-def _same_gains(first: Floats | None, second: Floats | None) -> bool:
-    if first is None or second is None:
-        return first is second
-    return np.array_equal(first, second)

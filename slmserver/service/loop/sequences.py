@@ -4,11 +4,9 @@ import threading
 from collections.abc import Collection
 from dataclasses import dataclass, field
 from functools import partial
-from typing import NamedTuple
 
-from slmserver.arrays import Floats
 from slmserver.motion.figures import Step
-from slmserver.motion.plan import Plan
+from slmserver.motion.routes import Route
 from slmserver.service.loop.jobs import Job
 from slmserver.service.loop.panel import Panel
 from slmserver.service.loop.runs import Cue, Run, RunState
@@ -21,14 +19,6 @@ _BYTES_A_TRAP = 100
 _BYTES_A_FRAME = 3000
 
 
-class Recipe(NamedTuple):
-    """What a prepared sequence was solved from, so that `arm` can solve it again."""
-
-    plan: Plan
-    warnings: list[str]  # the planner's
-    end_gains: Floats | None  # that feedback had measured for the pattern at the end
-
-
 @dataclass(eq=False)
 class Sequence:
     """The frames of one move, and its runs."""
@@ -37,7 +27,7 @@ class Sequence:
     prepared: bool  # or else streamed
     first_run: Run  # which prepares or streams it, with the cue that its request gave
     run: Run  # the latest
-    recipe: Recipe | None = None
+    route: Route | None = None  # of a prepared one, so that `arm` can solve it again
     start: Frame | None = None
     length: int = 0
     steps: dict[int, Step] = field(default_factory=dict)  # by index
@@ -110,7 +100,7 @@ class Sequences:
         """Free a sequence's frames. If it was never played, that ends it as aborted."""
         sequence.dropped = why
         sequence.steps, sequence.size_bytes = {}, 0
-        sequence.start = sequence.recipe = None
+        sequence.start = sequence.route = None
         if sequence.first_run.state is RunState.PREPARED:
             sequence.first_run.stop(RunState.ABORTED, why)
             sequence.first_run.finish(self._panel.shown.number)

@@ -99,6 +99,10 @@ class FrameOps:
         solved_s = time.perf_counter()
         self._work.wait_for(self._panel.write, job, frame)
         setup.measured, setup.correction = measured, correction
+        if request.clear:
+            setup.ends.forget_feedback()
+        else:
+            setup.ends.remember_feedback(frame)
         if setup.loading is before:
             setup.loading = frame
         elif request.clear and (loading := setup.loading) and loading.aim.gains is not None:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 from slmserver.config.layers import Layers
+from slmserver.motion.ends import Ends
 from slmserver.optics import CalibratedOptics
 from slmserver.solver import Frame
 from slmserver.solver.feedback import Correction
@@ -16,6 +17,7 @@ class Setup:
     layers: Layers
     loading: Frame | None = None  # what `reset` goes back to
     measured: MeasuredPatterns = field(default_factory=MeasuredPatterns)
+    ends: Ends = field(default_factory=Ends)  # for the solver's thread alone; not saved
     correction: Correction | None = None  # the latest feedback's; it is not saved
     #: Those in force when a mask without traps was last shown, since `calibrate` leaves that as is.
     mask_optics: CalibratedOptics | None = None
