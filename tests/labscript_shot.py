@@ -42,6 +42,14 @@ def compile_shot(name, script):
     return path
 
 
+def refusal(script):
+    try:
+        compile_shot("refused", script)
+    except labscript.LabscriptError as error:
+        labscript.labscript_cleanup()
+        return str(error)
+
+
 def edges(path):
     """The trigger line's first level, and the time and new level of each change."""
     with h5py.File(path, "r") as file:
@@ -75,6 +83,11 @@ with simulated_rig({"slm": {"width": 256, "height": 256}, "solver": {"backend": 
     still = compile_shot("still", script.replace("slm.move(", "# "))
     swap = "[[20, 10], [10, 10]], detour=True"
     swapping = compile_shot("swapping", script.replace("[[10, 12], [20, 12]]", swap))
+    to_pattern = compile_shot("pattern", script.replace("[[10, 12], [20, 12]]", 'pattern="end"'))
+    refusals = [
+        refusal(script.replace("[[10, 12], [20, 12]]", ends))
+        for ends in ("None", "[[10, 12]], pattern='end'", "amplitudes=[1], pattern='end'")
+    ]
     tab = get_BLACS_tab("SlmServer").__name__
     own_trigger = 'labscript.Trigger("slm_trigger", outputs, "port0/line0"), "trigger"'
     variants = {
@@ -100,6 +113,11 @@ with simulated_rig({"slm": {"width": 256, "height": 256}, "solver": {"backend": 
     run(still, lambda: None)
     run(still, lambda: rig.client.rearrange([1, 0], [[10, 12]]))
     run(released, rig.slm.trigger)
+    rig.client.save_pattern("end")
+    saved_mask = rig.client.get_mask()
+    run(to_pattern, rig.slm.trigger)
+    run(to_pattern, rig.slm.trigger)
+    same_mask = bool((rig.client.get_mask() == saved_mask).all())
     run(swapping, rig.slm.trigger)
     swapped_um = rig.client.get_traps().positions_um[:, 0].tolist()
     worker.transition_to_buffered("slm", moving, {}, fresh=True)
@@ -107,4 +125,4 @@ with simulated_rig({"slm": {"width": 256, "height": 256}, "solver": {"backend": 
     state = rig.client.status().state
     worker.shutdown()
 found = {"tab": tab, "pulses": pulses, "accepted": accepted, "shots": results, "state": state}
-print(json.dumps(found | {"swapped_um": swapped_um}))
+print(json.dumps(found | {"swapped_um": swapped_um, "same_mask": same_mask, "refusals": refusals}))

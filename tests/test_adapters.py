@@ -90,7 +90,11 @@ def test_labscript_shots(need, tmp_path):
         "shared": [0, [0.1, 1], [0.1001, 0]],
         "at once": [1, [0.0001, 0]],
     }
-    first, second, untriggered, still, by_camera, released, swapped = result["shots"]
+    first, second, untriggered, still, by_camera, released, *to_pattern, swapped = result["shots"]
+    assert [(shot["error"], shot["stored_end"]) for shot in to_pattern] == [(False, "True")] * 2
+    assert to_pattern[0]["sequence"] == to_pattern[1]["sequence"]
+    assert (result["same_mask"], float(to_pattern[1]["end_uniformity"]) > 0.98) == (True, True)
+    assert ["pattern" in message for message in result["refusals"]] == [True] * 3
     assert (swapped["outcome"], result["swapped_um"]) == ("done", [20, 10])
     assert swapped["light"][0] > 0.35
     assert (result["accepted"], released["error"], released["outcome"]) == (True, False, "done")

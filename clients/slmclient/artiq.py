@@ -34,13 +34,16 @@ class Controller:
         """The traps on the panel, and their light."""
         return await self._call("get_traps", *frame, **options)
 
-    async def move(self, positions_um: Any, *arrays: Any, **options: Any) -> Any:
-        """Move the traps. The result's "sequence" is for arm, trigger, wait and abort."""
-        return await self._call("move", positions_um, *arrays, **options)
+    async def move(self, *arrays: Any, **options: Any) -> Any:
+        """Move the traps to positions, or to a saved `pattern`.
 
-    async def rearrange(self, occupied: Any, target_um: Any, *arrays: Any, **options: Any) -> Any:
-        """Sort the atoms of the occupied traps into the targets."""
-        return await self._call("rearrange", occupied, target_um, *arrays, **options)
+        The result's "sequence" is for arm, trigger, wait and abort.
+        """
+        return await self._call("move", *arrays, **options)
+
+    async def rearrange(self, occupied: Any, *arrays: Any, **options: Any) -> Any:
+        """Sort the atoms of the occupied traps into the targets, or into a saved `pattern`."""
+        return await self._call("rearrange", occupied, *arrays, **options)
 
     async def arm(self, sequence: int, *trigger: str, **options: Any) -> Any:
         """Make a prepared sequence wait for its trigger."""
@@ -65,6 +68,18 @@ class Controller:
     async def feedback(self, *intensities: Any, **options: Any) -> Any:
         """Correct the depths by measured intensities."""
         return await self._call("feedback", *intensities, **options)
+
+    async def save_pattern(self, name: str, **options: Any) -> Any:
+        """Keep the mask and the traps that are showing, for later moves to end on."""
+        return await self._call("save_pattern", name, **options)
+
+    async def list_patterns(self, **options: Any) -> Any:
+        """List the names of the saved patterns."""
+        return await self._call("list_patterns", **options)
+
+    async def delete_pattern(self, name: str, **options: Any) -> Any:
+        """Remove a saved pattern."""
+        return await self._call("delete_pattern", name, **options)
 
     async def load_pattern(self, name: str, **options: Any) -> Any:
         """Show a saved pattern, and make it the loading pattern."""

@@ -125,7 +125,11 @@ class Client(Connection):
         timeout_s: float | None = None,
         **options: Unpack[MoveOptions],
     ) -> Move:
-        """Fill the targets with the atoms of the `occupied` traps. It returns as `move` does."""
+        """Fill the targets with the atoms of the `occupied` traps. It returns as `move` does.
+
+        With `pattern`, the reply's `ids` are those of all the pattern's traps, in its order. After
+        a `partial` fill the atoms are then in the traps `ids[k] for k in filled`.
+        """
         keys = {"occupied": occupied, "target_um": target_um, "amplitudes": amplitudes, **options}
         keys |= {"partial": partial, "keep_spare": keep_spare}
         keys |= {"species": species, "target_species": target_species}

@@ -27,6 +27,10 @@ class Trigger(StrEnum):
     NONE = "none"
 
 
+Pattern = Annotated[
+    str | None,
+    typer.Option(metavar="NAME", help="End on this saved pattern, in place of a trap file."),
+]
 Step = Annotated[float | None, typer.Option(help="The longest step; half a spot width by default.")]
 Fade = Annotated[int | None, typer.Option(help="How many frames a fade takes; 10 by default.")]
 Distance = Annotated[float | None, typer.Option(help="Refuse paths that come closer than this.")]
@@ -45,7 +49,10 @@ Latest = Annotated[int | None, typer.Argument(help="The sequence; the latest run
 @app.command()
 def move(
     context: typer.Context,
-    file: Annotated[Path, typer.Argument(help="A trap file of where the traps end up.")],
+    file: Annotated[
+        Path | None, typer.Argument(help="A trap file of where the traps end up.")
+    ] = None,
+    pattern: Pattern = None,
     columns: Columns = None,
     transpose: Transpose = False,
     pixels: Pixels = False,
@@ -62,9 +69,10 @@ def move(
     wait: Wait = True,
     as_json: Json = False,
 ) -> None:
-    """Move the traps smoothly to those in a file."""
+    """Move the traps smoothly to those in a file, or to a saved pattern."""
+    _check_end(context, file)
     with open_session(context, as_json) as session, session.client() as client:
-        traps = load_traps(session, file, columns, transpose, pixels)
+        traps = load_traps(session, file, columns, transpose, pixels) if file else {}
         plan = client.move(**traps, **_options(context))
         _follow(session, client, plan, wait and not prepare)
 
@@ -73,7 +81,10 @@ def move(
 def rearrange(
     context: typer.Context,
     occupied: Annotated[Path, typer.Argument(help="A file with a 1 or a 0 for each trap.")],
-    targets: Annotated[Path, typer.Argument(help="A trap file of the sites to fill.")],
+    targets: Annotated[
+        Path | None, typer.Argument(help="A trap file of the sites to fill.")
+    ] = None,
+    pattern: Pattern = None,
     detector: DetectorFile = None,
     columns: Columns = None,
     transpose: Transpose = False,
@@ -103,19 +114,22 @@ def rearrange(
     wait: Wait = True,
     as_json: Json = False,
 ) -> None:
-    """Sort the atoms in the occupied traps into the targets."""
+    """Sort the atoms in the occupied traps into the targets, or into a saved pattern."""
     from slmclient.trapfiles import read_species
 
+    _check_end(context, targets)
     with open_session(context, as_json) as session, session.client() as client:
-        sites = load_traps(session, targets, columns, transpose, pixels)
+        sites = load_traps(session, targets, columns, transpose, pixels) if targets else {}
         plan = client.rearrange(
             load_occupied(client, occupied, detector),
-            sites["positions_um"],
-            sites["amplitudes"],
+            sites.get("positions_um"),
+            sites.get("amplitudes"),
             partial=partial,
             keep_spare=keep_spare,
             species=read_species(species, showing_ids(client)) if species else None,
-            target_species=read_species(target_species, sites["ids"]) if target_species else None,
+            target_species=read_species(target_species, sites.get("ids"))
+            if target_species
+            else None,
             **_options(context),
         )
         _follow(session, client, plan, wait and not prepare)
@@ -179,6 +193,14 @@ def reset(context: typer.Context, as_json: Json = False) -> None:
     """Go back to the loading pattern, that of the last `set` or `grid`, in one step."""
     with open_session(context, as_json) as session, session.client() as client:
         report(session, {"frame": client.reset()})
+
+
+def _check_end(context: typer.Context, file: Path | None) -> None:
+    """Raise a usage error unless the move's end is given in just one way."""
+    if (file is None) == (context.params["pattern"] is None):
+        context.fail("Give either a trap file of the end, or --pattern.")
+    if file is None and any(context.params[name] for name in ("columns", "transpose", "pixels")):
+        context.fail("--columns, --transpose and --pixels are for a trap file, not for --pattern.")
 
 
 def _options(context: typer.Context) -> dict[str, Any]:

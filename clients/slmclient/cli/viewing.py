@@ -105,10 +105,7 @@ def _table(faults: dict[str, str]) -> Iterator[Show]:
         if topic == "frame":
             frames.append(fields)
         elif topic == "run":
-            line = (
-                "sequence {sequence}, shot {shot}: {outcome} after {frames_shown} frames {reason}"
-            )
-            typer.echo(printable(line.format(**fields)))
+            typer.echo(printable(_run_line(fields)))
         elif topic == "fault":
             line = f"{fields['part']}: {fields['message'] or 'recovered'}"
             typer.secho(printable(line), fg="red" if fields["message"] else "green")
@@ -120,6 +117,18 @@ def _table(faults: dict[str, str]) -> Iterator[Show]:
         yield show
     finally:
         flush()
+
+
+def _run_line(record: dict[str, Any]) -> str:
+    """Describe a run in one line. An older daemon's record lacks some of the figures."""
+    line = "sequence {sequence}, shot {shot}: {outcome} after {frames_shown} frames {reason}"
+    parts = [line.format(**record).rstrip()]
+    for key in ("floor", "end_uniformity"):
+        if record.get(key) is not None:
+            parts.append(f"{key} {record[key]:.3f}")
+    if record.get("stored_end"):
+        parts.append("on the stored end")
+    return ", ".join(parts)
 
 
 def _row(frames: list[dict[str, Any]]) -> str:

@@ -61,17 +61,24 @@ class SlmServer(TriggerableDevice):  # type: ignore[misc]
     def move(
         self,
         t: float,
-        positions_um: ArrayLike,
+        positions_um: ArrayLike | None = None,
         amplitudes: ArrayLike | None = None,
         ids: ArrayLike | None = None,
         pulse_s: float = 1e-4,
         **options: Any,
     ) -> None:
-        """Start a move with an edge at `t` seconds. The options are those of `Client.move`."""
+        """Start a move with an edge at `t` seconds. The options are those of `Client.move`.
+
+        It goes to `positions_um`, or else to the saved pattern that the option `pattern` names.
+        """
         if self.parent_device is None:
             raise LabscriptError(f"{self.name} needs a parent_device and a connection to trigger")
         if unknown := options.keys() - _MOVE_OPTIONS:
             raise LabscriptError(f"{self.name}.move has no option {', '.join(sorted(unknown))}")
+        if (positions_um is None) == (options.get("pattern") is None):
+            raise LabscriptError(f"{self.name}.move takes either positions_um or a pattern")
+        if positions_um is None and amplitudes is not None:
+            raise LabscriptError(f"{self.name}.move takes no amplitudes with a pattern")
         self._add("move", positions_um=positions_um, amplitudes=amplitudes, ids=ids, **options)
         early = round(t - pulse_s, 10)
         self.trigger(early if self._pulse_ends_at_t and early >= self.t0 else t, pulse_s)
