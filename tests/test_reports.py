@@ -6,6 +6,7 @@ import json
 import re
 from dataclasses import replace
 from itertools import pairwise
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -100,7 +101,7 @@ def test_reproduce_minimal(tmp_path, monkeypatch):
         assert results[method]["phase_step_std_rad"] < results["wgs"]["phase_step_std_rad"]
     # Half-way, both spots are 0.1 um off along a diagonal.
     overlap = np.sinc(0.1 / np.sqrt(2) / optics.spot_width_um[0]) ** 4
-    assert results["default"]["floor"]["leading"] == pytest.approx(overlap, rel=0.1)
+    assert results["default"]["lowest_depth"]["leading"] == pytest.approx(overlap, rel=0.1)
 
     assert not re.search(r"https?:|<script|<link", html)
     pictures = re.findall(r'src="(.*?)"', html)
@@ -166,7 +167,11 @@ def test_files_give_the_frames_that_the_daemon_prepares(lab, tmp_path, no_plots)
         asking = ["report", "--sequence", move.sequence, "--connect", rig.endpoint]
         theirs, _ = written(slmserver(*asking, *options), tmp_path / "out")
         assert theirs["move"]["q_min"] == pytest.approx(move.q_min)
-        assert theirs["move"]["floor"] == pytest.approx(ours["move"]["floor"])
+        assert theirs["move"]["lowest_depth"] == pytest.approx(ours["move"]["lowest_depth"])
+        assert ours["move"]["record"] == {
+            key: getattr(move, key) for key in ("floor", "end_uniformity", "stored_end")
+        }
+        assert theirs["move"]["record"]["floor"] == pytest.approx(move.floor, abs=0.01)
         assert theirs["move"]["move_time_ms"] == pytest.approx(0.2 * move.frames)
         assert (theirs["settings"]["traps"], theirs["warnings"]) == (5, [])
         assert len(rig.slm.frames) == 1
@@ -201,13 +206,16 @@ def test_the_sweep_shows_where_a_longer_step_loses_the_atoms(lab, tmp_path):
     sweep = results["sweep"]
     for row in sweep:
         assert row["move_time_ms"] == pytest.approx(0.2 * np.ceil(9.5 / row["step_um"]))
-        assert row["floor"]["grey_range"] < row["q_min"]
+        assert row["lowest_depth"]["grey_range"] < row["q_min"]
     assert sweep[0]["survival"] == 1
     assert sweep[-1]["survival"] < 0.5
     assert sweep[-1]["split_traps"]["grey_range"] > 0
     assert "a&amp;amp;b.csv" in html
     assert (results["low_flicker"], "What low_flicker buys" in html) == (False, True)
-    assert results["other_sweep"][1]["floor"]["grey_range"] > sweep[1]["floor"]["grey_range"]
+    assert (
+        results["other_sweep"][1]["lowest_depth"]["grey_range"]
+        > sweep[1]["lowest_depth"]["grey_range"]
+    )
 
 
 @pytest.mark.slow
@@ -216,7 +224,7 @@ def test_the_sweep_of_a_move_along_z_goes_by_the_spots_length(lab, tmp_path, no_
     np.savetxt("a&amp;b.csv", START_UM + np.array([0, 0, 3 * length_um]), delimiter=",")
     sweep = written(slmserver("report", *lab), tmp_path / "out")[0]["sweep"]
     assert sweep[1]["step_um"] / length_um == pytest.approx(0.53, rel=0.1)
-    assert sweep[0]["floor"]["grey_range"] > 2 * sweep[-1]["floor"]["grey_range"]
+    assert sweep[0]["lowest_depth"]["grey_range"] > 2 * sweep[-1]["lowest_depth"]["grey_range"]
 
 
 @pytest.mark.parametrize(
@@ -270,11 +278,29 @@ def test_a_lab_with_every_layer(kind, tmp_path, no_plots):
         around_um = (old.positions_um[4] + new.positions_um[4]) / 2 + near_um
         halves = (full_lab.field(kind, frame.mask, around_um) / 2 for frame in (old, new))
         peaks.append(np.abs(sum(halves) / fields[0][4]).max() ** 2)
-    assert move["floor"]["leading"] == pytest.approx(min(peaks), abs=0.01)
+    assert move["lowest_depth"]["leading"] == pytest.approx(min(peaks), abs=0.01)
     assert move["survival"] == 1
     assert (layers["correction_waves"], layers["offset_um"]) == (True, full_lab.OFFSET_UM)
     assert ("measured beam" in html) == (kind == "measured")
     assert "zernike_waves, zernike_radius_mm, offset_um" in html
+
+
+def keys_of(value, path=()):
+    """The path to every figure, through the first row of each table."""
+    if isinstance(value, list) and value and isinstance(value[0], dict):
+        value = {0: value[0]}
+    if not isinstance(value, dict):
+        return {path}
+    return set().union(*(keys_of(each, (*path, key)) for key, each in value.items()))
+
+
+@pytest.mark.slow
+def test_results_keep_every_key_of_the_first_release(lab, tmp_path, no_plots):
+    released = json.loads((Path(__file__).with_name("data") / "results-v1.json").read_text("utf-8"))
+    results, _ = written(slmserver("report", *lab), tmp_path / "out")
+    assert keys_of(released) <= keys_of(results)
+    for figures in results["move"], *results["sweep"]:
+        assert figures["floor"] == figures["lowest_depth"]
 
 
 def test_results_hold_whatever_numpy_gives(tmp_path):
@@ -288,4 +314,6 @@ def test_traps_that_stay_keep_their_depth_on_real_pixels(tmp_path, no_plots):
     np.savetxt(file := tmp_path / "traps.csv", oracle.grid(3, 2)[:, :2], delimiter=",")
     options = ["--config", full_lab.write(tmp_path, "real pixels"), "--out", tmp_path]
     result = slmserver("report", file, file, *options, "--atoms", 32, "--no-sweep")
-    assert written(result, tmp_path)[0]["move"]["floor"]["leading"] == pytest.approx(1, abs=0.04)
+    assert written(result, tmp_path)[0]["move"]["lowest_depth"]["leading"] == pytest.approx(
+        1, abs=0.04
+    )

@@ -85,7 +85,7 @@ def test_tutorial(tmp_path, monkeypatch):
     assert float(record["q_min"]) > 0.85
     assert float(record["uniformity"]) > 0.95
     move = json.loads(Path("report/results.json").read_text("utf-8"))["move"]
-    assert move["floor"]["grey_range"] < move["q_min"] - 0.1
+    assert move["lowest_depth"]["grey_range"] < move["q_min"] - 0.1
     assert printed["python shots.py"].count("done") == 3
     assert float(record["floor"]) > 0.6
     tuning, atoms = printed["python loop.py"].splitlines()[-2:]

@@ -27,6 +27,15 @@ _MOST_ATOMS = 512  # a trap, as in the paper
 _AFFORDABLE_STEPS = 3e9  # summed over all atoms
 
 
+@dataclass
+class RecordFigures:
+    """These figures mean what they do in a run's record. One that is not known is None."""
+
+    floor: float | None = None
+    end_uniformity: float | None = None
+    stored_end: bool | None = None
+
+
 class Move(NamedTuple):
     """`frames` yields the first frame and then `refreshes` more. It can be read once."""
 
@@ -34,6 +43,7 @@ class Move(NamedTuple):
     refreshes: int
     start_um: Floats
     end_um: Floats
+    record: RecordFigures | None = None  # complete once the frames have been read
 
 
 class Verdict(NamedTuple):
@@ -74,11 +84,15 @@ class Judge:
             "uniformity_min": float(seen.uniformities.min()),
             "efficiency_min": float(seen.efficiencies.min()),
         }
+        if move.record:
+            figures["record"] = asdict(move.record)
         if not self.models:
             return Verdict(seen, None, figures)
         ensemble = self.carry(seen, stage(f"{label}: atoms", len(sample)))
+        lowest = {name: float(each.lowest_depths.min()) for name, each in seen.transients.items()}
         figures |= {
-            "floor": {name: float(each.floors.min()) for name, each in seen.transients.items()},
+            "lowest_depth": lowest,
+            "floor": lowest,  # the former name, which programs that read results.json may use
             "split_traps": {name: int(each.split.sum()) for name, each in seen.transients.items()},
             "atoms_per_trap": ensemble.atoms_per_trap,
             **asdict(ensemble.outcome(len(move.start_um))),

@@ -32,7 +32,7 @@ class Transient(NamedTuple):
     """What one model makes of a move. Depths are relative to each trap's own in the first frame."""
 
     wells: Wells  # of the sampled traps
-    floors: Floats  # the lowest depth in each refresh
+    lowest_depths: Floats  # in each refresh
     split: Bools  # for every trap, whether it was seen to split
 
 
@@ -77,11 +77,11 @@ def replay(
         for model, wells in found.items():
             if calibration.fill_factor or calibration.crosstalk_px:
                 wells = _on_real_pixels(wells, old.field[traps], new.field[traps])
-            floor = np.min(wells.intensities / first[traps, None, None])
+            lowest = np.min(wells.intensities / first[traps, None, None])
             split = np.zeros(len(first), bool)
             split[traps] = wells.split.any(axis=(1, 2))
             sampled = Wells._make(part[: len(sample)] for part in wells)
-            transients[model] = Transient(sampled, np.array([floor]), split)
+            transients[model] = Transient(sampled, np.array([lowest]), split)
         return transients
 
     refreshes = []
@@ -117,6 +117,6 @@ def _suspects(optics: Optics, old: Shown, new: Shown, first: Floats, sample: Int
 
 
 def _joined(refreshes: list[Transient]) -> Transient:
-    wells, floors, split = zip(*refreshes, strict=True)
+    wells, lowest_depths, split = zip(*refreshes, strict=True)
     parts = (np.concatenate(part, axis=1) for part in zip(*wells, strict=True))
-    return Transient(Wells._make(parts), np.concatenate(floors), np.any(split, axis=0))
+    return Transient(Wells._make(parts), np.concatenate(lowest_depths), np.any(split, axis=0))

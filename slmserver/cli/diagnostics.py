@@ -85,6 +85,9 @@ def report(
     ] = None,
     detour: Annotated[bool, _option("Move", "Bend or delay paths that would meet.")] = False,
     within_layers: Annotated[bool, _option("Move", "Keep each atom at its z.")] = False,
+    stored_end: Annotated[
+        bool, _option("Move", "Judge a later shot, which ends on a mask that is stored already.")
+    ] = False,
     step_um: Annotated[
         float | None, _option("Move", "The longest step; about half a spot width by default.")
     ] = None,

@@ -1,6 +1,9 @@
 """The frames of a lab's move: planned here as the daemon would, or read from a running daemon."""
 
+from collections import deque
 from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
 from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
@@ -9,16 +12,17 @@ import numpy as np
 
 from slmclient import Client
 from slmclient.trapfiles import read_species, read_traps
-from slmserver.analysis.judging import Move
+from slmserver.analysis.judging import Move, RecordFigures
+from slmserver.analysis.measured_floor import MeasuredFloor
 from slmserver.analysis.replay import Shown
-from slmserver.arrays import Complexes, Integers, Mask
+from slmserver.arrays import Complexes, Floats, Integers, Mask
 from slmserver.backends import create_backend
 from slmserver.config.assembly import optics_and_calibration
 from slmserver.config.tables import Config, blaming, validate
 from slmserver.motion import planning, requests
-from slmserver.motion.frames import solve_plan
+from slmserver.motion.ends import Ends
 from slmserver.motion.plan import Plan
-from slmserver.motion.steering import fitted_to_end
+from slmserver.motion.routes import Route
 from slmserver.optics import calibrated
 from slmserver.solver import Frame, Solver, figures
 from slmserver.solver.crosstalk import blurred_field
@@ -28,6 +32,7 @@ from slmserver.solver.traps import Traps
 _CHECKED_TRAPS = 32
 _SAME_LIGHT = 0.02  # of the strongest trap's field
 _SAME_WITH_CROSSTALK = 0.06  # only a frame at rest includes the light that it scatters
+_SAME_UNIFORMITY = 1e-3
 
 
 class Source(NamedTuple):
@@ -49,6 +54,16 @@ class _Lit(NamedTuple):
     mask: Mask
     pattern: Traps
     field: Complexes
+    uniformity: float | None  # against the amplitudes with their gains; an old daemon has none
+
+    def gains(self, carried_ids: Integers) -> Floats:
+        """Estimate feedback's gains from a frame at rest, since a daemon does not tell them."""
+        plain = figures.uniformity(self.field, self.pattern.amplitudes)
+        if self.uniformity is None or abs(plain - self.uniformity) < _SAME_UNIFORMITY:
+            return np.ones(len(carried_ids))
+        shown = self.shown(carried_ids)
+        gains: Floats = np.abs(shown.field) / shown.amplitudes
+        return gains / gains.mean()
 
     def shown(self, carried_ids: Integers) -> Shown:
         positions_um, amplitudes, ids = self.pattern
@@ -60,14 +75,22 @@ class _Lit(NamedTuple):
 class Lab:
     """A lab's optics and solver, with no panel. Bad settings and bad traps raise ValueError."""
 
-    def __init__(self, config: Config, profile: str, **flags: bool) -> None:
-        """The profile and the `flags` go into every request."""
+    def __init__(
+        self, config: Config, profile: str, stored_end: bool = False, **flags: bool
+    ) -> None:
+        """The profile and the `flags` go into every request.
+
+        With `stored_end`, a move ends on the mask that an earlier shot, with other phases, left.
+        """
         optics, self.calibration = optics_and_calibration(config)
         self.optics = calibrated(optics, self.calibration)
         self._path_keys: dict[str, object] = {"profile": profile, **flags}
+        self._ends = Ends()
         with blaming("[solver]"):
             settings = config.solver.model_dump()
-            self._solver = Solver(self.optics, calibration=self.calibration, **settings)
+            solver = partial(Solver, self.optics, calibration=self.calibration, **settings)
+            self._solver = solver()
+            self._earlier_solver = solver(seed=config.solver.seed + 1) if stored_end else None
 
     def from_files(
         self, files: list[Path], columns: str | None, sorting: Sorting | None, **pace: float | None
@@ -105,21 +128,45 @@ class Lab:
 
     def from_daemon(self, client: Client, sequence: int) -> Source:
         """It only reads."""
-        start, last = _fetch(client, sequence, -1), client.get_traps(sequence)
+        refreshes = client.get_traps(sequence).frame + 1
+        start, end = (_fetch(client, sequence, index) for index in (-1, refreshes - 1))
         self._check_same_optics(start)
-        rest = (_fetch(client, sequence, index) for index in range(last.frame + 1))
-        end = Traps(last.positions_um, last.amplitudes, last.ids)
-        return _source(start, rest, last.frame + 1, end, [])
-
-    def _solved(self, start: Frame, plan: Plan, warnings: list[str]) -> Source:
-        plan = fitted_to_end(plan, start, None, self._solver)
+        ids, floor = _carried(start.pattern, end.pattern)[0], MeasuredFloor(self._solver)
+        record = RecordFigures(end_uniformity=end.uniformity)
 
         def frames() -> Iterator[_Lit]:
-            for step in solve_plan(self._solver, start, plan, [], MeasuredPatterns()):
+            gains = np.linspace(start.gains(ids), end.gains(ids), refreshes + 1)
+            floor.add(start.shown(ids), gains[0])
+            for index in range(refreshes):
+                frame = _fetch(client, sequence, index)
+                floor.add(frame.shown(ids), gains[index + 1])
+                yield frame
+            record.floor = floor.value
+
+        return _source(start, frames(), refreshes, end.pattern, record, [])
+
+    def _solved(self, start: Frame, plan: Plan, warnings: list[str]) -> Source:
+        route = Route(start=start, plan=plan, warnings=[], measured=MeasuredPatterns())
+        if self._earlier_solver:
+            self._store_end(route, self._earlier_solver)
+            route = route.to_known_end(self._solver, self._ends, may_disturb=True)
+        route, record = route.fitted(self._solver), RecordFigures()
+
+        def frames() -> Iterator[_Lit]:
+            for step in route.steps(self._solver, self._ends, budgeted=False):
                 yield _lit(step.frame)
             warnings.extend(step.warnings)
+            record.floor, record.stored_end = step.figures.floor, step.figures.stored_end
+            record.end_uniformity = step.figures.end_uniformity
 
-        return _source(_lit(start), frames(), len(plan), plan.end, warnings)
+        return _source(_lit(start), frames(), len(route.plan), plan.end, record, warnings)
+
+    def _store_end(self, route: Route, solver: Solver) -> None:
+        """Run the route once from another hologram of its start, unless its end is stored."""
+        if self._ends.find(route.plan.end, route.start) is None:
+            solver.frame = None
+            earlier = replace(route, start=solver.update(*route.plan.start), to_remember=True)
+            deque(earlier.fitted(solver).steps(solver, self._ends, budgeted=False), maxlen=0)
 
     def _check_same_optics(self, frame: _Lit) -> None:
         if frame.mask.shape == self.optics.shape:
@@ -137,12 +184,18 @@ class Lab:
 
 
 def _source(
-    start: _Lit, rest: Iterator[_Lit], refreshes: int, end: Traps, warnings: list[str]
+    start: _Lit,
+    rest: Iterator[_Lit],
+    refreshes: int,
+    end: Traps,
+    record: RecordFigures,
+    warnings: list[str],
 ) -> Source:
     _, before, after = _carried(start.pattern, end)
     ids = start.pattern.ids[before]
     frames = (frame.shown(ids) for frame in chain([start], rest))
-    move = Move(frames, refreshes, start.pattern.positions_um[before], end.positions_um[after])
+    ends_um = start.pattern.positions_um[before], end.positions_um[after]
+    move = Move(frames, refreshes, *ends_um, record)
     return Source(move, start.pattern, end, warnings)
 
 
@@ -154,11 +207,11 @@ def _carried(start: Traps, end: Traps) -> tuple[Integers, Integers, Integers]:
 
 
 def _lit(frame: Frame) -> _Lit:
-    return _Lit(frame.mask, frame.aim.traps, frame.field)
+    return _Lit(frame.mask, frame.aim.traps, frame.field, frame.uniformity)
 
 
 def _fetch(client: Client, sequence: int, index: int) -> _Lit:
     traps = client.get_traps(sequence, index)
     pattern = Traps(traps.positions_um, traps.amplitudes, traps.ids)
     field = np.sqrt(traps.intensities) * np.exp(1j * traps.phases_rad)
-    return _Lit(client.get_mask(sequence, index), pattern, field)
+    return _Lit(client.get_mask(sequence, index), pattern, field, traps.uniformity)

@@ -40,6 +40,7 @@ class Options:
     target_species: Path | None
     detour: bool
     within_layers: bool
+    stored_end: bool
     step_um: float | None
     floor: float | None
     profile: str
@@ -68,6 +69,8 @@ class Options:
             )
         if (self.keep_spare or self.trap_species or self.target_species) and not self.rearrange:
             raise ValueError("--keep-spare, --trap-species and --target-species need --rearrange")
+        if self.stored_end and self.keep_spare:
+            raise ValueError("spare atoms keep a shot from its stored end; leave out --keep-spare")
         if bool(self.trap_species) != bool(self.target_species):
             raise ValueError("give both --trap-species and --target-species, or neither")
 
@@ -136,7 +139,8 @@ def run_report(options: Options) -> None:
 def _lab(options: Options, config: Config, low_flicker: bool) -> Lab:
     solver = config.solver.model_copy(update={"low_flicker": low_flicker})
     config = config.model_copy(update={"solver": solver})
-    return Lab(config, options.profile, detour=options.detour, within_layers=options.within_layers)
+    flags = {"detour": options.detour, "within_layers": options.within_layers}
+    return Lab(config, options.profile, options.stored_end, **flags)
 
 
 def _response(options: Options, config: Config) -> Response:

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from slmserver.analysis.judging import Verdict
 from slmserver.analysis.report import sections
 from slmserver.analysis.report.page import Page
-from slmserver.analysis.report.sections import ROWS, Figures, Table, cell, floor_cell
+from slmserver.analysis.report.sections import ROWS, Figures, Table, cell, lowest_depth_cell
 from slmserver.analysis.report.style import COLOURS, NAMES, legend, panels
 
 _NOTABLE_GROWTH = 0.05
@@ -18,8 +18,19 @@ _NOTABLE_GROWTH = 0.05
 def summary(results: Figures) -> Table:
     move, model = results["move"], results["settings"]["model"]
     first, *rest = ([label, cell(move, key)] for key, (label, _) in ROWS.items())
-    floor = ["Pixel-level floor", floor_cell(move, model)]
-    return ["", NAMES["move"]], [first, floor, *rest, ["Time (ms)", f"{move['move_time_ms']:.4g}"]]
+    record = move["record"]
+    rows = [
+        ["Floor", f"{record['floor']:.3f}"],
+        ["Lowest depth, of the first", lowest_depth_cell(move, model)],
+        first,
+        *rest,
+        ["Time (ms)", f"{move['move_time_ms']:.4g}"],
+    ]
+    if record["end_uniformity"] is not None:
+        rows.append(["Uniformity at the end", f"{record['end_uniformity']:.3f}"])
+    if record["stored_end"] is not None:
+        rows.append(["Ends on a stored mask", "yes" if record["stored_end"] else "no"])
+    return ["", NAMES["move"]], rows
 
 
 def sweep_table(results: Figures, key: str = "sweep") -> Table:
@@ -29,13 +40,23 @@ def sweep_table(results: Figures, key: str = "sweep") -> Table:
             f"{row['step_um']:g}",
             f"{row['move_time_ms']:.4g}",
             cell(row, "q_min"),
-            floor_cell(row, model),
+            f"{row['record']['floor']:.3f}",
+            lowest_depth_cell(row, model),
             cell(row, "heating_kt"),
             cell(row, "survival"),
         ]
         for row in results[key]
     ]
-    return ["step_um", "Time (ms)", "q_min", "Floor", "Heating (kT)", "Survival"], rows
+    headings = [
+        "step_um",
+        "Time (ms)",
+        "q_min",
+        "Floor",
+        "Lowest depth",
+        "Heating (kT)",
+        "Survival",
+    ]
+    return headings, rows
 
 
 def move_page(results: Figures, verdict: Verdict) -> Page:
@@ -47,19 +68,26 @@ def move_page(results: Figures, verdict: Verdict) -> Page:
     if lost:
         fate = f"Expect to lose {move['expected_loss']:.3g} of {settings['traps']} atoms."
     page.paragraph(
-        f"{fate} The move takes {move['move_time_ms']:.4g} ms. During a refresh a trap falls to "
-        f"{move['floor'][settings['model']]:.2f} of its first depth, where the two-endpoint q says "
-        f"{move['q_min']:.2f}. Check the settings in the last section against your own.",
+        f"{fate} The move takes {move['move_time_ms']:.4g} ms, and its floor is "
+        f"{move['record']['floor']:.2f}. At its lowest a trap has "
+        f"{move['lowest_depth'][settings['model']]:.2f} of its first depth, where the two-endpoint "
+        f"q says {move['q_min']:.2f}. Check the settings in the last section against your own.",
         "lead",
     )
     for warning in results["warnings"]:
         page.paragraph(f"Warning: {warning}.", "warning")
     page.table(*summary(results))
+    page.paragraph(
+        "The floor is the one that a move asks for and that its record gives: the deepest dip of "
+        "any trap in a refresh, measured from the traps' mean depth in the dimmer of the two "
+        "frames. The lowest depth is measured from each trap's own depth in the first frame, so it "
+        "also follows a slow change of all depths."
+    )
     sections.sampling(page, settings)
     first, last = np.abs(verdict.replay.fields[[0, -1]]) ** 2
     if abs((growth := float(np.mean(last / first))) - 1) > _NOTABLE_GROWTH:
         page.paragraph(
-            f"The traps end {growth:.2f} times as deep as they began. All depths here are relative "
+            f"The traps end {growth:.2f} times as deep as they began. Lowest depths are relative "
             "to the first frame, and so include that change. Made slowly, it alone would give a "
             f"heating of about {3 * (np.sqrt(growth) - 1):.2f} kT."
         )
@@ -72,7 +100,7 @@ def move_page(results: Figures, verdict: Verdict) -> Page:
         page.table(*sweep_table(results))
         page.figure(
             _sweep_plot(sweep, settings["model"]),
-            "Move time, lowest depth and survival against the step. Bars are standard errors.",
+            "Move time, depth and survival against the step. Bars are standard errors.",
         )
     if results["other_sweep"]:
         page.heading("What low_flicker buys")
@@ -81,7 +109,7 @@ def move_page(results: Figures, verdict: Verdict) -> Page:
             f"more light. The same sweep with it {'off' if results['low_flicker'] else 'on'}:"
         )
         page.table(*sweep_table(results, "other_sweep"))
-        page.figure(_flicker_plot(results), "Lowest depth and survival against the move's time.")
+        page.figure(_flicker_plot(results), "Floor and survival against the move's time.")
     sections.light(page, verdicts, settings["model"])
     sections.atoms(page, verdicts, {})
     sections.frames(page, verdicts)
@@ -98,14 +126,15 @@ def _advice(sweep: Sequence[Figures]) -> str:
 
 def _flicker_plot(results: Figures) -> Figure:
     figure, (depth, survival) = panels(2, 3.0)
-    model, own = results["settings"]["model"], results["low_flicker"]
+    own = results["low_flicker"]
     for sweep, low_flicker in ((results["sweep"], own), (results["other_sweep"], not own)):
         times_ms, colour = [row["move_time_ms"] for row in sweep], f"C{int(low_flicker)}"
         label = f"low_flicker {'on' if low_flicker else 'off'}"
-        depth.plot(times_ms, [row["floor"][model] for row in sweep], "o-", c=colour, label=label)
+        floors = [row["record"]["floor"] for row in sweep]
+        depth.plot(times_ms, floors, "o-", c=colour, label=label)
         errors = [row["survival_se"] or 0 for row in sweep]
         survival.errorbar(times_ms, [row["survival"] for row in sweep], errors, fmt="o-", c=colour)
-    depth.set(xlabel="move time (ms)", ylabel="lowest depth", ylim=(0, None))
+    depth.set(xlabel="move time (ms)", ylabel="floor", ylim=(0, None))
     survival.set(xlabel="move time (ms)", ylabel="survival", ylim=(-0.04, 1.04))
     return legend(figure)
 
@@ -114,12 +143,13 @@ def _sweep_plot(sweep: Sequence[Figures], model: str) -> Figure:
     figure, (time, depth, survival) = panels(3, 3.0)
     steps_um, colour = [row["step_um"] for row in sweep], COLOURS["move"]
     time.plot(steps_um, [row["move_time_ms"] for row in sweep], "o-", color=colour)
-    q_min, floors = [row["q_min"] for row in sweep], [row["floor"][model] for row in sweep]
+    q_min, lowest = [row["q_min"] for row in sweep], [row["lowest_depth"][model] for row in sweep]
     depth.plot(steps_um, q_min, "o:", color=COLOURS["q"], label=NAMES["q"])
-    depth.plot(steps_um, floors, "o-", color=COLOURS[model], label=NAMES[model])
+    depth.plot(steps_um, lowest, "o-", color=COLOURS[model], label=f"lowest depth: {NAMES[model]}")
+    depth.plot(steps_um, [row["record"]["floor"] for row in sweep], "s--", c="k", label="floor")
     errors = [row["survival_se"] or 0 for row in sweep]
     survival.errorbar(steps_um, [row["survival"] for row in sweep], errors, fmt="o-", color=colour)
-    for axes, label in ((time, "move time (ms)"), (depth, "lowest depth"), (survival, "survival")):
+    for axes, label in ((time, "move time (ms)"), (depth, "depth"), (survival, "survival")):
         axes.set(xlabel="step (µm)", ylabel=label)
     time.set_ylim(bottom=0)
     depth.set_ylim(bottom=0)

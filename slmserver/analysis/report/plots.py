@@ -72,7 +72,7 @@ def histograms(verdicts: Verdicts) -> Figure:
     return legend(figure)
 
 
-def floors(verdicts: Verdicts) -> Figure:
+def lowest_depths(verdicts: Verdicts) -> Figure:
     figure, row = panels(len(verdicts), share_y=True)
     for axes, (method, verdict) in zip(row, verdicts.items(), strict=True):
         fields = verdict.replay.fields
@@ -83,7 +83,7 @@ def floors(verdicts: Verdicts) -> Figure:
         for model, transient in verdict.replay.transients.items():
             axes.plot(
                 frame,
-                transient.floors,
+                transient.lowest_depths,
                 f"{marker}-",
                 color=COLOURS[model],
                 label=NAMES[model],

@@ -37,15 +37,15 @@ def cell(figures: Figures, key: str, sign: str = "") -> str:
     return f"{value:{sign}z.{places}f}" + (f" ± {error:.{places}f}" if error else "")
 
 
-def floor_cell(figures: Figures, model: str) -> str:
+def lowest_depth_cell(figures: Figures, model: str) -> str:
     split = figures["split_traps"][model]
-    return f"({split} split) " * bool(split) + f"{figures['floor'][model]:.3f}"
+    return f"({split} split) " * bool(split) + f"{figures['lowest_depth'][model]:.3f}"
 
 
 def sampling(page: Page, settings: Figures) -> None:
     if settings["sampled_traps"] < settings["traps"]:
         page.paragraph(
-            f"Heating, survival, floors and splitting come from a sample of "
+            f"Heating, survival, lowest depths and splitting come from a sample of "
             f"{settings['sampled_traps']} of the {settings['traps']} traps, which may miss a rare "
             "bad one. --traps sets its size."
         )
@@ -57,7 +57,7 @@ def light(page: Page, verdicts: plots.Verdicts, model: str) -> None:
     page.heading("The light during a refresh")
     page.paragraph(
         "The two-endpoint q blends a trap's old and new field as if both were in one place. A "
-        "floor is the least depth at the actual intensity maximum, anywhere in any refresh. Real "
+        "model's lowest depth is that of the actual intensity maximum, at any moment. Real "
         "liquid crystal runs through the grey range, so a pixel that wraps is in antiphase "
         "half-way. Depths are relative to each trap's own in the first frame. "
         "The number of traps seen to split, if any, is in brackets."
@@ -65,11 +65,13 @@ def light(page: Page, verdicts: plots.Verdicts, model: str) -> None:
     results = [verdict.figures for verdict in verdicts.values()]
     rows = [["two-endpoint q_min", *(cell(each, "q_min") for each in results)]]
     rows += [
-        [f"floor: {NAMES[name]}", *(floor_cell(each, name) for each in results)]
+        [NAMES[name], *(lowest_depth_cell(each, name) for each in results)]
         for name in verdict.replay.transients
     ]
     page.table(["Lowest depth", *(NAMES[method] for method in verdicts)], rows)
-    page.figure(plots.floors(verdicts), "The lowest depth in the refresh that leads to each frame.")
+    page.figure(
+        plots.lowest_depths(verdicts), "The lowest depth in the refresh that leads to each frame."
+    )
     page.figure(
         plots.one_refresh(verdict.replay, model),
         f"One trap through one refresh{whose}. Of the traps that were given atoms, this one "
@@ -107,9 +109,10 @@ def method(page: Page, settings: Figures, figures: Figures) -> None:
     if sampled < traps:
         followed = (
             f"{sampled} of the {traps} traps were followed through every refresh and given atoms. "
-            "Long paths are drawn more often, and weighted less for it. Floors and splitting also "
-            "cover the few other traps that look worst in each refresh; one that was not followed "
-            "may go lower. q, phase steps and uniformity cover all traps."
+            "Long paths are drawn more often, and weighted less for it. Lowest depths and "
+            "splitting also cover the few other traps that look worst in each refresh; one that "
+            "was not followed may go lower. "
+            "q, phase steps and uniformity cover all traps."
         )
     page.heading("What was simulated")
     page.bullets(
