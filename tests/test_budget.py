@@ -63,14 +63,15 @@ HURRIED = {"slm": {"width": 256, "height": 192}, "solver": {"backend": "cpu", "b
 def test_cold_starts_and_prepared_frames_are_not_hurried(slm_rig):
     client = slm_rig.client
     assert client.set_traps(START_UM).uniformity > 0.99
-    prepared = client.move(START_UM + 5 * STEP_UM, prepare=True)
-    client.wait(streamed := client.move(START_UM + 5 * STEP_UM))
+    step_um = STEP_UM * (np.arange(len(START_UM)) < 3)[:, None]  # so few that no phase is steered
+    prepared = client.move(START_UM + 5 * step_um, prepare=True)
+    client.wait(streamed := client.move(START_UM + 4 * step_um))
     for sequence, iterations in ((prepared, 5), (streamed, 2)):
         solver = Solver(OPTICS, backend="cpu", iterations=iterations)
         solver.update(START_UM)
         mask = solver.update(client.get_traps(sequence, 0).positions_um).mask
         np.testing.assert_array_equal(client.get_mask(sequence, 0), mask)
-    assert client.set_traps(START_UM + 6 * STEP_UM).iterations == 2
+    assert client.set_traps(START_UM + 5 * step_um).iterations == 2
 
 
 def test_the_finufft_peer_makes_the_light_that_it_claims(need):

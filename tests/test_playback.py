@@ -47,9 +47,12 @@ def assert_shown(rig, move, count):
     assert np.abs(oracle.phase_steps(before, rig.slm.field(positions_um + 0.2))).max() < 0.25
 
 
-def test_prepared_and_streamed_frames_are_the_solvers_own(slm_rig, client):
-    move = prepare(client)
-    client.wait(prepare(client, prepare=False))
+@pytest.mark.parametrize("prepared", [True, False])
+def test_prepared_and_streamed_frames_are_the_solvers_own(slm_rig, client, prepared):
+    move = prepare(client, prepare=prepared)
+    if prepared:
+        client.arm(move, "none")
+    client.wait(move)
     solver = Solver(Optics(width=256, height=192), backend="cpu")
     solver.update(START_UM)
     for index in range(FRAMES):

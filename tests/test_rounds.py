@@ -13,8 +13,8 @@ from slmserver.interruption import interruptible
 from slmserver.motion import approach, assignment, augmenting, detours, duals, refilling
 from slmserver.motion.plan import PlanError
 from slmserver.motion.planning import Planner, compile_planner
-from slmserver.motion.rearranging import Rounds
 from slmserver.motion.requests import RearrangeKeys
+from slmserver.motion.rounds import Round, Rounds
 from slmserver.motion.tasks import LAB_OPTICS, lab_shot
 from slmserver.solver import Optics, Solver, TrapError
 from slmserver.solver.traps import Traps
@@ -35,7 +35,10 @@ def showing(sites_um):
 
 def rearrange(start, occupied, target_um, rounds=None, optics=LAB_OPTICS, **keys):
     request = RearrangeKeys(occupied=occupied, target_um=target_um, **keys)
-    return Planner(optics, request, rounds).plan(start, solver_of(optics))[0]
+    planner = Planner(optics, request, rounds)
+    plan, _ = planner.plan(start, solver_of(optics))
+    planner.accepted(plan)
+    return plan
 
 
 def moved(plan):
@@ -136,7 +139,7 @@ def test_no_choice_of_straight_paths_moves_fewer_placed_atoms(seed):
     around_um = around_um[cdist(around_um, target_um).min(axis=1) > 0]
     start = showing(np.vstack([target_um, rng.permutation(around_um)[:2]]))
     rounds = Rounds()
-    rounds.add(start, target_um, [None, None])
+    rounds.add(start, Round(target_um, True, [None, None]))
     occupied = np.append(rng.permutation(6) > 1, [True, True])
     plan = rearrange(start, occupied, target_um, rounds, keep_spare=True)
 
@@ -199,7 +202,7 @@ def test_a_round_can_be_stopped_at_any_checkpoint_and_is_then_not_remembered(key
         for passed in range(total):
             with interruptible(list(range(passed)).pop), pytest.raises(IndexError):
                 round_(rounds=rounds)
-        assert not rounds.ended_in(end, target_um)
+        assert not rounds.ended_in(end)
         np.testing.assert_array_equal(round_().end.ids, end.ids)
 
 

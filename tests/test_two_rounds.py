@@ -10,6 +10,7 @@ from scipy.spatial.distance import cdist, pdist
 from typer.testing import CliRunner
 
 import oracle
+import scaled_lab
 from slmclient import RequestError
 from slmclient.artiq import Controller
 from slmclient.cli import app as slmctl_app
@@ -183,3 +184,48 @@ def test_report_takes_the_keys(files, tmp_path, monkeypatch):
     assert results["settings"]["traps"] == 3
     assert 5.3 < results["settings"]["path_max_um"] < 9  # more than the straight 5 um
     assert len(results["sweep"]) > 2
+
+
+SPECIES = np.random.default_rng(0).choice([87, 133], 100)
+FEW_UM, WANTED = scaled_lab.SITES_UM[[44, 45, 54, 55]], np.array([87, 133, 133, 133])
+
+
+@pytest.mark.parametrize("slm_config", [scaled_lab.config() | {"sequences": {"memory_mb": 20}}])
+def test_species_outlast_a_refusal_and_another_order_of_the_targets(slm_rig):
+    client, keys = slm_rig.client, {"keep_spare": True, "detour": True}
+    client.set_traps(scaled_lab.SITES_UM)
+    kinds = {"species": SPECIES, "target_species": WANTED}
+    first = client.rearrange(np.arange(100) % 5 == 0, FEW_UM, **kinds, **keys)
+    client.wait(first)
+    everyone, swapped = [1] * len(first.ids), {"target_species": 220 - WANTED}
+    swapped["species"] = 220 - SPECIES[first.ids]
+    more = {"prepare": True, "fade_frames": 5000, "amplitudes": [1, 1, 1, 0.9]}
+    with pytest.raises(RequestError, match="no_memory"):
+        client.rearrange(everyone, FEW_UM, **swapped, **keys, **more)
+    second = client.rearrange([0, 0] + everyone[2:], FEW_UM[::-1] + 1e-9, **keys)
+    client.wait(second)
+    assert SPECIES[second.ids[:4]].tolist() == WANTED[::-1].tolist()
+
+    third = client.rearrange([1] * len(second.ids), FEW_UM[:3], detour=True)
+    assert any("give species" in warning for warning in third.warnings)
+
+
+@pytest.mark.parametrize(
+    "slm_config", [scaled_lab.config(hold_efficiency=0.6, parking_um=[[45.0, 70.0]])]
+)
+def test_amplitudes_on_another_scale_than_the_spare_atoms_get_a_warning(slm_rig):
+    slm_rig.client.set_traps(scaled_lab.SITES_UM)
+    for amplitude, warned in (0.5, True), (1.0, False):
+        keys = {"keep_spare": True, "prepare": True}
+        move = slm_rig.client.rearrange(np.arange(100) % 9 == 0, FEW_UM, [amplitude] * 4, **keys)
+        assert any("4 times as deep" in warning for warning in move.warnings) == warned
+
+
+@pytest.mark.parametrize("slm_config", [scaled_lab.config()])
+def test_the_targets_get_their_measured_gains_beside_spare_atoms(slm_rig):
+    client, seen = slm_rig.client, np.array([1.0, 1.3, 1.0, 0.8])
+    client.set_traps(FEW_UM)
+    client.feedback(seen)
+    client.set_traps(scaled_lab.SITES_UM + [1.5, 1.5, 0], ids=range(10, 110))
+    client.wait(client.rearrange(np.arange(100) % 9 == 0, FEW_UM, keep_spare=True))
+    assert oracle.uniformity(slm_rig.slm.field(FEW_UM) * np.sqrt(seen)) > 0.98

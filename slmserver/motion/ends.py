@@ -8,10 +8,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from slmserver.arrays import Integers
 from slmserver.solver import Frame
 from slmserver.solver.aim import Aim
-from slmserver.solver.gains import whole_nm
+from slmserver.solver.gains import site_order, whole_nm
 from slmserver.solver.traps import Traps
 
 MOST_ENDS = 32
@@ -86,7 +85,7 @@ def same_pattern(frame: Frame, traps: Traps) -> bool:
 def reordered(frame: Frame, traps: Traps) -> Frame:
     """The frame's hologram as that of these traps, which must be the `same_pattern`."""
     aim, rows = frame.aim, np.empty(len(traps.ids), np.int64)
-    rows[_order(traps)] = _order(aim.traps)
+    rows[site_order(traps.positions_um)] = site_order(aim.traps.positions_um)
     spots = np.append(rows, np.arange(len(rows), len(frame.spots.field)))
     aim = replace(
         aim,
@@ -97,12 +96,8 @@ def reordered(frame: Frame, traps: Traps) -> Frame:
     return replace(frame, aim=aim, spots=frame.spots.carried(spots), field=frame.field[rows])
 
 
-def _order(traps: Traps) -> Integers:
-    return np.lexsort(whole_nm(traps.positions_um).T)
-
-
 def _key(traps: Traps, calibration: str) -> int:
-    order = _order(traps)
+    order = site_order(traps.positions_um)
     relative = np.floor(1e6 * (traps.amplitudes / traps.amplitudes.max()) + 0.4321)
     sites_nm = whole_nm(traps.positions_um)[order]
     return hash((calibration, sites_nm.tobytes(), relative[order].tobytes()))

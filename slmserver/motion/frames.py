@@ -42,7 +42,7 @@ def solve_plan(
     judge, aim_at = Judge(solver, start, plan, bool(stored)), _aiming(start, plan, measured, stored)
     solver.frame, end, last_aim = start, stored, aim_at(plan.end, 1.0)
     if not end and solves_end_first(plan, solver):
-        end, solver.frame = solver.advance(last_aim, effort_for_end(plan, solver)), start
+        end, solver.frame = solver.advance(last_aim, effort_for_end(plan)), start
 
     frames, effort = len(plan), _effort_on_the_way(solver, plan.style.floor, budgeted)
     aims: Iterator[Aim] = (aim_at(traps, done / frames) for done, traps in enumerate(plan, 1))
@@ -86,11 +86,12 @@ def _aiming(
     """
     at_start, held, deepening = start.aim.gains, held_depth(start), 1.0
     if stored is None:
-        at_end = measured.find(plan.end.positions_um)
+        at_end = measured.find_among(plan.end)
     else:
-        at_end, deepening = stored.aim.gains, stored.aim.share / held.share_for(stored.aim)
-        if at_end is None and at_start is not None:
-            at_end = np.ones(len(stored.ids))
+        deepening, gains = stored.aim.share / held.share_for(stored.aim), stored.aim.gains
+        if gains is None and at_start is not None:
+            gains = np.ones(len(stored.ids))
+        at_end = None if gains is None else (stored.ids, gains)
 
     def aim_at(traps: Traps, behind: float) -> Aim:
         gains: Floats | None = None
@@ -98,7 +99,7 @@ def _aiming(
             gains = gains_by_id(traps.ids, start.ids, at_start, np.ones(len(traps.ids)))
         if at_end is not None:
             gains = np.ones(len(traps.ids)) if gains is None else gains
-            gains = gains + behind * (gains_by_id(traps.ids, plan.end.ids, at_end, gains) - gains)
+            gains = gains + behind * (gains_by_id(traps.ids, *at_end, gains) - gains)
         fades = len(traps.ids) > len(plan.carried_ids) and behind < 1
         carrying = rows_of(traps.ids, plan.carried_ids) >= 0 if fades else None
         aim = Aim(traps, gains, carrying=carrying)

@@ -11,9 +11,10 @@ from slmserver.motion.assignment import assign
 from slmserver.motion.pacing import keep_floor
 from slmserver.motion.paths import Clearance
 from slmserver.motion.plan import Plan, PlanError, Style
-from slmserver.motion.rearranging import Rearrangement, Rounds
+from slmserver.motion.rearranging import Rearrangement
 from slmserver.motion.refilling import refills
 from slmserver.motion.requests import MotionKeys, MoveKeys, RearrangeKeys
+from slmserver.motion.rounds import Rounds
 from slmserver.motion.sorting import in_planes
 from slmserver.optics import CalibratedOptics, Optics
 from slmserver.solver import Frame, Solver, TrapError, review, spacing
@@ -107,7 +108,7 @@ class Planner:
         if len(filled) < len(goal.ids):
             warnings.append(f"only {len(filled)} of {len(goal.ids)} targets are filled")
         if isinstance(request, RearrangeKeys):
-            self._rearrangement.remember(plan)
+            warnings += self._rearrangement.warnings(plan)
         return plan, {
             "frames": len(plan),
             "ids": plan.end.ids.tolist(),
@@ -116,6 +117,11 @@ class Planner:
             "closest_approach_um": plan.closest_approach_um,
             "warnings": warnings,
         }
+
+    def accepted(self, plan: Plan) -> None:
+        """Note that the request has succeeded with this plan, so that another round may follow."""
+        if isinstance(self._request, RearrangeKeys):
+            self._rearrangement.remember(plan)
 
     def is_goal(self, traps: Traps) -> bool:
         """Whether these are just the request's targets, with none empty and no spare atom."""

@@ -2,7 +2,6 @@
 
 import math
 import reprlib
-from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
@@ -14,36 +13,15 @@ from slmserver.motion.paths import Clearance, PlanError
 from slmserver.motion.plan import Plan
 from slmserver.motion.refilling import refills
 from slmserver.motion.requests import RearrangeKeys
+from slmserver.motion.rounds import Round, Rounds, Species
 from slmserver.motion.sorting import in_planes, sort_atoms
 from slmserver.motion.spares import resting_places
 from slmserver.optics import Optics
 from slmserver.solver.traps import TrapError, Traps, refuse, rows_of
 
 _APART = 2.5  # spot widths that paths keep between them, where the longest is cut short
+_SPARE_DEPTH_RATIO = 2.0  # of spare atoms to targets, either way, beyond which there is a warning
 _MOST_HOLES = 1 / 3  # of the targets, in a later round that is not remembered
-
-#: The species of the atom in each trap, and of each target; or None for both.
-Species = list[Integers | None]
-
-
-class Rounds:
-    """Rounds remembers how recent plans with `keep_spare` ended, and with which species."""
-
-    def __init__(self) -> None:
-        self._ends: deque[tuple[int, Species]] = deque(maxlen=256)
-
-    def add(self, end: Traps, targets_um: Floats, species: Species) -> None:
-        """Remember a round, and forget the oldest if there are too many."""
-        self._ends.appendleft((_key(end, targets_um), species))
-
-    def ended_in(self, pattern: Traps, targets_um: Floats) -> Species | None:
-        """Return the species of the round to these targets that ended in a pattern, if one did."""
-        key = self._ends and _key(pattern, targets_um)
-        return next((species for known, species in self._ends if known == key), None)
-
-
-def _key(pattern: Traps, targets_um: Floats) -> int:
-    return hash((pattern.positions_um.tobytes(), pattern.ids.tobytes(), targets_um.tobytes()))
 
 
 class Rearrangement:
@@ -109,15 +87,43 @@ class Rearrangement:
 
     def remember(self, plan: Plan) -> None:
         """Note a plan that has been accepted, if another round may follow it."""
-        if self._request.keep_spare:
-            of_traps, of_targets = self._species_in(plan.start)
-            if of_traps is not None:
-                of_traps = of_traps[rows_of(plan.end.ids, plan.start.ids)]
-            self._rounds.add(plan.end, self._goal.positions_um, [of_traps, of_targets])
+        of_traps, of_targets = self._species_in(plan.start)
+        if of_traps is not None:  # an empty trap that is new has no row, and any species will do
+            of_traps = of_traps[rows_of(plan.end.ids, plan.start.ids)]
+        if (keeps := self._request.keep_spare) or of_traps is not None:
+            self._rounds.add(
+                plan.end, Round(self._goal.positions_um, keeps, [of_traps, of_targets])
+            )
+
+    def warnings(self, plan: Plan) -> list[str]:
+        """Return what the client may not have meant by a request that has this plan."""
+        found, before = [], self._rounds.ended_in(plan.start)
+        if before and before.species[0] is not None and self._species_in(plan.start)[0] is None:
+            found.append(
+                "the round before had species and other targets, and this one takes any atom for "
+                "any target; give species and target_species"
+            )
+        depths, targets = plan.end.amplitudes**2, len(self._goal.ids)
+        if (
+            self._request.amplitudes is not None
+            and len(depths) > targets
+            and depths[:targets].any()
+        ):
+            ratio = depths[targets:].mean() / depths[:targets].mean()
+            if not 1 / _SPARE_DEPTH_RATIO < ratio < _SPARE_DEPTH_RATIO:
+                found.append(
+                    f"the spare atoms end {ratio:.3g} times as deep as the targets; with "
+                    "hold_efficiency, amplitudes are on the scale of those that are showing"
+                )
+        return found
 
     def _species_in(self, start: Traps) -> Species:
-        """Return the request's species or, if it has none, those of the round before."""
-        return self._species or self._rounds.ended_in(start, self._goal.positions_um) or [None] * 2
+        """Return the request's species or, if it has none, those of a round to the same targets."""
+        if not self._species and (before := self._rounds.ended_in(start)):
+            (of_traps, of_targets), rows = before.species, before.rows_of(self._goal.positions_um)
+            if of_targets is not None and rows is not None:
+                return [of_traps, of_targets[rows]]
+        return self._species or [None, None]
 
     def _loaded(self, start: Traps) -> Integers:
         if len(self._occupied) != len(start.ids):
@@ -132,8 +138,8 @@ class Rearrangement:
 
         A loading pattern may list the targets first too, but its ids run on, or it has many holes.
         """
-        targets_um = self._goal.positions_um
-        return bool(self._rounds.ended_in(start, targets_um)) or (
+        targets_um, before = self._goal.positions_um, self._rounds.ended_in(start)
+        return bool(before and before.kept_spare and before.rows_of(targets_um) is not None) or (
             self._request.keep_spare
             and np.array_equal(start.positions_um[: len(targets_um)], targets_um)
             and bool((np.diff(start.ids) != 1).any())

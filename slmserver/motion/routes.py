@@ -70,8 +70,8 @@ class Route:
             if known.stored and has_time_to_turn(self.plan, self.start, known.stored):
                 return None if known.stored.mask is end.mask else known
             fresh = known if known.to_remember else fresh
-        old, new = (each.find(end.positions_um) for each in (self.measured, measured))
-        return None if _same(old, new) else fresh
+        old, new = (each.find_among(end.aim.traps) for each in (self.measured, measured))
+        return None if _same(old[1] if old else None, new[1] if new else None) else fresh
 
     def steps(self, solver: Solver, ends: Ends, budgeted: bool) -> Iterator[Step]:
         """Solve the frames one by one, and remember a new end once all have been taken."""

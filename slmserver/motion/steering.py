@@ -31,14 +31,18 @@ _MOST_CROSS_FADE = 32
 
 
 def solves_end_first(plan: Plan, solver: Solver) -> bool:
-    """Whether a move to a new end is steered to it. A small move just ends where it comes to."""
-    return not (plan.is_small or solver.published)
+    """Whether a move to a new end is steered to it.
+
+    A small move just ends where it comes to. So does a shift of the whole pattern, which keeps its
+    hologram and with that all that feedback has mended.
+    """
+    shifts = match_traps(solver.optics, plan.start, plan.end).rigid
+    return not (plan.is_small or shifts or solver.published)
 
 
-def effort_for_end(plan: Plan, solver: Solver) -> Effort:
+def effort_for_end(plan: Plan) -> Effort:
     """The effort for an end that is solved first. Its phases may turn as far as the move allows."""
-    rigid = match_traps(solver.optics, plan.start, plan.end).rigid
-    return AT_REST._replace(turn_rad=0.0 if rigid else _TURN_A_FRAME_RAD * _turning_frames(plan))
+    return AT_REST._replace(turn_rad=_TURN_A_FRAME_RAD * _turning_frames(plan))
 
 
 def fitted_to_end(plan: Plan, start: Frame, end: Frame | None, solver: Solver) -> Plan:

@@ -55,10 +55,25 @@ class MeasuredPatterns:
                     return np.array(gains)
         return None
 
+    def find_among(self, traps: Traps) -> tuple[Integers, Floats] | None:
+        """Ids and their gains: as by `find`, or else of the largest pattern among the traps."""
+        if (gains := self.find(traps.positions_um)) is not None:
+            return traps.ids, gains
+        keys = _keys(traps.positions_um) if self._sites else []
+        for sites in sorted(self._sites, key=len)[::-1]:
+            if len(rows := [row for row, key in enumerate(keys) if key in sites]) == len(sites):
+                return traps.ids[rows], np.array([sites[keys[row]] for row in rows])
+        return None
+
 
 def whole_nm(positions_um: Floats) -> Integers:
     """Whole nanometres, rounded at a fraction that no lattice falls on."""
     return np.floor(1e3 * positions_um + 0.4321).astype(np.int64)
+
+
+def site_order(positions_um: Floats) -> Integers:
+    """An order of the sites that does not depend on how they were listed."""
+    return np.lexsort(whole_nm(positions_um).T)
 
 
 def _keys(positions_um: Floats) -> list[tuple[int, ...]]:

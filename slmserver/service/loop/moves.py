@@ -51,8 +51,10 @@ class MoveSolver:
             if sequence.prepared:
                 last = self._prepare(sequence, route)
                 run.mark_prepared()
+                planner.accepted(plan)
                 job.reply(summary | last.figures._asdict() | {"warnings": last.warnings})
                 return
+        planner.accepted(plan)
         ahead = min(_AHEAD, self._sequences.frames_that_fit(*size))
         with run.streaming():
             self._work.hand_over(self._player(sequence, run).play)

@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 from slmserver.motion.planning import Planner
-from slmserver.motion.rearranging import Rounds
+from slmserver.motion.rounds import Rounds
 from slmserver.service.loop.jobs import Job
 from slmserver.service.loop.panel import Panel
 from slmserver.service.loop.runs import Cue, Run, RunState
