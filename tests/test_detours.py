@@ -190,3 +190,48 @@ def test_an_attempt_passes_checkpoints_and_resumes_after_them(monkeypatch):
         reversal = plan(start_um, start_um[::-1])
     assert len(checks) > len(turns) > 2 * turns.count(0)  # attempts were resumed in the middle
     assert closest(frames_um(reversal) / WIDTHS_UM) >= 1.5
+
+
+def through_a_lattice():
+    """Twenty atoms go from outside to holes deep among 380 that rest, and 4.5 um apart."""
+    sites_um = grid(20, 20, 4.5)
+    inner = np.flatnonzero(np.abs(sites_um).max(axis=1) < 25)
+    holes = np.random.default_rng(0).choice(inner, 20, replace=False)
+    start_um = sites_um.copy()
+    start_um[holes[sites_um[holes, 1].argsort()]] = grid(1, 20, 4.5) + [-55, 0, 0]
+    return start_um, sites_um
+
+
+def test_an_attempt_that_resting_traps_leave_no_room_for_is_given_up(monkeypatch):
+    def passes():
+        pushes = []
+        with monkeypatch.context() as patch:
+            patch.setattr(detours, "_push_apart", lambda *a: pushes.append(real(*a)) or pushes[-1])
+            found = plan(*through_a_lattice())
+        return found, sum(work for _, work in pushes)
+
+    real = detours._push_apart
+    quick, little = passes()
+    monkeypatch.setattr(detours, "_MANY_WEDGED", 1000)
+    patient, much = passes()
+    assert little < much / 3
+    assert len(quick) <= 1.05 * len(patient)
+    assert quick.closest_approach_um >= 1.5 * WIDTHS_UM[0]
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_later_legs_are_checked_against_all_the_traps_that_rest(seed):
+    rng, clearance = (
+        np.random.default_rng(seed),
+        paths.Clearance(LAB_OPTICS, 0, np.empty((0, 3)), {}),
+    )
+    corners_um = np.array([grid(8, 8, 12.0)] * 5)
+    for leg in range(1, 4):  # so the first has no motion
+        corners_um[leg + 1 :, rng.choice(64, 3), :2] += rng.uniform(-11, 11, (3, 2))
+    parts = np.linspace(0, 1, 400)[:, None, None, None]
+    least_um = closest((corners_um[:-1] + parts * np.diff(corners_um, axis=0)).reshape(-1, 64, 3))
+    if least_um < 1.5 * WIDTHS_UM[0]:
+        with pytest.raises(PlanError, match="would merge"):
+            clearance.check(corners_um, np.arange(64))
+    else:
+        assert clearance.check(corners_um, np.arange(64)) == pytest.approx(least_um, abs=2e-3)

@@ -10,7 +10,7 @@ from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist, pdist
 
 from slmserver.interruption import interruptible
-from slmserver.motion import approach, assignment, augmenting, detours, duals, refilling
+from slmserver.motion import approach, assignment, augmenting, detours, duals, sight
 from slmserver.motion.plan import PlanError
 from slmserver.motion.planning import Planner, compile_planner
 from slmserver.motion.requests import RearrangeKeys
@@ -170,6 +170,19 @@ def test_targets_listed_first_among_the_sites_make_no_later_round(filling, first
     assert np.sum(plan.legs_um**2) == pytest.approx(costs[linear_sum_assignment(costs)].sum())
 
 
+@pytest.mark.parametrize("detour", [False, True])
+def test_a_second_round_with_too_few_atoms_fills_the_targets_that_a_first_would(detour):
+    sites_um, occupied, target_um = lab_shot("lab100")
+    first = rearrange(showing(sites_um), occupied, target_um, rounds := Rounds(), keep_spare=True)
+    left = np.random.default_rng(0).permutation(128) < 95
+    with pytest.raises(PlanError, match="95 atoms for 100 targets"):
+        rearrange(first.end, left, target_um, rounds)
+    later = rearrange(first.end, left, target_um, rounds, partial=True, detour=detour)
+    afresh = rearrange(first.end, left, target_um, partial=True)
+    np.testing.assert_array_equal(later.end.positions_um, afresh.end.positions_um)
+    assert len(moved(later)) < len(moved(afresh))
+
+
 def test_after_a_restart_keep_spare_makes_a_later_round():
     sites_um, occupied, target_um = lab_shot("lab100")
     first = rearrange(showing(sites_um), occupied, target_um, keep_spare=True).end
@@ -279,7 +292,7 @@ def test_bad_species_are_refused(species, target_species, message):
 
 
 def test_no_shot_has_to_wait_for_the_compiler():
-    modules = (approach, assignment, augmenting, detours, duals, refilling)
+    modules = (approach, assignment, augmenting, detours, duals, sight)
     kernels = [f for module in modules for f in vars(module).values() if isinstance(f, Dispatcher)]
     compile_planner(LAB_OPTICS)
     assert {len(kernel.signatures) for kernel in kernels} == {1}

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from slmserver.arrays import Floats, Integers
+from slmserver.arrays import Bools, Floats, Integers
 from slmserver.compiling import in_place
 from slmserver.interruption import checkpoint
 
@@ -47,6 +47,31 @@ def distances_from(corners: Floats, point: Floats) -> Floats:
     offsets, legs = corners[:-1] - point, np.diff(corners, axis=0)
     parts = -(offsets * legs).sum(axis=2) / ((legs**2).sum(axis=2) + 1e-300)
     return np.linalg.norm(offsets + parts.clip(0, 1)[..., None] * legs, axis=2).min(axis=0)
+
+
+def near_moving(start: Floats, end: Floats, reach: Floats) -> Integers:
+    """Return the traps that move, and those within `reach` of the box round such a one's path."""
+    ends, near = np.array([start.T, end.T], float, order="C"), np.zeros(len(start), bool)
+    _mark_near_moving(ends, reach, near)
+    return np.flatnonzero(near)
+
+
+@in_place
+def _mark_near_moving(ends: Floats, reach: Floats, near: Bools) -> None:
+    """Set `near` for `near_moving`, or for every trap once that would take too long."""
+    x, y, z, tried = ends[0, 0], ends[0, 1], ends[0, 2], 0
+    for i in range(len(near)):
+        dx, dy, dz = ends[1, 0, i] - x[i], ends[1, 1, i] - y[i], ends[1, 2, i] - z[i]
+        if dx == 0 and dy == 0 and dz == 0:
+            continue
+        if (tried := tried + len(near)) > _PAIRS_A_CHECKPOINT:
+            for j in range(len(near)):
+                near[j] = True
+            return
+        mx, my, mz = x[i] + dx / 2, y[i] + dy / 2, z[i] + dz / 2
+        rx, ry, rz = reach[0] + abs(dx) / 2, reach[1] + abs(dy) / 2, reach[2] + abs(dz) / 2
+        for j in range(len(near)):
+            near[j] |= (abs(x[j] - mx) <= rx) & (abs(y[j] - my) <= ry) & (abs(z[j] - mz) <= rz)
 
 
 def _sorted(start: Floats, end: Floats) -> tuple[Floats, Integers]:

@@ -19,6 +19,9 @@ _IN_PLANE = [(4, True, False), (8, True, False), (16, True, False), (16, False, 
 _LAST_IN_PLANE = [(8, False, False), (16, False, False), (32, False, False)] * 3
 _THROUGH_Z = [(8, True, True), (16, True, True), (16, False, True), (32, False, True)] * 2
 _PASSES = 150  # over the traps that still meet, in one attempt
+# Traps at rest may leave no room to spare between them. An attempt that wants it in the plane is
+# given up if they alone stop this many paths, and this part of those after half as many passes.
+_MANY_WEDGED, _STILL_WEDGED = 12, 0.8
 _SPREAD = 2.0  # legs to either side that a push takes along
 _OVERSHOOT = 1.08
 _STILL = 0.05  # of a clearance; a trap that moves less than this is never pushed
@@ -39,6 +42,7 @@ class _Attempt(NamedTuple):
     scales: Floats  # N x 3: one over each trap's clearance
     free: Bools  # the traps that may be pushed
     unsure: Bools  # those that may still meet another
+    wedged: Bools  # those that met only traps at rest in their last turn
     low: Floats  # the corners of a box round each part of a path, then round the whole of it,
     high: Floats  # as (_PARTS + 1) x 3 x N
     margin: Floats  # by which the boxes are widened: over half of any clearance
@@ -58,10 +62,11 @@ def detours(
     free = np.abs(way_um / tight_um).max(axis=1) > _STILL
     across = np.column_stack([-way_um[:, 1], way_um[:, 0], np.zeros(len(free))])
     across /= np.linalg.norm(across, axis=1, keepdims=True) + 1e-300
+    ends_um = np.array([start_um, end_um], order="C")
     failures, work = np.zeros(len(free)), 0
     attempts = _IN_PLANE + (_LAST_IN_PLANE if flat else _THROUGH_Z)
     for number, (legs, roomy, lifted) in enumerate(attempts, 1):
-        clear_um, gone = roomy_um if roomy else tight_um, np.linspace(0, 1, legs + 1)[:, None]
+        clear_um = roomy_um if roomy else tight_um
         # Pushing cannot get a path round a wall, so one that was stuck starts from an arch.
         if lifted:
             heights = rng.choice([-1, 1], len(free)) * (1 + failures / 8 * rng.random(len(free)))
@@ -69,34 +74,66 @@ def detours(
         else:
             widths = rng.uniform(-1, 1, len(free)) * (failures - 1).clip(0) ** 1.5
             arches_um = widths[:, None] * across * clear_um
-        arch = np.minimum(np.minimum(gone, 1 - gone) * 4, 1)
-        paths = start_um[:, None] + gone * way_um[:, None] + arch * arches_um[:, None]
-        paths = np.ascontiguousarray(paths)
-        paths[:, -1] = end_um
-        stuck, margin = free.copy(), 0.51 * clear_um.max(axis=0)
+        paths = np.empty((len(free), legs + 1, 3))
+        _lay_out(paths, ends_um[0], ends_um[1], np.ascontiguousarray(arches_um))
+        stuck, wedged, margin = free.copy(), np.zeros_like(free), 0.51 * clear_um.max(axis=0)
         low, high = np.empty((2, _PARTS + 1, 3, len(paths)), np.float32)
-        attempt = _Attempt(paths, 1 / clear_um, free, stuck, low, high, margin, box_um, lifted)
-        turn = 0
-        while turn < _PASSES * len(paths):
-            checkpoint()
-            turn, done = _push_apart(attempt, turn)
-            if (work := work + done) > MAX_WORK:
-                raise SearchTooLong
+        attempt = _Attempt(
+            paths, 1 / clear_um, free, stuck, wedged, low, high, margin, box_um, lifted
+        )
+        work = _run(attempt, work, may_give_up=roomy and not lifted)
         failures += stuck
         if not stuck.any() or number == len(attempts):
             yield np.ascontiguousarray(paths.transpose(1, 0, 2))
 
 
+def _run(attempt: _Attempt, work: int, may_give_up: bool) -> int:
+    """Push until no paths meet or the attempt has failed, and return the search's work so far."""
+    count, turn, passes, wedged_before = len(attempt.paths), 0, 1, np.inf
+    while turn < _PASSES * count and attempt.unsure.any():
+        checkpoint()
+        turn, done = _push_apart(attempt, turn)
+        if (work := work + done) > MAX_WORK:
+            raise SearchTooLong
+        if turn == passes * count:
+            wedged = int(np.count_nonzero(attempt.wedged))
+            if may_give_up and wedged >= max(_MANY_WEDGED, _STILL_WEDGED * wedged_before):
+                break
+            passes, wedged_before = 2 * passes, wedged
+    return work
+
+
+@in_place
+def _lay_out(paths: Floats, start: Floats, end: Floats, arches: Floats) -> None:
+    """Fill in straight paths whose middle halves are set aside by their arches."""
+    legs = paths.shape[1] - 1
+    for i in range(len(paths)):
+        for corner in range(legs + 1):
+            gone = corner / legs
+            arch = min(4 * min(gone, 1 - gone), 1.0)
+            for axis in range(3):
+                straight = start[i, axis] + gone * (end[i, axis] - start[i, axis])
+                paths[i, corner, axis] = straight + arch * arches[i, axis]
+        for axis in range(3):
+            paths[i, legs, axis] = end[i, axis]
+
+
 @in_place
 def _push_apart(attempt: _Attempt, turn: int) -> tuple[int, int]:
-    """Give the traps their turns for a while. Returns the turn to resume from, and the work."""
+    """Give the traps their turns for a while, and at most to the end of pass 1, 2, 4, 8 and so on.
+
+    Returns the turn to resume from, and the work.
+    """
     unsure, count, legs = attempt.unsure, len(attempt.paths), attempt.paths.shape[1] - 1
     for i in range(0 if turn else count):
         _enclose(attempt, i)
-    work = 0
-    while turn < _PASSES * count and work < _WORK_A_CHECKPOINT:
+    work, last = 0, count
+    while last <= turn:
+        last *= 2
+    while turn < min(last, _PASSES * count) and work < _WORK_A_CHECKPOINT:
         i, turn = turn % count, turn + 1
         first, unsure[i] = 0 if unsure[i] else count, False
+        met_still = met_free = False
         while first < count:
             j, first, near = first, min(first + _BLOCK, count), 0
             for part in range(_PARTS if _overlaps(attempt, _PARTS, i, j, first) else 0):
@@ -106,10 +143,12 @@ def _push_apart(attempt: _Attempt, turn: int) -> tuple[int, int]:
                 work += _WORK_A_LEG * legs * (near & 1)
                 if near & 1 and i != j and _separate(attempt, i, j):
                     unsure[i], unsure[j] = True, attempt.free[j]
-                    for k in (i, j):
-                        _enclose(attempt, k)
+                    met_still, met_free = met_still or not unsure[j], met_free or unsure[j]
+                    for k in range(1 + unsure[j]):
+                        _enclose(attempt, j if k else i)
                     near, first, work = 0, j + 1, work + _WORK_A_PUSHED_LEG * legs
                 near, j = near >> 1, j + 1
+        attempt.wedged[i] = met_still and not met_free
     return turn, work
 
 

@@ -8,7 +8,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from slmserver.arrays import Floats, Integers
-from slmserver.motion.approach import closest_approach, distances_from, meeting_pairs
+from slmserver.motion.approach import closest_approach, distances_from, meeting_pairs, near_moving
 from slmserver.motion.detours import SearchTooLong, detours
 from slmserver.optics import Optics
 
@@ -56,14 +56,24 @@ class Clearance:
 
         `corners_um` is corners x N x 3: the traps go straight from each corner to the next.
         """
-        closest_um = min(self._check_leg(*leg, ids) for leg in pairwise(corners_um))
+        closest_um = self._check_leg(corners_um[0], corners_um[1], ids)
+        for first_um, last_um in pairwise(corners_um[1:]):
+            # Two traps that rest in this leg are as far apart as they were when the last one ended.
+            rows = near_moving(first_um, last_um, np.maximum(self.apart_um, closest_um))
+            if len(rows):
+                found_um = self._check_leg(first_um[rows], last_um[rows], ids[rows])
+                closest_um = min(closest_um, found_um)
         for name, point_um in self.avoid_um.items():
-            corners, point = corners_um / self._widths_um, point_um / self._widths_um
+            moving = np.flatnonzero((corners_um != corners_um[0]).any(axis=0).any(axis=1))
+            corners, point = (
+                corners_um.take(moving, axis=1) / self._widths_um,
+                point_um / self._widths_um,
+            )
             at_ends = np.linalg.norm(corners[[0, -1]] - point, axis=2).min(axis=0)
             near = distances_from(corners, point) < np.minimum(at_ends, AVOIDING) * (1 - 1e-6)
             if near.any():
                 problem = f"would come within {AVOIDING:g} spot widths"
-                raise PlanError("paths_collide", f"id {ids[near][0]} and {name} {problem}")
+                raise PlanError("paths_collide", f"id {ids[moving[near][0]]} and {name} {problem}")
         return closest_um if math.isfinite(closest_um) else None
 
     def detour(self, ends_um: Floats, ids: Integers, flat: bool) -> tuple[Floats, float | None]:

@@ -2,6 +2,7 @@
 
 import math
 import reprlib
+from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
@@ -14,7 +15,7 @@ from slmserver.motion.plan import Plan
 from slmserver.motion.refilling import refills
 from slmserver.motion.requests import RearrangeKeys
 from slmserver.motion.rounds import Round, Rounds, Species
-from slmserver.motion.sorting import in_planes, sort_atoms
+from slmserver.motion.sorting import Sites, in_planes, sort_atoms
 from slmserver.motion.spares import resting_places
 from slmserver.optics import Optics
 from slmserver.solver.traps import TrapError, Traps, refuse, rows_of
@@ -55,7 +56,12 @@ class Rearrangement:
             [start.positions_um, targets_um], self._species_in(start), gap_um
         )
         atoms = sites[loaded]
-        filled, chosen = sort_atoms(atoms, targets, request.partial, apart_um)
+        chosen: Integers | None = None
+        filled: Integers = np.arange(len(targets))
+        if not (later := self._is_later_round(start)):
+            filled, chosen = sort_atoms(atoms, targets, request.partial, apart_um)
+        elif not _are_enough(atoms, targets):  # then a first round's targets are filled
+            filled = sort_atoms(atoms, targets, request.partial)[0]
         ends = targets[filled]
 
         def spare_after(chosen: Integers) -> Integers:
@@ -73,11 +79,13 @@ class Rearrangement:
                 amplitudes[: len(filled)] = wanted
             return filled, plan_to(Traps(ends_um, amplitudes, start.ids[rows]))
 
-        if self._is_later_round(start):
+        if later:
             for refill in refills(atoms, ends, clearance, request.keep_spare, request.detour):
                 spare = spare_after(refill)
                 with suppress(PlanError):  # the next choice moves more atoms, and meets fewer
                     return planned(np.append(refill, spare), (ends + atoms[spare]).positions_um)
+        if chosen is None:
+            chosen = sort_atoms(atoms, ends, apart_um=apart_um)[1]
         if len(spare := spare_after(chosen)):
             places = resting_places(atoms[spare], sites, targets_um, clearance)
             ends, chosen = ends + places, np.append(chosen, spare)
@@ -145,6 +153,14 @@ class Rearrangement:
             and bool((np.diff(start.ids) != 1).any())
             and bool(np.mean(~self._occupied[: len(targets_um)]) <= _MOST_HOLES)
         )
+
+
+def _are_enough(atoms: Sites, targets: Sites) -> bool:
+    """Say whether every plane has as many atoms of each species as it has targets for them."""
+    have, want = (
+        Counter(zip(s.species.tolist(), s.planes.tolist(), strict=True)) for s in (atoms, targets)
+    )
+    return have >= want
 
 
 def _picture(field: str, value: Any, wanted: str, kinds: str) -> Any:
