@@ -52,7 +52,7 @@ def sweep_table(results: Figures, key: str = "sweep") -> Table:
         "Time (ms)",
         "q_min",
         "Floor",
-        "Lowest depth",
+        "Lowest",
         "Heating (kT)",
         "Survival",
     ]
