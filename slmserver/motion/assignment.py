@@ -13,6 +13,7 @@ from slmserver.arrays import Floats, Integers
 from slmserver.compiling import in_place
 from slmserver.motion.augmenting import LEAF, Assignment, Candidates, Leaves, reassign
 from slmserver.motion.duals import estimate_duals
+from slmserver.motion.feasibility import Feasibility
 
 _ESTIMATED_FROM = 200  # targets; for fewer, an estimate of the duals costs more than it saves
 # These are in squared spacings.
@@ -53,11 +54,14 @@ def ever_shorter(atoms_um: Floats, targets_um: Floats) -> Iterator[Integers]:
         reaches=np.full(count, _REACH * unit),
     )
     tie = _TIE * unit + 1e-13 * float(max(np.abs(atoms).max(), np.abs(targets).max())) ** 2
-    waiting, cap = _shuffled(count), np.inf
+    waiting, cap, feasibility = _shuffled(count), np.inf, None
     while reassign(pairs, lists, leaves, waiting, cap, tie):
         yield rows[pairs.atom_of_target]
         cap = float(pairs.cost.max()) - 1e-6 * unit
         waiting = np.flatnonzero(pairs.cost >= cap)
+        feasibility = feasibility or Feasibility(leaves)
+        if feasibility.rules_out(pairs, waiting, cap):
+            return
 
 
 def unassigned(duals: Floats, targets: int) -> Assignment:

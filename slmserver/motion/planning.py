@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from slmserver.arrays import Floats, Integers
-from slmserver.motion.assignment import assign
+from slmserver.motion.assignment import ever_shorter
 from slmserver.motion.pacing import keep_floor
 from slmserver.motion.paths import Clearance
 from slmserver.motion.plan import Plan, PlanError, Style
@@ -25,7 +25,7 @@ from slmserver.solver.traps import Traps, check_positions, check_traps
 def compile_planner(optics: Optics) -> None:
     """Run every compiled function once, so that the first shot does not wait for Numba."""
     sites_um = np.mgrid[1:18, 1:18, :1].reshape(3, -1).T * 10 * optics.spot_width_um.max()
-    assign(sites_um, sites_um)
+    list(ever_shorter(sites_um, sites_um))
     ends_um, ids = np.array([sites_um[:2], sites_um[1::-1]]), np.arange(2)
     clearance = Clearance(optics, 0.0, np.empty((0, 3)), {})
     with suppress(PlanError):  # in a field of view of a few spots
