@@ -31,6 +31,7 @@ def _any_array(kind: Any, dimensions: int = 1) -> Any:
 REAL, WHOLE = types.float64, types.int64
 REALS, COMPLEXES, WHOLES, BYTES = map(_any_array, (REAL, types.complex128, WHOLE, types.uint8))
 POINTS, ANY_MASK = _any_array(REAL, 2), _any_array(types.uint8, 2)
+COMPLEX, TABLES = types.complex128, _any_array(types.float32, 3)
 
 _SHARED = ("footprints.py", "row_transform.py")  # whose constants the CPU kernels take in
 
@@ -109,9 +110,13 @@ def _in_turn(lock_file: Path, load_or_compile: Callable[[Any], Any], signature: 
         return load_or_compile(signature)
 
 
-def cached(function: Function, *kinds: Any, counts_references: bool = True) -> Function:
+def cached(
+    function: Function, *kinds: Any, counts_references: bool = True, **options: Any
+) -> Function:
     """Compile without the interpreter lock: for these arguments now, or else at the first call."""
-    compiled = numba.njit(nogil=True, error_model="numpy", _nrt=counts_references)(function)
+    compiled = numba.njit(nogil=True, error_model="numpy", _nrt=counts_references, **options)(
+        function
+    )
     with suppress(OSError):  # no source file to take a digest of
         compiled._cache = _Cache(function)
         compiled.compile = partial(_in_turn, compiled._cache.lock_file, compiled.compile)
@@ -135,3 +140,8 @@ def inner(function: Function) -> Function:
 def taking(*kinds: Any, counts_references: bool = True) -> Callable[[Function], Function]:
     """`cached`, on import and for these contiguous arguments, so that no frame waits for Numba."""
     return lambda function: cached(function, *kinds, counts_references=counts_references)
+
+
+def summing(*kinds: Any) -> Callable[[Function], Function]:
+    """`taking`, for a function whose sums may be taken in any order, so that they vectorise."""
+    return lambda function: cached(function, *kinds, fastmath={"reassoc", "contract", "arcp"})

@@ -21,8 +21,10 @@ from slmserver.config.assembly import optics_and_calibration
 from slmserver.config.tables import Config, blaming, validate
 from slmserver.motion import planning, requests
 from slmserver.motion.ends import Ends
+from slmserver.motion.figures import Step
 from slmserver.motion.plan import Plan
 from slmserver.motion.routes import Route
+from slmserver.motion.slowing import solve_keeping_floor
 from slmserver.optics import calibrated
 from slmserver.solver import Frame, Solver, figures
 from slmserver.solver.crosstalk import blurred_field
@@ -151,9 +153,12 @@ class Lab:
             self._store_end(route, self._earlier_solver)
             route = route.to_known_end(self._solver, self._ends, may_disturb=True)
         route, record = route.fitted(self._solver), RecordFigures()
+        steps: list[Step] = []
+        if plan.style.floor_asked:
+            route, steps = solve_keeping_floor(route, self._solver, self._ends)
 
         def frames() -> Iterator[_Lit]:
-            for step in route.steps(self._solver, self._ends, budgeted=False):
+            for step in steps or route.steps(self._solver, self._ends, budgeted=False):
                 yield _lit(step.frame)
             warnings.extend(step.warnings)
             record.floor, record.stored_end = step.figures.floor, step.figures.stored_end

@@ -10,7 +10,7 @@ from slmserver.solver import Frame, Solver, figures, review
 from slmserver.solver.effort import EVEN
 from slmserver.solver.traps import rows_of
 
-_LARGE_CHANGE = 1.25  # of the depth, either way
+LARGE_CHANGE = 1.25  # of the depth, either way
 _SLACK = 0.02  # of a floor, and of a depth that was to be held
 
 
@@ -82,7 +82,7 @@ class Judge:
 
     def _depth_warnings(self, frame: Frame) -> list[str]:
         if not frame.parks:
-            if 1 / _LARGE_CHANGE < (change := self._worst.depth_change) < _LARGE_CHANGE:
+            if 1 / LARGE_CHANGE < (change := self._worst.depth_change) < LARGE_CHANGE:
                 return []
             return [
                 f"the traps' depth changes by a factor of {change:.2f}, as they share the light; "
@@ -114,12 +114,17 @@ class Judge:
             warnings.append(f"{uneven}; {advice if is_last else stopped}")
         elif self._has_crosstalk and not is_last:
             warnings.append(f"crosstalk makes the traps less even than the figures say; {stopped}")
-        if worst.floor < asked - _SLACK:
-            warnings.append(
-                f"the floor fell to {worst.floor:.2f}, under the {asked:g} that was asked for; ask "
-                "for a higher one"
-            )
-        return warnings
+        return warnings + floor_warnings(worst.floor, asked)
+
+
+def floor_warnings(floor: float, asked: float) -> list[str]:
+    """What to tell of a move that has dipped to this floor."""
+    if floor >= asked - _SLACK:
+        return []
+    return [
+        f"the floor fell to {floor:.2f}, under the {asked:g} that was asked for; prepare the move, "
+        "and it slows down where it must"
+    ]
 
 
 def _given_up(frame: Frame) -> float:

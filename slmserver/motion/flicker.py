@@ -2,17 +2,21 @@
 
 Half-way through, every pixel is half-way to its new grey. A fast trap then loses twice: its old and
 new gratings disagree towards the beam's edge, and that is where it makes pixels wrap.
+
+The beam is summed over a few patches. In each one the field is taken for speckle, as in
+`optics.speckle.part_way`, whose sums are simpler half-way: the old hologram's share of the light is
+then the conjugate of the new one's.
 """
 
-from copy import copy
+import cmath
+import math
 from functools import lru_cache
 
 import numpy as np
 
 from slmserver.arrays import Floats
+from slmserver.compiling import COMPLEX, POINTS, REAL, REALS, TABLES, summing, taking
 from slmserver.optics import CalibratedOptics
-from slmserver.optics.phasors import phasors
-from slmserver.optics.speckle import part_way
 
 _PATCHES = 6  # of the beam, along each side
 # The part of the wraps that low_flicker leaves on a range of one wave, and how quickly spare range
@@ -20,6 +24,10 @@ _PATCHES = 6  # of the beam, along each side
 _WRAPS_LEFT, _SAVED_BY_A_WAVE = 0.42, 1.7
 _BOOST_EXPONENT = 1.4  # fast traps also scatter most about their mean dip
 _LARGEST_BOOST = 1.6
+# A pixel's step in phase is summed over these angles either side of the mean step.
+_ANGLES = np.pi * (np.arange(8) + 0.5) / 8
+_TANGENTS, _COSINES = np.tan(_ANGLES / 2), np.cos(_ANGLES)
+_MOST_ALIKE = 0.9995
 
 
 class Flicker:
@@ -30,41 +38,37 @@ class Flicker:
         spare_waves = optics.ramp.spare_waves
         self._wrapping = _WRAPS_LEFT / (1 + _SAVED_BY_A_WAVE * spare_waves) if low_flicker else 1.0
         (u, along_x), (v, along_y) = (_patches(axis.pixels, axis.beam) for axis in optics.axes)
-        self._weights, self._across = np.outer(along_x, along_y), len(u)
-        # A grating is a factor along x times one along y. These are their phases, side by side.
+        self._weights = np.outer(along_x, along_y)
+        # A grating is a factor along x times one along y. These are the phases of both.
         tilt_x, tilt_y, curvature, piston = optics.grating_matrix[:, :3, None]
         turns = np.hstack([tilt_x * u + curvature * u**2 + piston, tilt_y * v + curvature * v**2])
-        self._half_rad_per_um = np.pi * turns
-
-    def with_wraps_back(self, part: float) -> "Flicker":
-        """The model for a move that has this part of the wraps that low_flicker usually saves."""
-        (other := copy(self))._wrapping += part * (1 - self._wrapping)
-        return other
-
-    def midway(self, steps_um: Floats, before: Floats, after: Floats) -> Floats:
-        """Each spot's amplitude half-way, given its step and its amplitudes in the two frames.
-
-        All amplitudes are in units in which a frame's squares sum to one.
-        """
-        half = phasors(steps_um @ self._half_rad_per_um)
-        x, y = half[:, : self._across], half[:, self._across :]
-        alike = (x * x * (before * after)[:, None]).T @ (y * y)
-        old, new = (part * self._weights for part in part_way(alike, 0.5, self._wrapping))
-        from_old, from_new = (((x @ part) * y).sum(axis=1) for part in (old.conj(), new))
-        return np.abs(before * from_old.conj() + after * from_new)
+        self._half_turns_per_um = np.ascontiguousarray(turns.T / 2)
 
     def boosts(self, steps_um: Floats, amplitudes: Floats) -> Floats:
         """What to multiply the amplitudes by, so that all dip alike. The least is 1."""
-        amplitudes = amplitudes / amplitudes.max() + 1e-9
-        boosts = np.ones(len(amplitudes))
-        for _ in range(2):
-            aimed = amplitudes * boosts
-            aimed /= np.sqrt(np.sum(aimed**2))
-            kept = self.midway(steps_um, aimed, aimed) / aimed
-            boosts = np.minimum(
-                (kept.max() / np.maximum(kept, 1e-3)) ** _BOOST_EXPONENT, _LARGEST_BOOST
-            )
-        return boosts
+        return _boosts(self._gratings(steps_um), self._weights, _dense(amplitudes), self._wrapping)
+
+    def floor_in_motion(self, steps_um: Floats, amplitudes: Floats, wraps_back: float) -> float:
+        """The deepest mean dip in these steps, with the boosts that they would be given.
+
+        The move has the part `wraps_back` of the wraps that low_flicker usually saves.
+        """
+        gratings = self._gratings(steps_um)
+        aimed = amplitudes = amplitudes / amplitudes.max()
+        if self.low_flicker:
+            aimed = amplitudes * _boosts(gratings, self._weights, amplitudes, self._wrapping)
+        wrapping = self._wrapping + wraps_back * (1 - self._wrapping)
+        return _floor_in_motion(gratings, self._weights, amplitudes, aimed, wrapping)
+
+    def kept_at_rest(self, alike: float) -> float:
+        """The part of its mean amplitude that a spot has half-way, if only amplitudes change.
+
+        `alike` is the cosine of the angle between the amplitudes before and those after.
+        """
+        return 2 * _new_share(complex(alike), self._wrapping).real
+
+    def _gratings(self, steps_um: Floats) -> Floats:
+        return _gratings(_dense(steps_um), self._half_turns_per_um)
 
 
 @lru_cache(maxsize=2)
@@ -79,3 +83,99 @@ def _patches(pixels: Floats, beam: Floats) -> tuple[Floats, Floats]:
     basis = np.linalg.qr(np.sqrt(beam)[:, None] * np.vander(pixels / scale, count, True))[0]
     places, vectors = np.linalg.eigh(np.einsum("pi,p,pj->ij", basis, pixels, basis))
     return places, vectors[0] ** 2
+
+
+def _dense(values: Floats) -> Floats:
+    return np.ascontiguousarray(values, float)
+
+
+@summing(POINTS, POINTS)
+def _gratings(steps_um: Floats, half_turns_per_um: Floats) -> Floats:
+    """The cosine and the sine of half of each step's grating, as patches x 2 x spots."""
+    spots = len(steps_um)
+    gratings = np.empty((len(half_turns_per_um), 2, spots), np.float32)
+    for patch in range(len(gratings)):
+        (x, y, z), cosines, sines = half_turns_per_um[patch], gratings[patch, 0], gratings[patch, 1]
+        for spot in range(spots):
+            turns = x * steps_um[spot, 0] + y * steps_um[spot, 1] + z * steps_um[spot, 2]
+            # Taylor's series for a quarter of the angle, unlike a call of sin, can be vectorised.
+            angle = (turns - np.rint(turns)) * (np.pi / 2)
+            square = angle * angle
+            cosine = 1 + square * (-1 / 2 + square * (1 / 24 - square * (1 / 720 - square / 40320)))
+            sine = angle * (1 + square * (-1 / 6 + square * (1 / 120 - square * (1 / 5040))))
+            cosine, sine = cosine * cosine - sine * sine, 2 * cosine * sine
+            cosines[spot], sines[spot] = cosine * cosine - sine * sine, 2 * cosine * sine
+    return gratings
+
+
+@taking(COMPLEX, REAL)
+def _new_share(alike: complex, wrapping: float) -> complex:
+    """The new hologram's share of the light half-way, where the two have this correlation."""
+    size, mean_rad = min(abs(alike), _MOST_ALIKE), cmath.phase(alike)
+    narrowing, half_mean, light = (
+        math.sqrt((1 - size) / (1 + size)),
+        cmath.rect(1.0, mean_rad / 2),
+        0j,
+    )
+    for k in range(len(_TANGENTS)):
+        tangent = narrowing * _TANGENTS[k]
+        spread_rad = 2 * math.atan(tangent)
+        weight = (1 + size * _COSINES[k]) / (2 * len(_TANGENTS) * math.sqrt(1 + tangent * tangent))
+        for side in (-1.0, 1.0):
+            # A pixel that wraps is opposite to the others. So is the half of a step beyond pi.
+            step_rad = abs(mean_rad + side * spread_rad)
+            kept = 1 - wrapping * min(step_rad, 2 * np.pi - step_rad) / np.pi
+            light += weight * (kept if step_rad <= np.pi else -kept) * complex(1, side * tangent)
+    light *= half_mean
+    return (light.conjugate() - light * size * half_mean.conjugate() ** 2) / (1 - size * size)
+
+
+@summing(TABLES, POINTS, REALS, REAL)
+def _kept(gratings: Floats, weights: Floats, amplitudes: Floats, wrapping: float) -> Floats:
+    """The part of its amplitude that each spot has half-way, between frames of equal amplitudes."""
+    (across, down), spots, power = weights.shape, len(amplitudes), 0.0
+    for spot in range(spots):
+        power += amplitudes[spot] ** 2
+    shares, kept = np.empty(spots, np.float32), np.zeros(spots, np.float32)
+    for spot in range(spots):
+        shares[spot] = amplitudes[spot] ** 2 / power
+    cosines, sines = np.empty(spots, np.float32), np.empty(spots, np.float32)
+    for i in range(across):
+        for j in range(down):
+            x, y, real, imag = gratings[i], gratings[across + j], np.float32(0), np.float32(0)
+            for spot in range(spots):
+                cosine = cosines[spot] = x[0, spot] * y[0, spot] - x[1, spot] * y[1, spot]
+                sine = sines[spot] = x[0, spot] * y[1, spot] + x[1, spot] * y[0, spot]
+                real += shares[spot] * (cosine * cosine - sine * sine)
+                imag += shares[spot] * (cosine * sine)
+            share = 2 * weights[i, j] * _new_share(complex(real, 2 * imag), wrapping)
+            real, imag = np.float32(share.real), np.float32(share.imag)
+            for spot in range(spots):
+                kept[spot] += real * cosines[spot] - imag * sines[spot]
+    return np.abs(kept)
+
+
+@summing(TABLES, POINTS, REALS, REAL)
+def _boosts(gratings: Floats, weights: Floats, amplitudes: Floats, wrapping: float) -> Floats:
+    boosts, aimed, most = np.ones(len(amplitudes)), np.empty(len(amplitudes)), amplitudes.max()
+    for _ in range(2):
+        for spot in range(len(boosts)):
+            aimed[spot] = amplitudes[spot] / most * boosts[spot]
+        kept = _kept(gratings, weights, aimed, wrapping)
+        best = kept.max()
+        for spot in range(len(boosts)):
+            boost = (best / max(kept[spot], np.float32(1e-3))) ** np.float32(_BOOST_EXPONENT)
+            boosts[spot] = min(boost, _LARGEST_BOOST)
+    return boosts
+
+
+@summing(TABLES, POINTS, REALS, REALS, REAL)
+def _floor_in_motion(
+    gratings: Floats, weights: Floats, amplitudes: Floats, aimed: Floats, wrapping: float
+) -> float:
+    kept, least, total, lit = _kept(gratings, weights, aimed, wrapping), np.inf, 0.0, 0
+    for spot in range(len(amplitudes)):
+        if amplitudes[spot] > 0:
+            depth = (aimed[spot] / amplitudes[spot]) ** 2
+            least, total, lit = min(least, depth * min(kept[spot], 1) ** 2), total + depth, lit + 1
+    return least * lit / total

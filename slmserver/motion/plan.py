@@ -39,6 +39,7 @@ class Style:
     flat: bool = False  # and never through z
     gentle: bool = False  # shorter steps beside a pattern at rest; see `_GENTLY`
     floor: float = 0.0  # the deepest dip that the step and the fades were chosen for
+    floor_asked: float = 0.0  # the request's, which may be more than a pace can promise
 
 
 def usual_step_um(optics: Optics) -> float:

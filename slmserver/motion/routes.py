@@ -78,8 +78,12 @@ class Route:
         given = self.start, self.plan, self.warnings, self.measured, budgeted, self.stored
         for step in solve_plan(solver, *given):
             yield step
+        self.remember_end(step.frame, ends)
+
+    def remember_end(self, end: Frame, ends: Ends) -> None:
+        """Keep the last frame, if it is a new end that later moves should share."""
         if self.to_remember:
-            ends.remember(step.frame)
+            ends.remember(end)
 
 
 def _same(first: Floats | None, second: Floats | None) -> bool:

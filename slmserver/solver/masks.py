@@ -20,3 +20,8 @@ def _chosen(shape: tuple[int, int], part: float) -> Mask:
     """255 for a part of the pixels, which are scattered so that they make no ghost orders."""
     ranks = np.random.default_rng(0).integers(0, 256, shape, np.uint8)
     return (ranks < round(256 * part)).view(np.uint8) * np.uint8(255)
+
+
+def halfway(before: Mask, after: Mask) -> Mask:
+    """The mean of two masks, with its greys rounded down."""
+    return (before & after) + ((before ^ after) >> 1)  # which cannot overflow 8 bits

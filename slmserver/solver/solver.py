@@ -226,8 +226,11 @@ class Solver:
         """A frame's field with all that crosstalk does, which one in mid-move leaves out."""
         if frame.aim.crosstalk_measured or not self._optics.calibration.crosstalk_px:
             return frame.field
-        light = self._backend.plan(frame.positions_um)
-        return blurred_field(self._optics, light, frame.mask, frame.positions_um)
+        return self.measure_with_crosstalk(frame.mask, frame.positions_um)
+
+    def measure_with_crosstalk(self, mask: Mask, positions_um: Floats) -> Complexes:
+        """Any mask's field on real pixels, which the calibration must describe."""
+        return blurred_field(self._optics, self._backend.plan(positions_um), mask, positions_um)
 
     def _queued(self, aims: Iterator[Aim], effort: Effort) -> Iterator[Frame]:
         """The frames that the back end makes by itself, until one needs a decision on the host."""

@@ -1,14 +1,16 @@
 """The solver's thread's part in a sequence: planning it, solving it, and starting its player."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable
 from typing import Any
 
 from slmserver.interruption import checkpoint, interruptible
 from slmserver.motion.figures import MoveFigures, Step
+from slmserver.motion.forecasts import forecast_warnings
 from slmserver.motion.planning import Planner
 from slmserver.motion.requests import RearrangeKeys
 from slmserver.motion.routes import Route
+from slmserver.motion.slowing import solve_keeping_floor
 from slmserver.service.loop.jobs import STOPPING, Job
 from slmserver.service.loop.panel import POLL_S
 from slmserver.service.loop.pipeline import Pipeline
@@ -33,33 +35,46 @@ class MoveSolver:
         self._work, self._setup, self._sequences, self._patterns = work, setup, sequences, patterns
 
     def move(self, given: tuple[Sequence, Planner], job: Job) -> None:
-        """Plan a sequence, and then prepare it or stream it."""
+        """Plan a sequence, and then prepare it or stream it.
+
+        One with a floor that no pace can promise is solved and measured before it streams.
+        """
         sequence, planner = given
-        run = sequence.first_run
+        run, solver, ends = sequence.first_run, self._work.solver, self._setup.ends
         run.take_up()
         with self._until_aborted(run):
             start = self._work.traps_showing()
             began_s = time.perf_counter()
             route, summary = self._route(planner, start)
-            plan, plan_ms = route.plan, 1e3 * (time.perf_counter() - began_s)
-            summary |= {"sequence": sequence.number, "plan_ms": plan_ms}
-            summary |= {"frames": len(plan), "warnings": route.warnings}
+            summary |= {
+                "sequence": sequence.number,
+                "plan_ms": 1e3 * (time.perf_counter() - began_s),
+            }
             checkpoint()
-            sequence.start, sequence.length, run.frames = start, len(plan), len(plan)
-            size = start.mask.size, max(len(start.ids), len(plan.end.ids))
-            self._sequences.make_room(sequence, *size, in_reach=(start, self._setup.loading))
+            size = start.mask.size, max(len(start.ids), len(route.plan.end.ids))
+            in_reach, style = (start, self._setup.loading), route.plan.style
+            sequence.length = len(route.plan)
+            steps: list[Step] = []
+            if style.floor_asked and (sequence.prepared or style.floor < style.floor_asked):
+                most_frames = self._sequences.check_room(sequence, *size, in_reach)
+                route, steps = solve_keeping_floor(route, solver, ends, most_frames)
+            sequence.start = start
+            sequence.length = run.frames = len(route.plan)
+            self._sequences.make_room(sequence, *size, in_reach)
             if sequence.prepared:
-                last = self._prepare(sequence, route)
+                steps = steps or self._solved(route)
+                sequence.steps, sequence.route = dict(enumerate(steps)), route
                 run.mark_prepared()
-                planner.accepted(plan)
-                job.reply(summary | last.figures._asdict() | {"warnings": last.warnings})
-                return
-        planner.accepted(plan)
+        planner.accepted(route.plan)
+        summary |= self._figures(route, steps)
+        if sequence.prepared:
+            job.reply(summary)
+            return
         ahead = min(_AHEAD, self._sequences.frames_that_fit(*size))
         with run.streaming():
             self._work.hand_over(self._player(sequence, run).play)
-            job.reply(summary | dict.fromkeys(MoveFigures._fields))
-            self._stream(sequence, route.steps(self._work.solver, self._setup.ends, True), ahead)
+            job.reply(summary)
+            self._stream(sequence, steps or route.steps(solver, ends, True), ahead)
 
     def arm(self, given: tuple[Sequence, Run], job: Job) -> None:
         """Hand a prepared sequence to the driver, solving it again if feedback changed its end."""
@@ -82,7 +97,7 @@ class MoveSolver:
             if newer := route.brought_up_to_date(
                 end, self._work.solver, setup.ends, setup.measured
             ):
-                self._prepare(sequence, newer)
+                sequence.steps, sequence.route = dict(enumerate(self._solved(newer))), newer
         self._work.hand_over(self._player(sequence, run).arm, job)
 
     def _route(self, planner: Planner, start: Frame) -> tuple[Route, dict[str, Any]]:
@@ -99,6 +114,16 @@ class MoveSolver:
             route = route.to_known_end(solver, setup.ends, isinstance(request, RearrangeKeys))
         return route.fitted(solver), summary
 
+    def _figures(self, route: Route, steps: list[Step]) -> dict[str, Any]:
+        """What the first reply tells of the frames: their figures if solved, or else a forecast."""
+        figures: dict[str, Any] = dict.fromkeys(MoveFigures._fields)
+        if steps:
+            figures, warnings = steps[-1].figures._asdict(), steps[-1].warnings
+        else:
+            optics = self._work.solver.optics
+            warnings = route.warnings + forecast_warnings(route.plan, route.start, optics)
+        return figures | {"frames": len(route.plan), "warnings": warnings}
+
     def _player(self, sequence: Sequence, run: Run) -> Player:
         return Player(self._work.panel, self._work.backlog, sequence, run)
 
@@ -111,16 +136,18 @@ class MoveSolver:
 
         return interruptible(check)
 
-    def _prepare(self, sequence: Sequence, route: Route) -> Step:
-        """Solve every frame, and give the last. The sequence changes only if all are solved."""
-        steps: list[Step] = []
-        for step in route.steps(self._work.solver, self._setup.ends, budgeted=False):
+    def _solved(self, route: Route) -> list[Step]:
+        """Solve every frame of a route, whose length is settled."""
+        solver, ends = self._work.solver, self._setup.ends
+        if route.plan.style.floor_asked:
+            return solve_keeping_floor(route, solver, ends, same_length=True)[1]
+        steps = []
+        for step in route.steps(solver, ends, budgeted=False):
             steps.append(step)
             checkpoint()
-        sequence.steps, sequence.route = dict(enumerate(steps)), route
-        return steps[-1]
+        return steps
 
-    def _stream(self, sequence: Sequence, steps: Iterator[Step], ahead: int) -> None:
+    def _stream(self, sequence: Sequence, steps: Iterable[Step], ahead: int) -> None:
         """Solve the frames of a move that has started, and to which no deadline applies now."""
         run = sequence.first_run
         solved = 0

@@ -125,6 +125,24 @@ class Sequences:
         """Count the frames of this size that the whole memory would hold."""
         return int(self._cap_bytes // _frame_bytes(pixels, traps))
 
+    def check_room(
+        self, sequence: Sequence, pixels: int, traps: int, in_reach: Collection[Frame | None]
+    ) -> int:
+        """Count the frames for which room could be made. Raises a refusal if it has more."""
+        waiting, frame_bytes = self._waiting(in_reach), _frame_bytes(pixels, traps)
+        held, needed = sum(s.size_bytes for s in waiting), sequence.length * frame_bytes
+        if needed + held > self._cap_bytes:
+            numbers = ", ".join(str(s.number) for s in waiting[:8])
+            advice = f"{held / 1e6:.4g} MB is held by sequences not yet played ({numbers}); "
+            raise Refusal(
+                "no_memory",
+                f"{sequence.length} frames need {needed / 1e6:.4g} MB, and sequences.memory_mb is "
+                f"{self._cap_bytes / 1e6:g}; {advice + 'abort those, ' if held else ''}"
+                f"{'stream the move' if sequence.prepared else 'lower floor'}, or raise step_um "
+                "or the limit",
+            )
+        return int((self._cap_bytes - held) // frame_bytes)
+
     def make_room(
         self, sequence: Sequence, pixels: int, traps: int, in_reach: Collection[Frame | None]
     ) -> None:
@@ -133,20 +151,12 @@ class Sequences:
         for old in self.all():
             if not old.prepared and old.run.finished:
                 self.drop_frames(old, "a streamed sequence's frames are kept only until the next")
-        others = [s for s in self.all() if s.size_bytes]
-        spare = [s for s in others if s.run.finished or s.start not in in_reach]
-        waiting = [s for s in others if s not in spare]
-        if needed + (held := sum(s.size_bytes for s in waiting)) > self._cap_bytes:
-            if not sequence.prepared:
-                return
-            numbers = ", ".join(str(s.number) for s in waiting[:8])
-            advice = f"{held / 1e6:.4g} MB is held by sequences not yet played ({numbers}); "
-            raise Refusal(
-                "no_memory",
-                f"{sequence.length} frames need {needed / 1e6:.4g} MB, and sequences.memory_mb is "
-                f"{self._cap_bytes / 1e6:g}; {advice + 'abort those, ' if held else ''}"
-                "stream the move, or raise step_um or the limit",
-            )
+        others, waiting = [s for s in self.all() if s.size_bytes], self._waiting(in_reach)
+        spare = [s for s in others if s not in waiting]
+        if sequence.prepared:
+            self.check_room(sequence, pixels, traps, in_reach)
+        elif needed + sum(s.size_bytes for s in waiting) > self._cap_bytes:
+            return
         for old in spare:
             if needed + sum(s.size_bytes for s in others) <= self._cap_bytes:
                 break
@@ -154,6 +164,12 @@ class Sequences:
                 return
             self.drop_frames(old, "its frames made room for newer sequences")
         sequence.size_bytes = needed
+
+    def _waiting(self, in_reach: Collection[Frame | None]) -> list[Sequence]:
+        """The sequences that hold memory, and have yet to be played from a frame in reach."""
+        return [
+            s for s in self.all() if s.size_bytes and not s.run.finished and s.start in in_reach
+        ]
 
     def _withdraw(
         self, sequence: Sequence, run: Run, earlier: Run | None, latest: Run | None, why: Refusal

@@ -1,0 +1,71 @@
+"""What a streamed move's first reply can say of its light, before any frame is solved."""
+
+import math
+
+import numpy as np
+
+from slmserver.arrays import Floats
+from slmserver.motion.ends import held_depth
+from slmserver.motion.figures import LARGE_CHANGE
+from slmserver.motion.pacing import keeps_its_shape
+from slmserver.motion.plan import Plan
+from slmserver.optics import CalibratedOptics
+from slmserver.solver import Frame
+from slmserver.solver.aim import Aim
+from slmserver.solver.figures import power
+from slmserver.solver.traps import rows_of
+
+# These bound the kinds of move that were measured to miss their floor. docs/sequences.md has how.
+_HIGHEST_SURE_FLOOR = 0.7
+_FEWEST_IN_LINE, _FEWEST_AS_A_WHOLE = 5, 50
+_IN_LINE = 1.5  # spot widths from the line, rms
+
+
+def forecast_warnings(plan: Plan, start: Frame, optics: CalibratedOptics) -> list[str]:
+    """Warn if new traps will take the atoms' light, and if the floor is in doubt."""
+    warnings = []
+    if (change := _depth_change(plan, start)) < 1 / LARGE_CHANGE:
+        advice = "lower hold_efficiency" if start.parks else "solver.hold_efficiency can hold it"
+        warnings.append(
+            f"the atoms' depth will fall to about {change:.2f} of its value, as the light is "
+            f"shared out; the floor does not count that, and {advice}"
+        )
+    if plan.style.floor and (why := _doubt(plan, optics)):
+        warnings.append(
+            f"the floor of {plan.style.floor:g} is in doubt, since {why}; with prepare the move is "
+            "measured, and slowed where it must be"
+        )
+    return warnings
+
+
+def _depth_change(plan: Plan, start: Frame) -> float:
+    """The record's `depth_change`, if the end uses the light as well as the start does."""
+    if start.parks:
+        return min(1 / held_depth(start).share_for(Aim(plan.end)), 1.0)
+    if len(plan.carried_ids) == len(plan.end.ids):
+        return 1.0  # which is all that matters of a depth that does not fall
+    before, after = (
+        power(Aim(traps).wanted[rows_of(plan.carried_ids, traps.ids)])
+        for traps in (plan.start, plan.end)
+    )
+    return after / max(before, 1e-300)
+
+
+def _doubt(plan: Plan, optics: CalibratedOptics) -> str:
+    """Say why the model of the dips may fail for this move, or nothing."""
+    if plan.style.floor > _HIGHEST_SURE_FLOOR:
+        return f"over {_HIGHEST_SURE_FLOOR:g} stray light decides the deepest dip"
+    if any(_in_line(traps.positions_um, optics) for traps in (plan.departing, plan.arriving)):
+        return "the traps are in line with the zeroth order, so stray light falls on them"
+    from_um, to_um = plan.departing.positions_um, plan.arriving.positions_um
+    if len(from_um) >= _FEWEST_AS_A_WHOLE and keeps_its_shape(from_um, to_um - from_um):
+        return "a large array moves as a whole, so stray light falls on its traps"
+    return ""
+
+
+def _in_line(positions_um: Floats, optics: CalibratedOptics) -> bool:
+    """Whether these traps are all near one line through the zeroth order."""
+    x, y = ((positions_um + optics.offset_um) / optics.spot_width_um).T[:2]
+    xx, xy, yy = (float(np.einsum("n,n", a, b)) for a, b in ((x, x), (x, y), (y, y)))
+    least_moment = (xx + yy) / 2 - math.hypot((xx - yy) / 2, xy)
+    return len(x) >= _FEWEST_IN_LINE and least_moment < len(x) * _IN_LINE**2
