@@ -51,6 +51,7 @@ class Shown:
     allowance: float = TOLERANCE  # how far its figures may be off if there is crosstalk
     mid_move: bool = False  # so it may be boosted
     flat: bool = False
+    own_depth: bool = False  # a saved pattern has it, so a move there need not hold the depth
 
     @property
     def lit(self):
@@ -337,6 +338,24 @@ class JudgedDaemon:
         return True
 
     @step
+    def rearrange_to_pattern(self, occupied, name, arming=None, **options):
+        """Every trap of the pattern is lit at the end, by its own mask, however few atoms came."""
+        (saved, doubt), start = self.patterns[name], self.shown
+        keys = {"prepare": arming is not None, "unless": CANNOT_PLAN, "partial": True, **options}
+        if not (move := self._ask("rearrange", occupied, pattern=name, **keys)):
+            return
+        assert set(np.array(move.ids)[move.filled]) <= set(start.ids[occupied]), (
+            "an atom is missing"
+        )
+        scale = np.median(start.amplitudes[start.lit]) / np.median(saved.amplitudes[saved.lit])
+        self.gain_doubt = max(self.gain_doubt, doubt)
+        end = Shown(
+            np.array(move.ids), saved.positions_um, scale * saved.amplitudes, own_depth=True
+        )
+        if self._run(move, end, arming) and saved.mask is not None and not saved.mid_move:
+            assert np.array_equal(self._mask(), saved.mask), "a pattern ended on another mask"
+
+    @step
     def arm_again(self, **arming):
         """The latest prepared move plays again, unless feedback has made it stale."""
         self._play(*self.prepared, unless=["stale_sequence"] if self.corrected else [], **arming)
@@ -393,6 +412,7 @@ class JudgedDaemon:
             end.ids,
             np.where(np.isnan(end.positions_um), traps.positions_um, end.positions_um),
             np.where(np.isnan(end.amplitudes), traps.amplitudes, end.amplitudes),
+            own_depth=end.own_depth,
         )
 
     def _judge_run(self, move, end, record, outcome="done"):
@@ -420,7 +440,13 @@ class JudgedDaemon:
             f"a record's efficiency is too high: {record.efficiency:.3f}, truly {efficiency:.3f}"
         )
         self._judge_warned(record.warnings, "a record")
-        if done and self.parking_um and not start.mid_move and self.gain_doubt < 1:
+        assert done or not record.stored_end, "a run that stopped early claims the stored end"
+        if (
+            done
+            and self.parking_um
+            and not (start.mid_move or end.own_depth)
+            and self.gain_doubt < 1
+        ):
             self._judge_held_depth(start, move, record.warnings)
         if done and self.corrected and self.shown.same_traps(self.corrected[0]):
             was = self.corrected[1]

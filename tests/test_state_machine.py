@@ -166,6 +166,10 @@ class Lab(RuleBasedStateMachine):
     def shown(self):
         return self.daemon.shown
 
+    @property
+    def holds_phases(self):
+        return self.daemon.config["solver"].get("method") != "wgs"
+
     def shifted(self, rng):
         return within_reach(self.shown.positions_um + rng.uniform(-1, 1, 3) * [3, 3, 0])
 
@@ -336,6 +340,29 @@ class Lab(RuleBasedStateMachine):
         sort = self.sorter(occupied, max(sum(occupied) // 2, 1), rng, **sorting)
         if sort(occupied, arming=arming, keep_spare=True, **options):
             sort(self.loaded(0.8, rng), partial=True, keep_spare=keep_again, **options)
+
+    @rule(options=OPTIONS, arming=TO_THE_END | st.none(), measure=st.booleans(), rng=RNGS)
+    def two_shots(self, options, arming, measure, rng):
+        """Other atoms come, and the end is the same, or the one that feedback has made of it."""
+        self.daemon.reset()
+        count, first, second = len(self.shown.ids), self.loaded(0.8, rng), self.loaded(0.8, rng)
+        sort = self.sorter(first, min(sum(first), sum(second), count // 2 + 1), rng, "uneven")
+        if sort(first, **options):
+            if measure:
+                self.measure(flawed=True)
+            mask = self.shown.mask
+            self.daemon.reset()
+            if sort(second, arming=arming, **options) and self.holds_phases:
+                assert np.array_equal(self.shown.mask, mask), self.daemon.script
+
+    @rule(name=NAMES, options=OPTIONS, arming=ARMINGS, rng=RNGS)
+    def shot_to_a_pattern(self, name, options, arming, rng):
+        if name not in self.daemon.patterns:
+            self.daemon.save_pattern(name)
+        self.daemon.reset()
+        if self.holds_phases and self.daemon.patterns[name][0].lit.all():
+            options = options | {"within_layers": False}
+            self.daemon.rearrange_to_pattern(self.loaded(0.7, rng), name, arming, **options)
 
     def sorter(self, occupied, count, rng, amplitudes=None, two_species=False):
         """A function that rearranges atoms into the `count` most central sites."""
