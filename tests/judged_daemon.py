@@ -21,7 +21,8 @@ from slmclient import RequestError
 from slmserver.solver import Optics
 
 TOLERANCE = 0.02
-CROSSTALK_ALLOWANCE = 0.1  # in its place, for frames that are not at rest
+# In its place for frames that are not at rest, as docs/real-panels.md gives them.
+CROSSTALK_ALLOWANCE, CROSSTALK_ALLOWANCE_WITH_LOW_FLICKER = 0.1, 0.2
 UNEVEN = 0.9  # a uniformity under this must come with a warning
 EVEN = 0.98
 DEPTH_TOLERANCE = 0.03
@@ -543,7 +544,10 @@ class JudgedDaemon:
         self._now_showing(earlier)
 
     def _allowance_in_motion(self, warnings):
-        return np.inf if says(warnings, "surround the zeroth order") else CROSSTALK_ALLOWANCE
+        if says(warnings, "surround the zeroth order"):
+            return np.inf
+        low_flicker = self.config["solver"].get("low_flicker")
+        return CROSSTALK_ALLOWANCE_WITH_LOW_FLICKER if low_flicker else CROSSTALK_ALLOWANCE
 
     def _tolerance(self, shown):
         return shown.allowance if self.layers["crosstalk_px"] else TOLERANCE

@@ -258,3 +258,30 @@ def test_the_number_of_ends_is_bounded_and_a_measured_one_stays(slm_rig):
     client.feedback(np.linspace(0.9, 1.1, 9))
     assert not any(stored(0.1 * k) for k in range(1, MOST_ENDS + 1))
     assert [stored(0.1 * MOST_ENDS - 0.1), stored(0.1), stored(0)] == [True, False, True]
+
+
+@pytest.mark.parametrize("slm_config", [LABS["real layers"]])
+def test_the_cross_fade_loses_no_light_to_crosstalk(slm_rig):
+    slm_rig.client.set_traps(SITES_UM)
+    move, _, _ = shot(slm_rig, 0)
+    masks, paths = (each[-9:] for each in scaled_lab.carried(slm_rig, move))
+    light = [
+        np.sum(
+            abs(oracle.real_field(scaled_lab.optics(), mask * (2 * np.pi / 196), at, 0.95, 0.15, 4))
+            ** 2
+        )
+        for mask, at in zip(masks, paths, strict=True)
+    ]
+    assert min(light) > 0.99 * light[0]
+
+
+@pytest.mark.parametrize("slm_config", [LOW_FLICKER])
+def test_a_shot_in_which_traps_only_fade_ends_on_it_too(slm_rig):
+    targets_um = SITES_UM[:30]
+    slm_rig.client.set_traps(SITES_UM)
+    masks = set()
+    for _ in range(2):
+        slm_rig.client.reset()
+        record = slm_rig.client.wait(slm_rig.client.rearrange([1] * 100, targets_um, fade_frames=2))
+        masks.add(slm_rig.slm.frames[-1].mask.tobytes())
+    assert (record.outcome, record.stored_end, len(masks)) == ("done", True, 1)

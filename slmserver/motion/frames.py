@@ -55,8 +55,8 @@ def solve_plan(
             yield solver.advance(last_aim, AT_REST)
             return
         yield from solver.advance_through(steered(aims, plan, end), effort)
-        for done in range(1, plan.cross_fade):
-            yield solver.cross_fade(next(aims), end, done / plan.cross_fade)
+        for refreshes_left in range(plan.cross_fade, 1, -1):
+            yield solver.cross_fade(next(aims), end, 1 / refreshes_left)
         yield solver.arrive(end)
 
     for frame in solved():

@@ -191,16 +191,18 @@ class Solver:
         return self._finish(problem, Hologram(end.mask, end.spots), 0, time.perf_counter())
 
     def cross_fade(self, aim: Aim, end: Frame, part: float) -> Frame:
-        """Follow `frame` with itself, but for this part of the pixels, which are those of `end`.
+        """Follow `frame` with its own mask, gone this part of the way over to that of `end`.
 
-        The aim has the traps of `end`, near their places there.
+        The aim has the traps near their places in both.
         """
         checkpoint()
         last = self._last()
         problem = self._pose(aim, last.aim, last)
         light, planned_s = self._backend.plan(problem.spots_um), time.perf_counter()
-        mask = mixed(last.mask, end.mask, part)
-        spots = end.spots._replace(field=light.measure(mask))
+        ramp = self._optics.ramp
+        wave_greys = np.ptp(ramp.greys[: ramp.top + 1]) * abs(ramp.per_wave) / ramp.top
+        mask = mixed(last.mask, end.mask, part, wave_greys)
+        spots = last.spots.carried(problem.origin)._replace(field=light.measure(mask))
         return self._finish(problem, Hologram(mask, spots), 0, planned_s)
 
     def advance_through(self, aims: Iterable[Aim], effort: Effort) -> Iterator[Frame]:
