@@ -146,7 +146,7 @@ def _sweep_plot(sweep: Sequence[Figures], model: str) -> Figure:
     q_min, lowest = [row["q_min"] for row in sweep], [row["lowest_depth"][model] for row in sweep]
     depth.plot(steps_um, q_min, "o:", color=COLOURS["q"], label=NAMES["q"])
     depth.plot(steps_um, lowest, "o-", color=COLOURS[model], label=f"lowest depth: {NAMES[model]}")
-    depth.plot(steps_um, [row["record"]["floor"] for row in sweep], "s--", c="k", label="floor")
+    depth.plot(steps_um, [row["record"]["floor"] for row in sweep], "s--", c="C1", label="floor")
     errors = [row["survival_se"] or 0 for row in sweep]
     survival.errorbar(steps_um, [row["survival"] for row in sweep], errors, fmt="o-", color=colour)
     for axes, label in ((time, "move time (ms)"), (depth, "depth"), (survival, "survival")):
