@@ -3,68 +3,105 @@
 motion/floor.py defines a dip. It follows a move as it streams, and so measures only some refreshes.
 """
 
-from functools import cache
+from collections.abc import Callable
 
 import numpy as np
 
-from slmserver.arrays import Complexes, Floats, Integers
+from slmserver.arrays import Floats, Integers
 from slmserver.interruption import checkpoint
 from slmserver.motion.floor import Carried
 from slmserver.solver import Frame, Solver, figures
-from slmserver.solver.masks import halfway
+from slmserver.solver.masks import between
 from slmserver.solver.traps import rows_of
 
-# Crosstalk is taken to deepen a dip by no more than this, or than it has been seen to in the move.
-_CROSSTALK_DEEPENS = 0.08
-# If a trap's depth differs between two frames, its lowest is off the middle. These weights of the
-# depths before, half-way and after give the parabola through them, at 0.35, 0.5, 0.65 and the end.
-_PARABOLA = np.array([[0.195, 0.91, -0.105], [0, 1, 0], [-0.105, 0.91, 0.195], [0, 0, 1]])
+_OFF_CENTRE = (0.35, 0.65)  # parts of a refresh, at which a lopsided dip is lower than half-way
+# These weights of the depths before, half-way and after give the parabola through them there.
+_PARABOLA = np.array([[0.195, 0.91, -0.105], [-0.105, 0.91, 0.195]])
+# The most by which a closer look is expected to deepen a dip. The light that crosstalk scatters is
+# shared among the traps, so it counts most among a few.
+_OFF_CENTRE_DEEPENS = 0.04
+_CROSSTALK_DEEPENS, _CROSSTALK_DEEPENS_AMONG_FEW, _FEW = 0.06, 0.15, 50
 
 
 def measure_dips(solver: Solver, frames: list[Frame], ids: Integers, enough: float) -> Floats:
     """Return the dip of the traps with these ids, in the refresh into each frame but the first.
 
-    Crosstalk takes many sweeps to measure. So it counts in full only for the deepest dip, and for
-    any other that it might make the deepest and take under `enough`.
+    Every refresh is measured half-way. Crosstalk and other moments take many more sweeps, so they
+    are measured only where they might make a dip the deepest and take it under `enough`.
     """
-    carried = [Carried(frame, rows_of(ids, frame.ids), frames[0]) for frame in frames]
-
-    def dip(refresh: int, first: Floats, midway: Complexes, last: Floats) -> float:
-        amplitudes = (carried[refresh].amplitudes + carried[refresh + 1].amplitudes) / 2
-        depths = np.array([first, figures.intensities(midway) / amplitudes**2, last])
-        lowest = np.einsum("pk,kn->pn", _PARABOLA, depths).min()
-        return max(float(lowest), 0.0) / max(min(first.mean(), last.mean()), 1e-300)
-
-    def places_um(refresh: int) -> Floats:
-        return (carried[refresh].positions_um + carried[refresh + 1].positions_um) / 2
-
-    def with_mean_crosstalk(refresh: int) -> float:
-        checkpoint()
-        before, after = carried[refresh : refresh + 2]
-        field = solver.measure_midway(before.frame.mask, after.frame.mask, places_um(refresh))
-        old, new = before.frame.aim.pixel_factors, after.frame.aim.pixel_factors
-        if old is not None and new is not None:
-            field = field * (old[before.rows] + new[after.rows]) / 2
-        return dip(refresh, before.depths, field, after.depths)
-
-    @cache
-    def real_depths(index: int) -> Floats:
-        field = solver.measure(frames[index])[carried[index].rows]
-        return figures.intensities(field) / carried[index].amplitudes ** 2
-
-    def with_crosstalk(refresh: int) -> float:
-        mask = halfway(frames[refresh].mask, frames[refresh + 1].mask)
-        field = solver.measure_with_crosstalk(mask, places_um(refresh))
-        return dip(refresh, real_depths(refresh), field, real_depths(refresh + 1))
-
-    dips = np.array([with_mean_crosstalk(refresh) for refresh in range(len(frames) - 1)])
-    if not solver.optics.calibration.crosstalk_px:
-        return dips
-    deepens, lowest = _CROSSTALK_DEEPENS, np.inf
-    for refresh in dips.argsort().tolist():
-        if lowest < np.inf and dips[refresh] - deepens >= min(lowest, enough):
-            dips[refresh] = max(dips[refresh], lowest)
-            continue
-        estimate, dips[refresh] = dips[refresh], with_crosstalk(refresh)
-        deepens, lowest = max(deepens, estimate - dips[refresh]), min(lowest, dips[refresh])
+    light = _Light(solver, frames, ids)
+    dips = np.array([light.dip(refresh) for refresh in range(len(frames) - 1)])
+    if solver.optics.calibration.crosstalk_px:
+        deepens = _CROSSTALK_DEEPENS_AMONG_FEW if len(ids) < _FEW else _CROSSTALK_DEEPENS
+        light = _Light(solver, frames, ids, with_crosstalk=True)
+        _look_closer(dips, light.dip, deepens, enough)
+    _look_closer(dips, light.dip_off_centre, _OFF_CENTRE_DEEPENS, enough)
     return dips
+
+
+def _look_closer(
+    dips: Floats, measure: Callable[[int], float], deepens: float, enough: float
+) -> None:
+    """Measure the doubtful dips again, the deepest first."""
+    lowest = np.inf
+    for refresh in dips.argsort().tolist():
+        estimate = dips[refresh]
+        if estimate - deepens < min(lowest, enough):
+            dips[refresh] = dip = measure(refresh)
+            deepens, lowest = max(deepens, 1.5 * (estimate - dip)), min(lowest, dip)
+
+
+class _Light:
+    """The depths of the carried traps in a move. Crosstalk counts in full or by its mean loss."""
+
+    def __init__(
+        self, solver: Solver, frames: list[Frame], ids: Integers, with_crosstalk: bool = False
+    ) -> None:
+        self._solver, self._with_crosstalk = solver, with_crosstalk
+        self._carried = [Carried(frame, rows_of(ids, frame.ids), frames[0]) for frame in frames]
+        self._known: dict[float, Floats] = {}
+
+    def dip(self, refresh: int) -> float:
+        """A refresh's dip, from the light in its two frames and half-way."""
+        depths = np.array([self._depths(refresh + part) for part in (0, 0.5, 1)])
+        off_centre = np.einsum("pk,kn->pn", _PARABOLA, depths)
+        return self._relative(refresh, min(depths[1:].min(), off_centre.min()))
+
+    def dip_off_centre(self, refresh: int) -> float:
+        """The same from the light to either side too."""
+        parts = (*_OFF_CENTRE, 0.5, 1)
+        return self._relative(refresh, min(self._depths(refresh + part).min() for part in parts))
+
+    def _relative(self, refresh: int, depth: float) -> float:
+        dimmer = min(self._depths(refresh).mean(), self._depths(refresh + 1).mean())
+        return max(float(depth), 0.0) / max(float(dimmer), 1e-300)
+
+    def _depths(self, moment: float) -> Floats:
+        """The depths when this many refreshes are behind."""
+        if moment not in self._known:
+            checkpoint()
+            refresh, part = int(moment), moment % 1
+            depths = self._in_refresh(refresh, part) if part else self._in_frame(refresh)
+            self._known[moment] = depths
+        return self._known[moment]
+
+    def _in_frame(self, index: int) -> Floats:
+        traps = self._carried[index]
+        if not self._with_crosstalk:
+            return traps.depths
+        field = self._solver.measure(traps.frame)[traps.rows]
+        return figures.intensities(field) / traps.amplitudes**2
+
+    def _in_refresh(self, refresh: int, part: float) -> Floats:
+        before, after = self._carried[refresh : refresh + 2]
+        places_um = before.positions_um + part * (after.positions_um - before.positions_um)
+        amplitudes = before.amplitudes + part * (after.amplitudes - before.amplitudes)
+        mask = between(before.frame.mask, after.frame.mask, part)
+        if self._with_crosstalk:
+            field = self._solver.measure_with_crosstalk(mask, places_um)
+        else:
+            field = self._solver.measure_midway(mask, mask, places_um)
+            old, new = before.frame.aim.pixel_factors, after.frame.aim.pixel_factors
+            if old is not None and new is not None:
+                field = field * ((1 - part) * old[before.rows] + part * new[after.rows])
+        return figures.intensities(field) / amplitudes**2

@@ -4,7 +4,7 @@ import numpy as np
 
 from slmserver.arrays import Mask
 
-_SAMPLE = np.s_[::5, ::7]
+_SAMPLED_EVERY = 37  # pixels; a prime, so that all columns count, as a chain of traps needs
 
 
 def mixed(first: Mask, second: Mask, part: float, wave_greys: float) -> Mask:
@@ -13,7 +13,7 @@ def mixed(first: Mask, second: Mask, part: float, wave_greys: float) -> Mask:
     Pixels go over by their grey in `second`, from the middle outwards. That shifts the lines along
     which the phase wraps. Scattered pixels would make new such lines, where crosstalk loses light.
     """
-    old, new = (mask[_SAMPLE].astype(np.int16).ravel() for mask in (first, second))
+    old, new = (mask.ravel()[::_SAMPLED_EVERY].astype(np.int16) for mask in (first, second))
     middle, wrapping = (int(new.min()) + int(new.max())) // 2, abs(new - old) > wave_greys / 2
     distances = abs(new - middle)
     counts = np.cumsum(np.bincount(distances[wrapping] if wrapping.any() else distances))
@@ -25,6 +25,11 @@ def mixed(first: Mask, second: Mask, part: float, wave_greys: float) -> Mask:
     return mask
 
 
-def halfway(before: Mask, after: Mask) -> Mask:
-    """The mean of two masks, with its greys rounded down."""
-    return (before & after) + ((before ^ after) >> 1)  # which cannot overflow 8 bits
+def between(before: Mask, after: Mask, part: float) -> Mask:
+    """The mask when every grey has gone this part of the way from one mask to the other."""
+    weight = round(256 * part)
+    greys = np.multiply(before, 256 - weight, dtype=np.uint16)
+    greys += np.multiply(after, weight, dtype=np.uint16)
+    greys += 128
+    greys >>= 8
+    return greys.astype(np.uint8)
