@@ -18,10 +18,16 @@ _WORST_BELOW_MEAN = 0.08
 # Dips are deeper by these parts among few traps, and on a lattice, where scattered light lands.
 _DEEPER_FOR_ONE_TRAP, _DEEPER_AS_A_WHOLE = 0.6, 0.3
 _DEEPER_FOR_A_PAIR = 1.0  # its hologram has sharp edges, whose pixels jump by half a wave
+# In a ramp on a lattice the worst loss is this many times the mean, and more for a faint trap, by
+# the traps' rms amplitude over its own. Fitted to ramps of 4 to 49 traps.
+_TIMES_IN_A_RAMP, _MOST_FAINTNESS = 2.5, 3.0
 _WRAPS_BACK = 0.55
 # The model promises no more than these. A higher floor has to be measured.
 _HIGHEST, _HIGHEST_WITH_LOW_FLICKER = 0.8, 0.88
 _STEPS = (0.02, 0.9 * spacing.LONGEST_STEP)  # the least and the most, in spot widths
+# Among traps at rest a trap's peak is off by up to 0.2 spot widths, and a detour starts and turns
+# at full speed. The dips would allow such traps the longest step, but their atoms could not follow.
+_LONGEST_AMONG_OTHERS = 0.85
 _FADES = (2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
 
 
@@ -74,6 +80,8 @@ def _longest_step_um(
         return 1 - deeper * (1 - flicker.floor_in_motion(steps_um, amplitudes, wraps_back))
 
     (short, long), um_a_width = _STEPS, math.sqrt(squares_um2.max()) / widths
+    if len(plan.legs_um) > 1 or 2 * len(plan.resting_ids) >= count:
+        long = _LONGEST_AMONG_OTHERS
     if (at_long := held(long)) >= floor + _WORST_BELOW_MEAN:
         return long * um_a_width, at_long
     at_short, wanted = 1.0, floor + _WORST_BELOW_MEAN
@@ -121,5 +129,9 @@ def _while_ramping(plan: Plan, frames: int, flicker: Flicker) -> float:
     step, worst = (last - first) / frames, 1.0
     for before, after in ((first, first + step), (last - step, last)):
         alike = (before * after).sum() / max(math.sqrt(power(before) * power(after)), 1e-300)
-        worst = min(worst, flicker.kept_at_rest(alike) ** 2)
+        # What the wrapping pixels scatter lands on the traps, and counts most on the faintest.
+        midway = (before + after)[(first > 0) & (last > 0)]
+        faintness = min(math.sqrt(power(midway) / len(midway)) / midway.min(), _MOST_FAINTNESS)
+        loss = _TIMES_IN_A_RAMP * faintness * (1 - flicker.kept_at_rest(alike) ** 2)
+        worst = min(worst, 1 - loss)
     return worst
