@@ -325,10 +325,11 @@ def test_the_benchmark_sets_shots_against_another_installation():
     names = "lab100", "36 x 36 into 32 x 32"
     settings = 1, "cpu", 0, Progress(disable=True), sys.executable, scaled_lab.optics(), names
     tables = bench_lab_shots(*settings)
-    other, default, quick = tables["lab_shots"]
-    assert other["frames"] == default["frames"] == quick["frames"] * quick["times_fewer_frames"]
-    assert quick["times_fewer_frames"] >= 1.8
-    for row in (default, quick):
+    rows = {(row["lab"], row["daemon"]): row for row in tables["lab_shots"]}
+    assert len(rows) == 6
+    for (lab, _), row in rows.items():
+        assert row["frames"] == rows[lab, "other"]["frames"]
         assert 0 < row["first_mask_ms"] < row["shot_ms"]
         assert row["end_uniformity"] >= 0.99
-    assert [row["daemon"] for row in tables["planning"]] == ["other", "default"]
+    assert rows["real layers", "this"]["frames"] < 0.6 * rows["defaults", "this"]["frames"]
+    assert [row["daemon"] for row in tables["planning"]] == ["this", "other"]

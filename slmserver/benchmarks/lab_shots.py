@@ -106,7 +106,7 @@ def _labs(optics: Optics, backend: str) -> dict[str, _Lab]:
     plain, low_flicker = {"backend": backend}, {"backend": backend, "low_flicker": True}
     real = _SPARE_RANGE | {"fill_factor": 0.95, "crosstalk_px": 0.15}
     scale = _SMALL_SIDE / optics.width
-    small = optics.settings() | {"width": _SMALL_SIDE, "height": _SMALL_SIDE}
+    small: dict[str, Any] = optics.settings() | {"width": _SMALL_SIDE, "height": _SMALL_SIDE}
     small |= {key: small[key] * scale for key in ("focal_length_mm", "beam_radius_mm")}
     config = measuring.config_text
     return {

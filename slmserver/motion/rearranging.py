@@ -2,7 +2,6 @@
 
 import math
 import reprlib
-from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
@@ -15,7 +14,7 @@ from slmserver.motion.plan import Plan
 from slmserver.motion.refilling import refills
 from slmserver.motion.requests import RearrangeKeys
 from slmserver.motion.rounds import Round, Rounds, Species
-from slmserver.motion.sorting import Sites, in_planes, sort_atoms
+from slmserver.motion.sorting import in_planes, sort_atoms, targets_to_fill
 from slmserver.motion.spares import resting_places
 from slmserver.optics import Optics
 from slmserver.solver.traps import TrapError, Traps, refuse, rows_of
@@ -57,11 +56,10 @@ class Rearrangement:
         )
         atoms = sites[loaded]
         chosen: Integers | None = None
-        filled: Integers = np.arange(len(targets))
-        if not (later := self._is_later_round(start)):
+        if later := self._is_later_round(start):
+            filled = targets_to_fill(atoms, targets, request.partial)
+        else:
             filled, chosen = sort_atoms(atoms, targets, request.partial, apart_um)
-        elif not _are_enough(atoms, targets):  # then a first round's targets are filled
-            filled = sort_atoms(atoms, targets, request.partial)[0]
         ends = targets[filled]
 
         def spare_after(chosen: Integers) -> Integers:
@@ -153,14 +151,6 @@ class Rearrangement:
             and bool((np.diff(start.ids) != 1).any())
             and bool(np.mean(~self._occupied[: len(targets_um)]) <= _MOST_HOLES)
         )
-
-
-def _are_enough(atoms: Sites, targets: Sites) -> bool:
-    """Say whether every plane has as many atoms of each species as it has targets for them."""
-    have, want = (
-        Counter(zip(s.species.tolist(), s.planes.tolist(), strict=True)) for s in (atoms, targets)
-    )
-    return have >= want
 
 
 def _picture(field: str, value: Any, wanted: str, kinds: str) -> Any:

@@ -59,7 +59,24 @@ def sort_atoms(
     groups = atoms.species, atoms.planes, targets.species, targets.planes
     if len(atoms) >= len(targets) and apart_um is None and not any(map(np.count_nonzero, groups)):
         return np.arange(len(targets)), assign(atoms.positions_um, targets.positions_um)
-    chosen, left = np.full(len(targets), -1), np.ones(len(targets), bool)
+    chosen = np.full(len(targets), -1)
+    for have, want in _groups(atoms, targets, partial):
+        checkpoint()
+        ends_um = atoms[have].positions_um, targets[want].positions_um
+        chosen[want] = have[assign(*ends_um) if apart_um is None else _short(*ends_um, apart_um)]
+    filled = np.flatnonzero(chosen >= 0)
+    return filled, chosen[filled]
+
+
+def targets_to_fill(atoms: Sites, targets: Sites, partial: bool) -> Integers:
+    """Return the targets that `sort_atoms` would fill, without choosing their atoms."""
+    return np.sort(np.concatenate([want for _, want in _groups(atoms, targets, partial)]))
+
+
+def _groups(atoms: Sites, targets: Sites, partial: bool) -> list[tuple[Integers, Integers]]:
+    """Return for each species in each plane its atoms, and the targets that they are to fill."""
+    groups: list[tuple[Integers, Integers]] = []
+    left = np.ones(len(targets), bool)
     while left[first := int(left.argmax())]:
         species, plane = targets.species[first], targets.planes[first]
         have = np.flatnonzero((atoms.species == species) & (atoms.planes == plane))
@@ -73,13 +90,10 @@ def sort_atoms(
             distances_um = np.linalg.norm(offsets_um, axis=1).round(9)
             want = want[np.argsort(distances_um, kind="stable")[: len(have)]]
         if len(want):
-            ends_um = atoms[have].positions_um, targets[want].positions_um
-            best = assign(*ends_um) if apart_um is None else _short(*ends_um, apart_um)
-            chosen[want] = have[best]
-    filled = np.flatnonzero(chosen >= 0)
-    if not len(filled):
+            groups.append((have, want))
+    if not groups:
         raise _too_few(0, len(targets), "")
-    return filled, chosen[filled]
+    return groups
 
 
 def _short(atoms_um: Floats, targets_um: Floats, apart_um: Floats) -> Integers:
