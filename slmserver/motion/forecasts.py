@@ -7,7 +7,7 @@ import numpy as np
 from slmserver.arrays import Floats
 from slmserver.motion.ends import held_depth
 from slmserver.motion.figures import LARGE_CHANGE
-from slmserver.motion.pacing import keeps_its_shape
+from slmserver.motion.legs import describe_leg
 from slmserver.motion.plan import Plan
 from slmserver.optics import CalibratedOptics
 from slmserver.solver import Frame
@@ -58,7 +58,8 @@ def _doubt(plan: Plan, optics: CalibratedOptics) -> str:
     if any(_in_line(traps.positions_um, optics) for traps in (plan.departing, plan.arriving)):
         return "the traps are in line with the zeroth order, so stray light falls on them"
     from_um, to_um = plan.departing.positions_um, plan.arriving.positions_um
-    if len(from_um) >= _FEWEST_AS_A_WHOLE and keeps_its_shape(from_um, to_um - from_um):
+    leg = describe_leg(from_um, to_um - from_um, optics)
+    if len(from_um) >= _FEWEST_AS_A_WHOLE and leg.keeps_its_shape:
         return "a large array moves as a whole, so stray light falls on its traps"
     return ""
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from slmserver.arrays import Floats
 from slmserver.motion.flicker import Flicker, flicker_model
+from slmserver.motion.legs import describe_leg
 from slmserver.motion.plan import FADE_FRAMES, Plan, Style, usual_step_um
 from slmserver.optics import Optics
 from slmserver.solver import Solver, spacing
@@ -63,23 +64,22 @@ def _longest_step_um(
     leg_um: Floats, plan: Plan, floor: float, optics: Optics, flicker: Flicker
 ) -> tuple[float, float]:
     """Return the longest step along a leg for this floor, and its least mean dip."""
-    widths = spacing.in_spot_widths(optics, leg_um).max()
-    amplitudes = (plan.departing.amplitudes + plan.arriving.amplitudes) / 2
+    leg = describe_leg(plan.departing.positions_um, leg_um, optics)
+    amplitudes, widths = plan.departing.amplitudes + plan.arriving.amplitudes, leg.longest_widths
     if not widths:
         return math.inf, 1.0
-    # Traps that go the same way turn each pixel round and round, so spare range saves few wraps.
-    squares_um2, total_um = np.einsum("nk,nk->n", leg_um, leg_um), np.einsum("nk->k", leg_um)
-    together = total_um @ total_um / (len(leg_um) * squares_um2.sum())
-    as_a_whole = keeps_its_shape(plan.departing.positions_um, leg_um)
     count = len(plan.carried_ids)
-    deeper = 1 + _DEEPER_FOR_ONE_TRAP / count + _DEEPER_AS_A_WHOLE * as_a_whole
+    deeper = 1 + _DEEPER_FOR_ONE_TRAP / count + _DEEPER_AS_A_WHOLE * leg.keeps_its_shape
     deeper += _DEEPER_FOR_A_PAIR * (2 / count) ** 3 * (count > 1)
 
+    # Traps that go the same way turn each pixel round and round, so spare range saves few wraps.
+    wraps_back = leg.together**2 * _WRAPS_BACK
+
     def held(step: float) -> float:
-        steps_um, wraps_back = leg_um * (step / widths), together**2 * _WRAPS_BACK
+        steps_um = leg_um * (step / widths)
         return 1 - deeper * (1 - flicker.floor_in_motion(steps_um, amplitudes, wraps_back))
 
-    (short, long), um_a_width = _STEPS, math.sqrt(squares_um2.max()) / widths
+    (short, long), um_a_width = _STEPS, leg.longest_um / widths
     if len(plan.legs_um) > 1 or 2 * len(plan.resting_ids) >= count:
         long = _LONGEST_AMONG_OTHERS
     if (at_long := held(long)) >= floor + _WORST_BELOW_MEAN:
@@ -92,16 +92,6 @@ def _longest_step_um(
         else:
             long, at_long = step, value
     return float(short * um_a_width), at_short
-
-
-def keeps_its_shape(from_um: Floats, leg_um: Floats) -> bool:
-    """Say whether the leg only shifts, turns or stretches the pattern, so a lattice stays one."""
-    places = np.ones((len(from_um), 4))
-    places[:, :3] = from_um - from_um[0]
-    moments = places.T @ places
-    moments += 1e-12 * moments.trace() * np.eye(4)  # as a flat pattern leaves the fit open
-    errors_um = places @ np.linalg.solve(moments, places.T @ leg_um) - leg_um
-    return len(places) > 3 and bool(np.abs(errors_um).max() < 0.01 * np.abs(leg_um).max())
 
 
 def _while_fading(plan: Plan, frames: int, flicker: Flicker) -> float:
@@ -123,7 +113,7 @@ def _while_fading(plan: Plan, frames: int, flicker: Flicker) -> float:
 def _while_ramping(plan: Plan, frames: int, flicker: Flicker) -> float:
     """Return the least mean dip as the amplitudes of the traps that stay change."""
     first, last = plan.departing.amplitudes, plan.arriving.amplitudes
-    if np.array_equal(first, last):
+    if (first == last).all():
         return 1.0
     first, last = np.array([first, last]) / max(first.max(), last.max())
     step, worst = (last - first) / frames, 1.0
