@@ -20,7 +20,8 @@ _PARABOLA = np.array([[0.195, 0.91, -0.105], [-0.105, 0.91, 0.195]])
 # The most by which a closer look is expected to deepen a dip. The light that crosstalk scatters is
 # shared among the traps, so it counts most among a few.
 _OFF_CENTRE_DEEPENS = 0.04
-_CROSSTALK_DEEPENS, _CROSSTALK_DEEPENS_AMONG_FEW, _FEW = 0.06, 0.15, 50
+_CROSSTALK_DEEPENS, _CROSSTALK_DEEPENS_AMONG_FEW, _FEW = 0.06, 0.3, 50
+_FULL_DOUBT_FROM = 0.2  # of the depth lost; a shallower dip has fewer wraps, which scatter less
 
 
 def measure_dips(solver: Solver, frames: list[Frame], ids: Integers, enough: float) -> Floats:
@@ -43,12 +44,13 @@ def _look_closer(
     dips: Floats, measure: Callable[[int], float], deepens: float, enough: float
 ) -> None:
     """Measure the doubtful dips again, the deepest first."""
-    lowest = np.inf
+    lowest, seen = np.inf, 0.0
     for refresh in dips.argsort().tolist():
         estimate = dips[refresh]
-        if estimate - deepens < min(lowest, enough):
+        doubt = max(deepens * min((1 - estimate) / _FULL_DOUBT_FROM, 1), seen)
+        if estimate - doubt < min(lowest, enough):
             dips[refresh] = dip = measure(refresh)
-            deepens, lowest = max(deepens, 1.5 * (estimate - dip)), min(lowest, dip)
+            lowest, seen = min(lowest, dip), max(seen, estimate - dip)
 
 
 class _Light:
