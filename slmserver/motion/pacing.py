@@ -6,11 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from slmserver.arrays import Floats
+from slmserver.interruption import checkpoint
 from slmserver.motion.flicker import Flicker, flicker_model
 from slmserver.motion.legs import describe_leg
 from slmserver.motion.plan import FADE_FRAMES, Plan, Style, usual_step_um
 from slmserver.optics import Optics
-from slmserver.solver import Solver, spacing
+from slmserver.solver import Solver
 from slmserver.solver.figures import power
 
 # The model gives a trap's mean dip, and the worst of a move lies this much lower. However slow a
@@ -25,7 +26,8 @@ _TIMES_IN_A_RAMP, _MOST_FAINTNESS = 2.5, 3.0
 _WRAPS_BACK = 0.55
 # The model promises no more than these. A higher floor has to be measured.
 _HIGHEST, _HIGHEST_WITH_LOW_FLICKER = 0.8, 0.88
-_STEPS = (0.02, 0.9 * spacing.LONGEST_STEP)  # the least and the most, in spot widths
+# The least and the most, in spot widths. With more, a trap's peak can jump by a whole width.
+_STEPS = (0.02, 0.94)
 # Among traps at rest a trap's peak is off by up to 0.2 spot widths, and a detour starts and turns
 # at full speed. The dips would allow such traps the longest step, but their atoms could not follow.
 _LONGEST_AMONG_OTHERS = 0.85
@@ -76,6 +78,7 @@ def _longest_step_um(
     wraps_back = leg.together**2 * _WRAPS_BACK
 
     def held(step: float) -> float:
+        checkpoint()
         steps_um = leg_um * (step / widths)
         return 1 - deeper * (1 - flicker.floor_in_motion(steps_um, amplitudes, wraps_back))
 
