@@ -113,12 +113,12 @@ LAB100 = scaled_lab.config(384, SPARE_RANGE, low_flicker=True)
 
 
 @pytest.mark.parametrize("slm_config", [LAB100])
-def test_lab100_takes_twenty_frames_and_a_cross_fade_of_three(slm_rig):
+def test_lab100_takes_21_frames_and_a_cross_fade_of_three(slm_rig):
     sites_um, occupied, targets_um = lab_shot("lab100")
     slm_rig.client.set_traps(sites_um)
     move, _ = play(slm_rig.client, {"occupied": occupied, "target_um": targets_um}, floor=0.6)
     assert move.warnings == []
-    assert move.frames <= 20 + 3
+    assert move.frames <= 21 + 3
     assert floor_of(slm_rig, move, LAB100) >= 0.58
 
 

@@ -37,9 +37,10 @@ with slmclient.Client(*json.loads(input())) as client:
         sites_um, occupied, targets_um, keys, to_the_end, lost = json.loads(line)
         if sites_um != loaded_um:
             client.set_traps(loaded_um := sites_um)
-        if lost:
+        if lost:  # which may leave too few
             client.wait(first := client.rearrange(occupied, targets_um, keep_spare=True, **keys))
             occupied = numpy.random.default_rng(occupied).random(len(first.ids)) > lost
+            keys["partial"] = True
         request = numpy.array(occupied), numpy.array(targets_um)
         began_unix_s, began_s = time.time(), time.perf_counter()
         move = client.rearrange(*request, **keys)
