@@ -13,6 +13,8 @@ from slmserver.benchmarks import measuring
 from slmserver.config.tables import ConfigError
 from slmserver.service.process import daemon_process
 
+_TURNS_A_ROUND, _FRAMES_A_TURN, _WARM_UP = 4, 15, 3
+
 # The other Python runs this, so it may use only what every release has.
 _CLIENT = """
 import itertools, json, sys, time, numpy, slmclient
@@ -32,10 +34,29 @@ with slmclient.Client(endpoint, timeout_s) as client:
 
 
 def other_installation(
-    python: str, config: str, path_um: Floats, amplitudes: Floats
+    python: str | None, config: str, path_um: Floats, amplitudes: Floats
 ) -> AbstractContextManager[Callable[[int], list[float]]]:
     """Show the path's first frame, and give a function that times so many more, in milliseconds."""
     return scripted(python, config, _CLIENT, path_um.tolist(), amplitudes.tolist())
+
+
+def in_turns(
+    python: str, config: str, path_um: Floats, amplitudes: Floats, rounds: int
+) -> tuple[list[list[float]], list[list[float]]]:
+    """Each turn's round trips in milliseconds, of our daemon and of the other's.
+
+    Each has a client in a process of its own. One that shared a process with the published
+    update's matrix products was 5 to 10% slower, with the very same daemon.
+    """
+    with (
+        other_installation(None, config, path_um, amplitudes) as ours,
+        other_installation(python, config, path_um, amplitudes) as theirs,
+    ):
+        turns = [
+            (ours(_FRAMES_A_TURN)[_WARM_UP:], theirs(_FRAMES_A_TURN)[_WARM_UP:])
+            for _ in range(_TURNS_A_ROUND * rounds)
+        ]
+    return [turn[0] for turn in turns], [turn[1] for turn in turns]
 
 
 @contextmanager

@@ -21,7 +21,7 @@ from slmserver.backends.cpu.backend import usable_cores
 from slmserver.benchmarks import measuring
 from slmserver.benchmarks.baseline import Baseline
 from slmserver.benchmarks.gpu_host import bench_gpu_host
-from slmserver.benchmarks.installations import other_installation
+from slmserver.benchmarks.installations import in_turns
 from slmserver.benchmarks.lab_shots import bench_lab_shots
 from slmserver.benchmarks.overhead import bench_overhead
 from slmserver.benchmarks.scaling import bench_budget, bench_calibration, bench_panel, bench_scale
@@ -133,12 +133,7 @@ def _bench_task(
     timings_ms, baseline_ms, memory_mb = [], [], 0.0
     others = _peers(optics, path_um[0], amplitudes) if peers else {}
     theirs: dict[str, list[dict[str, float]]] = {label: [] for label in others}
-    against_ms: list[list[float]] = []
     with ExitStack() as stack:
-        if against:
-            other_turn = stack.enter_context(
-                other_installation(against, config, path_um, amplitudes)
-            )
         endpoint, process = stack.enter_context(daemon_process(config=config, quiet=True))
         client = stack.enter_context(Client(endpoint, measuring.TIMEOUT_S))
         in_use = client.status().backend
@@ -160,10 +155,6 @@ def _bench_task(
                 if frame >= _WARM_UP_FRAMES:
                     timings_ms.append(timing_ms)
             memory_mb = max(memory_mb, measuring.memory_mb(process.pid))
-            if against:  # one more, as we had, so that both go through the same frames
-                against_ms.append(
-                    other_turn(1 + _WARM_UP_FRAMES + _FRAMES_A_ROUND)[-_FRAMES_A_ROUND:]
-                )
     latency = measuring.latency(timings_ms)
     stages = [stage for stage in timings_ms[0] if stage != "round_trip"]
     result = {
@@ -181,7 +172,7 @@ def _bench_task(
         ],
     }
     if against:
-        ours_ms = np.reshape([timing["round_trip"] for timing in timings_ms], (rounds, -1))
+        ours_ms, against_ms = in_turns(against, config, path_um, amplitudes, rounds)
         result["against_ms"] = float(np.median(against_ms))
         result["speed_over_against"] = measuring.typical_ratio(against_ms, ours_ms)
     return result
