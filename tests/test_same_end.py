@@ -285,3 +285,15 @@ def test_a_shot_in_which_traps_only_fade_ends_on_it_too(slm_rig):
         record = slm_rig.client.wait(slm_rig.client.rearrange([1] * 100, targets_um, fade_frames=2))
         masks.add(slm_rig.slm.frames[-1].mask.tobytes())
     assert (record.outcome, record.stored_end, len(masks)) == ("done", True, 1)
+
+
+@pytest.mark.parametrize("slm_config", [LABS["real layers"]])
+def test_the_end_of_a_pattern_that_was_saved_after_a_step_is_described_truly(slm_rig):
+    client, chain_um = slm_rig.client, scaled_lab.chain(6, 5, 0)
+    for spacing in 1.0, 1.02, 1.04:
+        client.set_traps(places_um := CENTRE_UM + spacing * (chain_um - CENTRE_UM))
+    client.save_pattern("chain")
+    client.set_traps(SITES_UM)
+    _, record, _ = shot(slm_rig, 0, None, pattern="chain")
+    true = 1 - spread(slm_rig.slm.intensity(places_um))
+    assert (record.stored_end, record.end_uniformity) == (True, pytest.approx(true, abs=0.005))

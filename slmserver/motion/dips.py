@@ -91,7 +91,7 @@ class _Light:
         traps = self._carried[index]
         if not self._with_crosstalk:
             return traps.depths
-        field = self._solver.measure(traps.frame)[traps.rows]
+        field = self._solver.measured(traps.frame).field[traps.rows]
         return figures.intensities(field) / traps.amplitudes**2
 
     def _in_refresh(self, refresh: int, part: float) -> Floats:

@@ -32,6 +32,11 @@ def blurred_field(
     return field
 
 
+def factors_of(real: Complexes, ideal: Complexes) -> Complexes:
+    """Each spot's real field over that of point pixels, and 1 where either is zero."""
+    return np.divide(real, ideal, out=np.ones_like(real), where=(real != 0) & (ideal != 0))
+
+
 @taking(ANY_MASK, REALS, REALS, REALS, REAL, BYTES)
 def _blurred(
     mask: Mask, waves: Floats, down: Floats, across: Floats, levels: float, greys: Mask

@@ -38,7 +38,7 @@ def correct(
     errors = _errors(frame, intensities)
     spread = float(np.tanh(np.nanmax(errors) - np.nanmin(errors)))
     if not previous or previous.frame is not frame:
-        errors -= _known_errors(frame, solver.measure(frame))
+        errors -= _known_errors(frame, solver.measured(frame).field)
     now = Measurement(gains, errors, spread)
     known, logs = ~np.isnan(now.errors), np.log(gains)
     steps = -strength * (now.errors[known] - now.errors[known].mean())

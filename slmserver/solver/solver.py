@@ -13,9 +13,9 @@ from slmserver.arrays import Complexes, Floats, Integers, Mask
 from slmserver.backends.base import Hologram, Setpoint
 from slmserver.interruption import checkpoint, interruptible
 from slmserver.optics import CalibratedOptics, Calibration, Optics, calibrated
-from slmserver.solver import methods, spacing
+from slmserver.solver import figures, methods, spacing
 from slmserver.solver.aim import Aim
-from slmserver.solver.crosstalk import blurred_field
+from slmserver.solver.crosstalk import blurred_field, factors_of
 from slmserver.solver.effort import AT_REST, EVEN, Effort, Progress, usual_effort
 from slmserver.solver.frame import Frame, bare_frame
 from slmserver.solver.gains import carried_gains
@@ -224,11 +224,21 @@ class Solver:
         """The field when each grey is half-way from one mask to the other, on point pixels."""
         return self._backend.plan(positions_um).measure_midway(before, after)
 
-    def measure(self, frame: Frame) -> Complexes:
-        """A frame's field with all that crosstalk does, which one in mid-move leaves out."""
-        if frame.aim.crosstalk_measured or not self._optics.calibration.crosstalk_px:
-            return frame.field
-        return self.measure_with_crosstalk(frame.mask, frame.positions_um)
+    def measured(self, frame: Frame) -> Frame:
+        """The frame, described with all that crosstalk does, which one in mid-move leaves out."""
+        aim, ideal = frame.aim, frame.spots.field
+        if aim.crosstalk_measured or not (len(frame.ids) and self._optics.calibration.crosstalk_px):
+            return frame
+        spots_um = with_parking(frame.positions_um, self.parking_um)
+        real = self.measure_with_crosstalk(frame.mask, spots_um)
+        field = real[: len(frame.ids)]
+        return replace(
+            frame,
+            aim=replace(aim, pixel_factors=factors_of(real, ideal), crosstalk_measured=True),
+            field=field,
+            uniformity=figures.uniformity(field, aim.wanted),
+            efficiency=figures.efficiency(field),
+        )
 
     def measure_with_crosstalk(self, mask: Mask, positions_um: Floats) -> Complexes:
         """Any mask's field on real pixels, which the calibration must describe."""

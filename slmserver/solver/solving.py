@@ -7,7 +7,7 @@ from slmserver.backends.base import NO_SPOTS, Hologram, Propagator
 from slmserver.interruption import checkpoint
 from slmserver.optics import CalibratedOptics
 from slmserver.solver.anderson import Anderson
-from slmserver.solver.crosstalk import blurred_field
+from slmserver.solver.crosstalk import blurred_field, factors_of
 from slmserver.solver.effort import (
     AT_REST,
     COLD_START,
@@ -133,8 +133,7 @@ class Solving:
         (mask, spots), problem = self.hologram, self._problem
         shown = self._optics.stop_down(mask) if mask.flags.writeable else mask
         real = blurred_field(self._optics, self._light, shown, problem.spots_um)
-        usable, assumed = (real != 0) & (spots.field != 0), problem.aim.pixel_factors
-        found = np.divide(real, spots.field, out=np.ones_like(real), where=usable)
+        assumed, found = problem.aim.pixel_factors, factors_of(real, spots.field)
         problem.correct_for_pixels(found, measured=True)
         assert assumed is not None
         return assumed, found

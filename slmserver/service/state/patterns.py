@@ -75,7 +75,7 @@ class PatternStore:
     def _read(self, path: Path, version: object) -> Frame:
         frame = read_state(path.read_bytes(), self._solver).shown
         assert frame is not None
-        return self._fit_to_stay(frame)
+        return self._solver.measured(self._fit_to_stay(frame))
 
     def _fit_to_stay(self, frame: Frame) -> Frame:
         showing = self._solver.frame
