@@ -1,5 +1,7 @@
 """Shots end on one mask, whichever atoms came. A direct sum judges the masks that were sent."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -297,3 +299,48 @@ def test_the_end_of_a_pattern_that_was_saved_after_a_step_is_described_truly(slm
     _, record, _ = shot(slm_rig, 0, None, pattern="chain")
     true = 1 - spread(slm_rig.slm.intensity(places_um))
     assert (record.stored_end, record.end_uniformity) == (True, pytest.approx(true, abs=0.005))
+
+
+@pytest.mark.parametrize("slm_config", [LOW_FLICKER])
+def test_a_few_atoms_keep_their_floor_while_the_empty_traps_of_a_pattern_come_up(slm_rig):
+    client = slm_rig.client
+    client.set_traps(TARGETS_UM)
+    client.save_pattern("sorted")
+    client.set_traps(SITES_UM)
+    move = client.rearrange(np.arange(100) % 7 == 3, pattern="sorted", partial=True, floor=0.6)
+    assert client.wait(move).stored_end
+    move = replace(move, ids=np.array(move.ids)[move.filled].tolist())
+    still, midway = fields(slm_rig, move, 196)
+    means = np.mean(abs(still) ** 2, axis=1)
+    assert np.min(abs(midway).min(axis=1) ** 2 / np.minimum(means[:-1], means[1:])) >= 0.57
+
+
+def test_a_pattern_that_lacks_feedback_gets_its_warning_after_a_restart_too(tmp_path):
+    with rig_in(tmp_path, **PLAIN) as rig:
+        for name in "old", "new":
+            rig.client.set_traps(TARGETS_UM)
+            rig.client.feedback(np.linspace(0.9, 1.1, 36))
+            rig.client.save_pattern(name)
+        rig.client.set_traps(SITES_UM)
+    with rig_in(tmp_path, **PLAIN) as rig:
+        warned = [
+            "save it again" in str(shot(rig, 0, None, pattern=name)[0].warnings)
+            for name in ("old", "new")
+        ]
+        assert warned == [True, False]
+
+
+@pytest.mark.parametrize("slm_config", [PLAIN])
+def test_a_prepared_move_that_cannot_reach_the_measured_mask_says_so(slm_rig):
+    client, near_um = slm_rig.client, TARGETS_UM + [1.5, 0, 0]
+    client.set_traps(near_um[::-1], ids=range(100, 136))
+    client.save_pattern("other phases")
+    client.set_traps(TARGETS_UM)
+    move = client.move(near_um, prepare=True)
+    client.wait(client.move(pattern="other phases", ids=range(35, -1, -1)))
+    client.feedback(np.linspace(0.9, 1.1, 36))
+    client.reset()
+    client.arm(move, "none")
+    record = client.wait(move)
+    assert (record.stored_end, record.frames) == (False, move.frames)
+    assert any("prepare it again" in warning for warning in record.warnings)

@@ -286,8 +286,7 @@ class Lab(RuleBasedStateMachine):
         if self.shown.positions_um[:, 0].max() > 20:  # which the offset takes out of the field
             self.daemon.refuse("bad_calibration", "calibrate", fill_factor=0.8, offset_um=[38, 0])
         self.daemon.refuse("too_few_atoms", "rearrange", [0] * len(self.shown.ids), [[10, 10]])
-        if self.shown.lit.sum() > 8:  # a few traps can keep any floor
-            self.daemon.refuse("floor_too_high", "move", self.shifted(rng), floor=1.0)
+        self.daemon.move(self.shifted(rng), floor=1.0)  # which only a few traps can keep
         if len(self.shown.ids) > 1:
             swapped_um = self.shown.positions_um.copy()
             swapped_um[:2] = swapped_um[1::-1]

@@ -11,6 +11,7 @@ from slmserver.solver.effort import EVEN
 from slmserver.solver.traps import rows_of
 
 LARGE_CHANGE = 1.25  # of the depth, either way
+_LARGE_PHASE_STEP_RAD = 0.45
 _SLACK = 0.02  # of a floor, and of a depth that was to be held
 
 
@@ -105,6 +106,11 @@ class Judge:
         if worst.uniformity < review.POOR_UNIFORMITY:
             warnings.append(
                 f"the traps stray from their depths: uniformity falls to {worst.uniformity:.2f}"
+            )
+        if self._stored_end and worst.max_phase_step_rad > _LARGE_PHASE_STEP_RAD:
+            step_rad = worst.max_phase_step_rad
+            warnings.append(
+                f"a trap's phase jumped by {step_rad:.2f} rad on the way to the stored end"
             )
         uneven = f"the traps end with a uniformity of only {worst.end_uniformity:.3f}"
         stopped = "the move stopped early, and a move to where they are now evens them out"

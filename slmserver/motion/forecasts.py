@@ -10,7 +10,7 @@ from slmserver.motion.figures import LARGE_CHANGE
 from slmserver.motion.legs import describe_leg
 from slmserver.motion.plan import Plan
 from slmserver.optics import CalibratedOptics
-from slmserver.solver import Frame
+from slmserver.solver import Frame, Solver
 from slmserver.solver.aim import Aim
 from slmserver.solver.figures import power
 from slmserver.solver.traps import rows_of
@@ -21,7 +21,7 @@ _FEWEST_IN_LINE, _FEWEST_AS_A_WHOLE = 5, 50
 _IN_LINE = 1.5  # spot widths from the line, rms
 
 
-def forecast_warnings(plan: Plan, start: Frame, optics: CalibratedOptics) -> list[str]:
+def forecast_warnings(plan: Plan, start: Frame, solver: Solver) -> list[str]:
     """Warn if new traps will take the atoms' light, and if the floor is in doubt."""
     warnings = []
     if (change := _depth_change(plan, start)) < 1 / LARGE_CHANGE:
@@ -30,7 +30,7 @@ def forecast_warnings(plan: Plan, start: Frame, optics: CalibratedOptics) -> lis
             f"the atoms' depth will fall to about {change:.2f} of its value, as the light is "
             f"shared out; the floor does not count that, and {advice}"
         )
-    if plan.style.floor and (why := _doubt(plan, optics)):
+    if plan.style.floor and (why := _doubt(plan, solver)):
         warnings.append(
             f"the floor of {plan.style.floor:g} is in doubt, since {why}; with prepare the move is "
             "measured, and slowed where it must be"
@@ -51,10 +51,13 @@ def _depth_change(plan: Plan, start: Frame) -> float:
     return after / max(before, 1e-300)
 
 
-def _doubt(plan: Plan, optics: CalibratedOptics) -> str:
+def _doubt(plan: Plan, solver: Solver) -> str:
     """Say why the model of the dips may fail for this move, or nothing."""
     if plan.style.floor > _HIGHEST_SURE_FLOOR:
         return f"over {_HIGHEST_SURE_FLOOR:g} stray light decides the deepest dip"
+    if solver.low_flicker and len(solver.parking_um) > 1:
+        return "the parking spots are bright, and their stray light may cross a trap"
+    optics = solver.optics
     if any(_in_line(traps.positions_um, optics) for traps in (plan.departing, plan.arriving)):
         return "the traps are in line with the zeroth order, so stray light falls on them"
     from_um, to_um = plan.departing.positions_um, plan.arriving.positions_um

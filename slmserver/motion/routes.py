@@ -28,7 +28,7 @@ class Route:
     named: bool = False  # whether that is a saved pattern
     to_remember: bool = False  # whether a new end is one that later moves should share
 
-    def to_pattern(self, pattern: Frame, solver: Solver, ends: Ends) -> "Route":
+    def to_pattern(self, pattern: Frame, solver: Solver) -> "Route":
         """The route to a saved pattern, which spare atoms may keep it from. Raises PlanError."""
         if not solver.holds_phases:
             raise PlanError(
@@ -37,8 +37,8 @@ class Route:
         if not same_pattern(pattern, self.plan.end):
             return self
         stored, warnings = reordered(pattern, self.plan.end), self.warnings
-        newer = ends.find(self.plan.end, self.start)
-        if newer and newer.aim.gains is not None and not _same(newer.aim.gains, stored.aim.gains):
+        latest = self.measured.find_exactly(stored.positions_um)
+        if latest is not None and not _same(latest, stored.aim.gains):
             warnings = [*warnings, "the pattern lacks the latest feedback on it; save it again"]
         return replace(self, warnings=warnings, stored=stored, named=True)
 
@@ -69,6 +69,13 @@ class Route:
             known = fresh.to_known_end(solver, ends, may_disturb=True)
             if known.stored and has_time_to_turn(self.plan, self.start, known.stored):
                 return None if known.stored.mask is end.mask else known
+            if known.stored and known.stored.mask is not end.mask:
+                missed = "this move is too short to reach the stored end; prepare it again"
+                return (
+                    None
+                    if missed in self.warnings
+                    else replace(fresh, warnings=[*self.warnings, missed])
+                )
             fresh = known if known.to_remember else fresh
         old, new = (each.find_among(end.aim.traps) for each in (self.measured, measured))
         return None if _same(old[1] if old else None, new[1] if new else None) else fresh

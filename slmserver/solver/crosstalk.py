@@ -11,7 +11,7 @@ from slmserver.compiling import ANY_MASK, BYTES, REAL, REALS, taking
 from slmserver.interruption import checkpoint
 from slmserver.optics import CalibratedOptics
 
-_POINTS = 4  # along each side; five change a trap's depth by a few parts in a thousand
+_POINTS = 5  # along each side; with four, a few traps on a lattice can be 2% out
 
 
 def blurred_field(

@@ -55,6 +55,14 @@ class MeasuredPatterns:
                     return np.array(gains)
         return None
 
+    def find_exactly(self, positions_um: Floats) -> Floats | None:
+        """The gains from a pattern that has these sites and no others."""
+        same = any(len(sites) == len(positions_um) for sites in self._sites)
+        keys = set(_keys(positions_um)) if same else None
+        return (
+            self.find(positions_um) if any(sites.keys() == keys for sites in self._sites) else None
+        )
+
     def find_among(self, traps: Traps) -> tuple[Integers, Floats] | None:
         """Ids and their gains: as by `find`, or else of the largest pattern among the traps."""
         if (gains := self.find(traps.positions_um)) is not None:

@@ -109,7 +109,7 @@ class MoveSolver:
         plan, summary = planner.plan(start, solver, pattern.aim.traps if pattern else None)
         route = Route(start=start, plan=plan, warnings=summary["warnings"], measured=setup.measured)
         if pattern:
-            route = route.to_pattern(pattern, solver, setup.ends)
+            route = route.to_pattern(pattern, solver)
         elif planner.is_goal(plan.end):
             route = route.to_known_end(solver, setup.ends, isinstance(request, RearrangeKeys))
         return route.fitted(solver), summary
@@ -120,8 +120,8 @@ class MoveSolver:
         if steps:
             figures, warnings = steps[-1].figures._asdict(), steps[-1].warnings
         else:
-            optics = self._work.solver.optics
-            warnings = route.warnings + forecast_warnings(route.plan, route.start, optics)
+            solver = self._work.solver
+            warnings = route.warnings + forecast_warnings(route.plan, route.start, solver)
         return figures | {"frames": len(route.plan), "warnings": warnings}
 
     def _player(self, sequence: Sequence, run: Run) -> Player:
