@@ -142,7 +142,7 @@ def test_too_high_a_floor_is_refused_with_one_that_holds(slm_rig, slm_config, na
 
 
 @pytest.mark.parametrize(
-    ("slm_config", "floor"), [(PLAIN, 0.6), (PLAIN, 0.75), (QUICK, 0.8), (REAL, 0.7)]
+    ("slm_config", "floor"), [(PLAIN, 0.6), (PLAIN, 0.75), (QUICK, 0.8), (REAL, 0.6)]
 )
 def test_a_chain_in_line_with_the_zeroth_order_is_doubted_or_slowed(slm_rig, slm_config, floor):
     (client := slm_rig.client).set_traps(chain(12, 4, 0))
