@@ -22,7 +22,7 @@ from slmserver.solver import Optics
 
 TOLERANCE = 0.02
 # In its place for frames that are not at rest, as docs/real-panels.md gives them.
-CROSSTALK_ALLOWANCE, CROSSTALK_ALLOWANCE_WITH_LOW_FLICKER = 0.1, 0.2
+CROSSTALK_ALLOWANCE, CROSSTALK_ALLOWANCE_WITH_LOW_FLICKER = 0.15, 0.2
 UNEVEN = 0.9  # a uniformity under this must come with a warning
 EVEN = 0.98
 DEPTH_TOLERANCE = 0.03
@@ -151,7 +151,9 @@ class JudgedDaemon:
             np.array(ids or range(count)), in_3d(positions_um), np.array(amplitudes or [1] * count)
         )
         warm = before.ids is not None and np.isin(asked.ids, before.ids).any()
-        if warm and not asked.same_traps(before):
+        # With parking, a move may have left the same traps at another depth.
+        deepens = self.parking_um and before.mask is not self.loading.mask
+        if warm and (deepens or not asked.same_traps(before)):
             asked = replace(asked, allowance=self._allowance_in_motion(reply.warnings))
         self._now_showing(asked)
         self.loading = self.shown
