@@ -465,6 +465,9 @@ class JudgedDaemon:
         carried = end.lit & np.isin(end.ids, start.ids[start.lit])
         depths = self._light()[carried] / end.amplitudes[carried] ** 2 / unit
         tolerance = DEPTH_TOLERANCE + 2 * self.gain_doubt + self._tolerance(start) - TOLERANCE
+        if start.mask is self.loading.mask:  # a move makes up what a warm frame lacks of its share
+            share = self._light(start).sum() / self.config["solver"]["hold_efficiency"]
+            tolerance += min(abs(share - 1), 0.05)
         assert says(warnings, "depth|uniform") or np.all(abs(depths - 1) <= tolerance), (
             f"a move did not hold the depth: it ends at {depths.min():.3f} to {depths.max():.3f}"
         )

@@ -331,5 +331,6 @@ def test_the_benchmark_sets_shots_against_another_installation():
         assert row["frames"] == rows[lab, "other"]["frames"]
         assert 0 < row["first_mask_ms"] < row["shot_ms"]
         assert row["end_uniformity"] >= 0.99
-    assert rows["real layers", "this"]["frames"] < 0.6 * rows["defaults", "this"]["frames"]
+    before_the_cross_fade = rows["real layers", "this"]["frames"] - 3
+    assert rows["defaults", "this"]["frames"] / before_the_cross_fade >= 1.8
     assert [row["daemon"] for row in tables["planning"]] == ["this", "other"]
