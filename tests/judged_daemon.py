@@ -152,7 +152,7 @@ class JudgedDaemon:
         )
         warm = before.ids is not None and np.isin(asked.ids, before.ids).any()
         # With parking, a move may have left the same traps at another depth.
-        deepens = self.parking_um and before.mask is not self.loading.mask
+        deepens = self.parking_um and not np.array_equal(before.mask, self.loading.mask)
         if warm and (deepens or not asked.same_traps(before)):
             asked = replace(asked, allowance=self._allowance_in_motion(reply.warnings))
         self._now_showing(asked)
@@ -465,7 +465,8 @@ class JudgedDaemon:
         carried = end.lit & np.isin(end.ids, start.ids[start.lit])
         depths = self._light()[carried] / end.amplitudes[carried] ** 2 / unit
         tolerance = DEPTH_TOLERANCE + 2 * self.gain_doubt + self._tolerance(start) - TOLERANCE
-        if start.mask is self.loading.mask:  # a move makes up what a warm frame lacks of its share
+        # A move makes up what a warm frame lacks of its share.
+        if np.array_equal(start.mask, self.loading.mask):
             share = self._light(start).sum() / self.config["solver"]["hold_efficiency"]
             tolerance += min(abs(share - 1), 0.05)
         assert says(warnings, "depth|uniform") or np.all(abs(depths - 1) <= tolerance), (
