@@ -4,12 +4,13 @@ motion/floor.py defines a dip. It follows a move as it streams, and so measures 
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from slmserver.arrays import Floats, Integers
 from slmserver.interruption import checkpoint
-from slmserver.motion.floor import Carried
+from slmserver.motion.floor import Carried, depths_between
 from slmserver.solver import Frame, Solver, figures
 from slmserver.solver.masks import between
 from slmserver.solver.traps import rows_of
@@ -96,14 +97,9 @@ class _Light:
 
     def _in_refresh(self, refresh: int, part: float) -> Floats:
         before, after = self._carried[refresh : refresh + 2]
-        places_um = before.positions_um + part * (after.positions_um - before.positions_um)
-        amplitudes = before.amplitudes + part * (after.amplitudes - before.amplitudes)
         mask = between(before.frame.mask, after.frame.mask, part)
         if self._with_crosstalk:
-            field = self._solver.measure_with_crosstalk(mask, places_um)
+            measure = partial(self._solver.measure_with_crosstalk, mask)
         else:
-            field = self._solver.measure_midway(mask, mask, places_um)
-            old, new = before.frame.aim.pixel_factors, after.frame.aim.pixel_factors
-            if old is not None and new is not None:
-                field = field * ((1 - part) * old[before.rows] + part * new[after.rows])
-        return figures.intensities(field) / amplitudes**2
+            measure = partial(self._solver.measure_midway, mask, mask)
+        return depths_between(before, after, part, measure, is_real=self._with_crosstalk)

@@ -46,11 +46,8 @@ class Ends:
 
     def remember(self, frame: Frame, measured: bool = False) -> None:
         """Keep a frame at rest, in place of any with the same traps and depths."""
-        key, traps, share = (
-            _key(frame.aim.traps, frame.calibration),
-            frame.aim.traps,
-            frame.aim.share,
-        )
+        traps, share = frame.aim.traps, frame.aim.share
+        key = _key(traps, frame.calibration)
         self._ends = [
             end
             for end in self._ends

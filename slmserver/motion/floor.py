@@ -5,9 +5,12 @@ asked for, and its dip is measured from the traps' mean depth in the dimmer of t
 change of everybody's depth cannot hide it.
 """
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
-from slmserver.arrays import Floats, Integers
+from slmserver.arrays import Complexes, Floats, Integers
 from slmserver.solver import Frame, Solver, figures
 
 # The light half-way through a refresh costs a sweep, so it is measured only every so often, and
@@ -30,6 +33,25 @@ class Carried:
         self.amplitudes = np.maximum(wanted * scale, 1e-100)
         self.depths = figures.intensities(self.field) / self.amplitudes**2
         self.mean_depth = max(float(self.depths.sum()) / len(rows), 1e-300)
+
+
+def depths_between(
+    before: Carried,
+    after: Carried,
+    part: float,
+    measure: Callable[[Floats], Complexes],
+    is_real: bool = False,
+) -> Floats:
+    """The traps' depths when this part of a refresh is behind.
+
+    `measure` gives the field at N x 3 places then. Unless it `is_real`, that is of point pixels.
+    """
+    field = measure((1 - part) * before.positions_um + part * after.positions_um)
+    old, new = before.frame.aim.pixel_factors, after.frame.aim.pixel_factors
+    if not is_real and old is not None and new is not None:
+        field = field * ((1 - part) * old[before.rows] + part * new[after.rows])
+    amplitudes = (1 - part) * before.amplitudes + part * after.amplitudes
+    return figures.intensities(field) / amplitudes**2
 
 
 class Floor:
@@ -55,14 +77,7 @@ class Floor:
             or (np.abs(steps_um - self._steps_um) > _OTHER_STEP * self._widths_um).any()
         ):
             self._unmeasured, self._steps_um = 0, steps_um
-            self._kept = self._depths_midway(before, after) / depths
+            midway = partial(self._measure, before.frame.mask, after.frame.mask)
+            self._kept = depths_between(before, after, 0.5, midway) / depths
         lowest = min(after.depths.min(), (self._kept * depths).min())
         return float(lowest) / min(before.mean_depth, after.mean_depth)
-
-    def _depths_midway(self, before: Carried, after: Carried) -> Floats:
-        places_um = (before.positions_um + after.positions_um) / 2
-        field = self._measure(before.frame.mask, after.frame.mask, places_um)
-        old, new = before.frame.aim.pixel_factors, after.frame.aim.pixel_factors
-        if old is not None and new is not None:
-            field = field * (old[before.rows] + new[after.rows]) / 2
-        return figures.intensities(field) / ((before.amplitudes + after.amplitudes) / 2) ** 2

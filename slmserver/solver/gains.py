@@ -57,11 +57,11 @@ class MeasuredPatterns:
 
     def find_exactly(self, positions_um: Floats) -> Floats | None:
         """The gains from a pattern that has these sites and no others."""
-        same = any(len(sites) == len(positions_um) for sites in self._sites)
-        keys = set(_keys(positions_um)) if same else None
-        return (
-            self.find(positions_um) if any(sites.keys() == keys for sites in self._sites) else None
-        )
+        keys = _keys(positions_um) if self._sites else []
+        for sites in reversed(self._sites):
+            if len(sites) == len(keys) and all(key in sites for key in keys):
+                return np.array([sites[key] for key in keys])
+        return None
 
     def find_among(self, traps: Traps) -> tuple[Integers, Floats] | None:
         """Ids and their gains: as by `find`, or else of the largest pattern among the traps."""

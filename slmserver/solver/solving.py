@@ -61,10 +61,8 @@ class Solving:
         if limits_rad.any() and not problem.aim.steering:
             search.free_phases(limits_rad)
         drive = search.run(search.mixed(), self._progress(COLD_START))
-        self._last_spots, in_mid_move = (
-            None,
-            problem.aim.steering or problem.aim.carrying is not None,
-        )
+        self._last_spots = None
+        in_mid_move = problem.aim.steering or problem.aim.carrying is not None
         # The middle of the range leaves room both ways, but many pixels must wrap to get there.
         if method.low_flicker and not in_mid_move:
             ramp = self._optics.ramp
