@@ -169,10 +169,13 @@ class RulePropagator(Propagator):
 
     def _single(self, rule: Rule, drive: Complexes | Floats, last: Hologram | None) -> Hologram:
         """Run a rule that needs nothing of the setpoint but this drive, as its seed."""
-        zeros, seed = np.zeros(len(drive)), np.ascontiguousarray(drive, complex)
-        return self.advance(
-            rule, last, np.full(len(drive), -1), Setpoint(zeros, zeros, seed, zeros, zeros, zeros)
-        )
+        return self.advance(rule, last, np.full(len(drive), -1), only_seed(drive))
+
+
+def only_seed(drive: Complexes | Floats) -> Setpoint:
+    """The setpoint that has this drive as its seed, and zeros for the rest."""
+    zeros = np.zeros(len(drive))
+    return Setpoint(zeros, zeros, np.ascontiguousarray(drive, complex), zeros, zeros, zeros)
 
 
 def _project(light: Light, last: Spots, setpoint: Setpoint) -> Spots:

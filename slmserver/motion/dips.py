@@ -101,5 +101,5 @@ class _Light:
         if self._with_crosstalk:
             measure = partial(self._solver.measure_with_crosstalk, mask)
         else:
-            measure = partial(self._solver.measure_midway, mask, mask)
+            measure = partial(self._solver.measure, mask)
         return depths_between(before, after, part, measure, is_real=self._with_crosstalk)

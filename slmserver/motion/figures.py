@@ -7,6 +7,7 @@ import numpy as np
 from slmserver.motion.floor import Carried, Floor
 from slmserver.motion.plan import Plan
 from slmserver.solver import Frame, Solver, figures, review
+from slmserver.solver.coarse import CoarsePanel
 from slmserver.solver.effort import EVEN
 from slmserver.solver.traps import rows_of
 
@@ -44,12 +45,14 @@ class Judge:
     A trap's q is its intensity over the one it began with, allowing for a ramp of its amplitude.
     """
 
-    def __init__(self, solver: Solver, start: Frame, plan: Plan, stored_end: bool) -> None:
+    def __init__(
+        self, solver: Solver, start: Frame, plan: Plan, stored_end: bool, coarse: CoarsePanel | None
+    ) -> None:
         self._stored_end = stored_end
         self._start, self._plan, self._frames = start, plan, 0
         self._has_crosstalk = bool(solver.optics.calibration.crosstalk_px)
         self._first = self._last = Carried(start, rows_of(plan.carried_ids, start.ids), start)
-        self._floor = Floor(solver, len(plan.carried_ids))
+        self._floor = Floor(solver, len(plan.carried_ids), coarse)
         self._worst = MoveFigures(efficiency=start.efficiency)
         self._least_held = 1.0  # the traps' light over what they needed, where none was to spare
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from slmserver.arrays import Complexes, Floats, Integers
 from slmserver.solver import Frame, Solver, figures
+from slmserver.solver.coarse import CoarsePanel
 
 # The light half-way through a refresh costs a sweep, so it is measured only every so often, and
 # whenever the motion changes. In between, each trap is taken to keep the same part of its light.
@@ -57,8 +58,9 @@ def depths_between(
 class Floor:
     """The dips of a move that carries this many traps, from one refresh to the next."""
 
-    def __init__(self, solver: Solver, traps: int) -> None:
-        self._measure, self._widths_um = solver.measure_midway, solver.optics.spot_width_um
+    def __init__(self, solver: Solver, traps: int, coarse: CoarsePanel | None) -> None:
+        self._measure = (coarse or solver).measure_midway
+        self._widths_um = solver.optics.spot_width_um
         self._unmeasured, self._period = RAREST, min(traps // _TRAPS_A_FRAME, RAREST)
         # When the light half-way was last measured: each trap's step, and the part that it kept.
         self._steps_um: Floats = np.zeros((traps, 3))

@@ -1,5 +1,6 @@
 """A plan as frames: what each one aims at, and how hard the solver tries."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import chain, islice, pairwise
@@ -14,7 +15,9 @@ from slmserver.motion.plan import Plan
 from slmserver.motion.steering import effort_for_end, solves_end_first, steered
 from slmserver.solver import Frame, Solver
 from slmserver.solver.aim import Aim
+from slmserver.solver.coarse import CoarsePanel
 from slmserver.solver.effort import AT_REST, ON_THE_WAY, Effort
+from slmserver.solver.figures import power
 from slmserver.solver.gains import MeasuredPatterns, gains_by_id
 from slmserver.solver.traps import Traps, rows_of
 
@@ -22,6 +25,7 @@ from slmserver.solver.traps import Traps, rows_of
 _MAX_FLOOR_FOR_TWO_ITERATIONS = 0.7
 _TWO_ITERATIONS = ON_THE_WAY._replace(iterations=2, goal=0.905)
 _UNEVEN_PART = 1 / 8  # of the dip that a higher floor allows
+_ERROR_PART = 1 / 3  # of the unevenness that is allowed, for a coarse panel's error in a field
 
 
 def solve_plan(
@@ -30,21 +34,23 @@ def solve_plan(
     plan: Plan,
     warnings: list[str],
     measured: MeasuredPatterns,
-    budgeted: bool = False,
+    streamed: bool = False,
     stored: Frame | None = None,
 ) -> Iterator[Step]:
     """Solve a plan's frames, one as each is taken. Every step has the `warnings`, and its own.
 
-    The move ends on the `stored` frame, or else on a new one, which is solved first. The solver's
-    time budget holds only if `budgeted`. The solver must not be used otherwise until the caller has
-    ended or given up.
+    The move ends on the `stored` frame, or else on a new one, which is solved first. Only if it is
+    `streamed` does the solver's time budget hold, and may frames be solved on a coarse panel. The
+    solver must not be used otherwise until the caller has ended or given up.
     """
-    judge, aim_at = Judge(solver, start, plan, bool(stored)), _aiming(start, plan, measured, stored)
+    aim_at = _aiming(start, plan, measured, stored)
     solver.frame, end, last_aim = start, stored, aim_at(plan.end, 1.0)
     if not end and solves_end_first(plan, solver):
         end, solver.frame = solver.advance(last_aim, effort_for_end(plan)), start
 
-    frames, effort = len(plan), _effort_on_the_way(solver, plan.style.floor, budgeted)
+    frames, effort = len(plan), _effort_on_the_way(solver, plan.style.floor, streamed)
+    coarse = _coarse_panel(solver, start, plan, end, effort) if streamed and end else None
+    judge = Judge(solver, start, plan, bool(stored), coarse)
     aims: Iterator[Aim] = (aim_at(traps, done / frames) for done, traps in enumerate(plan, 1))
     if solver.low_flicker:
         aims = _boosted(aims, plan.start, flicker_model(solver.optics, True))
@@ -54,9 +60,9 @@ def solve_plan(
             yield from solver.advance_through(islice(aims, frames - 1), effort)
             yield solver.advance(last_aim, AT_REST)
             return
-        yield from solver.advance_through(steered(aims, plan, end), effort)
+        yield from solver.advance_through(steered(aims, plan, end), effort, coarse)
         for refreshes_left in range(plan.cross_fade, 1, -1):
-            yield solver.cross_fade(next(aims), end, 1 / refreshes_left)
+            yield solver.cross_fade(next(aims), end, 1 / refreshes_left, coarse)
         yield solver.arrive(end)
 
     for frame in solved():
@@ -64,16 +70,33 @@ def solve_plan(
         yield step._replace(warnings=warnings + step.warnings)
 
 
-def _effort_on_the_way(solver: Solver, floor: float, budgeted: bool) -> Effort:
+def _effort_on_the_way(solver: Solver, floor: float, streamed: bool) -> Effort:
     """A floor overrules the solver's settings, since a late frame is safer than a deep dip."""
     if floor > _MAX_FLOOR_FOR_TWO_ITERATIONS:
         return ON_THE_WAY._replace(goal=1 - _UNEVEN_PART * (1 - floor))
     if floor:
         return _TWO_ITERATIONS
-    usual = solver.effort if budgeted else Effort()
+    usual = solver.effort if streamed else Effort()
     if solver.published or usual.goal <= 1:
         return usual
     return ON_THE_WAY._replace(budget_s=usual.budget_s)
+
+
+def _coarse_panel(
+    solver: Solver, start: Frame, plan: Plan, end: Frame, effort: Effort
+) -> CoarsePanel | None:
+    """A coarse panel for the frames on the way, if its errors leave room for the effort's goal."""
+    if plan.is_small or not effort.extra or effort.may_stop_short:
+        return None
+    # In motion the carried traps have about the light between them that they have at the end.
+    light = power(end.field[rows_of(plan.carried_ids, end.ids)])
+    least_share = min(
+        amplitudes.min() ** 2 / power(amplitudes)
+        for frame in (start, end)
+        for amplitudes in [frame.aim.wanted[rows_of(plan.carried_ids, frame.ids)]]
+    )
+    weakest = math.sqrt(light * least_share)
+    return solver.coarse_panel(start, end, _ERROR_PART * (1 - effort.goal) * weakest)
 
 
 def _aiming(

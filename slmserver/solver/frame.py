@@ -1,11 +1,12 @@
 """What the solver returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from slmserver.arrays import Complexes, Floats, Integers, Mask
 from slmserver.backends.base import NO_SPOTS, Spots
+from slmserver.solver import figures
 from slmserver.solver.aim import Aim
 from slmserver.solver.traps import Traps
 
@@ -29,10 +30,11 @@ class Frame:
     max_phase_step_rad: float = 0.0
     timing_ms: dict[str, float]
     warnings: tuple[str, ...] = ()
-    # The next frame starts from these three. They are internal, and may change in any release.
+    # The next frame starts from the rest. They are internal, and may change in any release.
     aim: Aim
     spots: Spots = NO_SPOTS
     calibration: str = ""  # the digest of the one that the mask was made with
+    estimated: bool = False  # whether the field is that of a coarse panel, as in a streamed move
 
     @property
     def positions_um(self) -> Floats:
@@ -58,6 +60,19 @@ class Frame:
     def has_surplus(self) -> bool:
         """Whether there was more light than the traps' share, so that some was parked."""
         return bool(self.spots.amplitudes[len(self.field) :].any())
+
+    def with_light(self, aim: Aim, spots: Spots) -> "Frame":
+        """The same frame, described by a better measurement of its light."""
+        field = aim.real(spots.field)[: len(self.field)]
+        return replace(
+            self,
+            aim=aim,
+            spots=spots,
+            field=field,
+            uniformity=figures.uniformity(field, aim.wanted),
+            efficiency=figures.efficiency(field),
+            estimated=False,
+        )
 
 
 def bare_frame(mask: Mask) -> Frame:

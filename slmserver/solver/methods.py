@@ -89,9 +89,10 @@ class Default(Method):
         phases, amplitudes = last_phases(last, setpoint), self.amplitudes(setpoint, last.field)
         drive = steps.first_drive(last.drive, last.amplitudes, amplitudes, phases, following)
         mixer = Anderson()
-        has_trial = self.low_flicker and self.iterations > 2
-        # A trial render takes the time of two projections, and their place too.
-        for iteration in range(1, max(self.iterations - 2, 2) if has_trial else self.iterations):
+        has_trial, projections = self.low_flicker and self.iterations > 1, self.iterations - 1
+        if has_trial:  # which takes the time of two projections, and their place if there are many
+            projections -= 2 if projections > 2 else 1
+        for iteration in range(1, projections + 1):
             field = light.project(drive)
             drive = mixer.step(drive, self._residual(setpoint, phases, field))
             if iteration == 1 and self.iterations > 3:

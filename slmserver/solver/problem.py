@@ -75,7 +75,12 @@ class Problem:
         return min(uniformity, 1 - abs(figures.power(at_traps) / due - 1))
 
     def frame(
-        self, hologram: Hologram, last: Frame, iterations: int, timing_ms: dict[str, float]
+        self,
+        hologram: Hologram,
+        last: Frame,
+        iterations: int,
+        timing_ms: dict[str, float],
+        estimated: bool,
     ) -> Frame:
         """Describe a solution. Raises FloatingPointError for one that must not be shown."""
         (mask, spots), aim, optics, match = hologram, self.aim, self._optics, self.match
@@ -107,6 +112,7 @@ class Problem:
             aim=aim,
             spots=spots,
             calibration=optics.calibration.digest,
+            estimated=estimated,
         )
 
     def _take_aim(self, aim: Aim) -> None:

@@ -10,11 +10,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from slmserver.arrays import Complexes, Floats, Integers, Mask
-from slmserver.backends.base import Hologram, Setpoint
+from slmserver.backends.base import Backend, Hologram, Setpoint
+from slmserver.backends.cpu import CpuBackend
 from slmserver.interruption import checkpoint, interruptible
 from slmserver.optics import CalibratedOptics, Calibration, Optics, calibrated
-from slmserver.solver import figures, methods, spacing
+from slmserver.solver import methods, spacing
 from slmserver.solver.aim import Aim
+from slmserver.solver.coarse import CoarsePanel, CoarsePanels
 from slmserver.solver.crosstalk import blurred_field, factors_of
 from slmserver.solver.effort import AT_REST, EVEN, Effort, Progress, usual_effort
 from slmserver.solver.frame import Frame, bare_frame
@@ -90,7 +92,7 @@ class Solver:
         self.parking_um = self._check_parking(parking_um)
         calibration = self._optics.calibration
         choice = choose_backend(backend, self._optics, calibration, threads, self._method)
-        self._backend = choice.backend
+        self._use(choice.backend, self._optics)
         #: Why this back end was chosen and others were passed over.
         self.backend_notes = choice.notes
         #: The frame that the next update starts from. Set it to go back, or to None to start cold.
@@ -116,7 +118,7 @@ class Solver:
             check_positions(optics, self.parking_um, "parking_um")
         with interruptible(None):  # or a calibration that was stopped could not be undone
             choice = choose_backend(self.backend, optics, calibration, self._threads, self._method)
-        self._backend = choice.backend
+        self._use(choice.backend, optics)
         self.backend_notes = tuple(dict.fromkeys(self.backend_notes + choice.notes))
         self._optics, self._digest = optics, calibration.digest
 
@@ -154,8 +156,8 @@ class Solver:
         return self.advance(frame.aim.at_rest(gains), AT_REST)
 
     def fit_to_stay(self, frame: Frame) -> Frame:
-        """The frame itself or, if it has boosts or another calibration, its traps solved again."""
-        fit = frame.calibration == self._digest and frame.aim.boosts is None
+        """The frame itself or, if it is from mid-move or another calibration, a new solution."""
+        fit = frame.calibration == self._digest and frame.aim.boosts is None and not frame.estimated
         return frame if fit or not len(frame.ids) else self.solve_again(frame, frame.aim.gains)
 
     def advance(self, aim: Aim, effort: Effort) -> Frame:
@@ -190,7 +192,7 @@ class Solver:
         problem = Problem(self._optics, end.aim, self._last().aim, self.parking_um, self._seed)
         return self._finish(problem, Hologram(end.mask, end.spots), 0, time.perf_counter())
 
-    def cross_fade(self, aim: Aim, end: Frame, part: float) -> Frame:
+    def cross_fade(self, aim: Aim, end: Frame, part: float, coarse: CoarsePanel | None) -> Frame:
         """Follow `frame` with its own mask, gone this part of the way over to that of `end`.
 
         The aim has the traps near their places in both.
@@ -198,27 +200,44 @@ class Solver:
         checkpoint()
         last = self._last()
         problem = self._pose(aim, last.aim, last)
-        light, planned_s = self._backend.plan(problem.spots_um), time.perf_counter()
+        planned_s = time.perf_counter()
         ramp = self._optics.ramp
         wave_greys = np.ptp(ramp.greys[: ramp.top + 1]) * abs(ramp.per_wave) / ramp.top
         mask = mixed(last.mask, end.mask, part, wave_greys)
-        spots = last.spots.carried(problem.origin)._replace(field=light.measure(mask))
-        return self._finish(problem, Hologram(mask, spots), 0, planned_s)
+        field = (coarse or self).measure(mask, problem.spots_um)
+        spots = last.spots.carried(problem.origin)._replace(field=field)
+        return self._finish(problem, Hologram(mask, spots), 0, planned_s, bool(coarse))
 
-    def advance_through(self, aims: Iterable[Aim], effort: Effort) -> Iterator[Frame]:
-        """`advance` for each aim, with the same results. A back end may work ahead of the caller.
+    def coarse_panel(self, start: Frame, end: Frame, most_error: float) -> CoarsePanel | None:
+        """The coarsest panel that gives the fields between these frames to `most_error`, if any."""
+        if self._coarse_panels is None or self.published or start.calibration != self._digest:
+            return None
+        return self._coarse_panels.between(self.measured_if_estimated(start), end, most_error)
 
+    def advance_through(
+        self, aims: Iterable[Aim], effort: Effort, coarse: CoarsePanel | None = None
+    ) -> Iterator[Frame]:
+        """`advance` for each aim, with the same results unless they are solved on a `coarse` panel.
+
+        A back end may work ahead of the caller.
         Nothing but `measure_midway` may be used until the caller has ended or given up.
         """
         aims = iter(aims)
         while True:
             aims, ahead = tee(aims)
-            for frame in self._queued(ahead, effort):
+            posed = self._posed(ahead)
+            for frame in (
+                self._coarse(posed, effort, coarse) if coarse else self._queued(posed, effort)
+            ):
                 next(aims)
                 yield frame
             if (aim := next(aims, None)) is None:
                 return
             yield self.advance(aim, effort)
+
+    def measure(self, mask: Mask, positions_um: Floats) -> Complexes:
+        """Any mask's field on point pixels."""
+        return self._backend.plan(positions_um).measure(mask)
 
     def measure_midway(self, before: Mask, after: Mask, positions_um: Floats) -> Complexes:
         """The field when each grey is half-way from one mask to the other, on point pixels."""
@@ -226,43 +245,66 @@ class Solver:
 
     def measured(self, frame: Frame) -> Frame:
         """The frame, described with all that crosstalk does, which one in mid-move leaves out."""
+        frame = self.measured_if_estimated(frame)
         aim, ideal = frame.aim, frame.spots.field
         if aim.crosstalk_measured or not (len(frame.ids) and self._optics.calibration.crosstalk_px):
             return frame
         spots_um = with_parking(frame.positions_um, self.parking_um)
-        real = self.measure_with_crosstalk(frame.mask, spots_um)
-        field = real[: len(frame.ids)]
-        return replace(
-            frame,
-            aim=replace(aim, pixel_factors=factors_of(real, ideal), crosstalk_measured=True),
-            field=field,
-            uniformity=figures.uniformity(field, aim.wanted),
-            efficiency=figures.efficiency(field),
-        )
+        factors = factors_of(self.measure_with_crosstalk(frame.mask, spots_um), ideal)
+        aim = replace(aim, pixel_factors=factors, crosstalk_measured=True)
+        return frame.with_light(aim, frame.spots)
 
     def measure_with_crosstalk(self, mask: Mask, positions_um: Floats) -> Complexes:
         """Any mask's field on real pixels, which the calibration must describe."""
         return blurred_field(self._optics, self._backend.plan(positions_um), mask, positions_um)
 
-    def _queued(self, aims: Iterator[Aim], effort: Effort) -> Iterator[Frame]:
+    def measured_if_estimated(self, frame: Frame) -> Frame:
+        """The frame with the field of all its pixels, if it has only that of a coarse panel."""
+        if not frame.estimated:
+            return frame
+        field = self.measure(frame.mask, with_parking(frame.positions_um, self.parking_um))
+        return frame.with_light(frame.aim, frame.spots._replace(field=field))
+
+    def _use(self, backend: Backend, optics: CalibratedOptics) -> None:
+        self._backend, self._coarse_panels = backend, None
+        if isinstance(backend, CpuBackend):
+            self._coarse_panels = CoarsePanels(optics, backend, self.parking_um, self.low_flicker)
+
+    def _posed(self, aims: Iterator[Aim]) -> Iterator[Problem]:
+        """The problems that can be posed before the frames ahead of them are solved."""
+        last = self._last().aim
+        for aim in aims:
+            try:
+                problem = self._pose(aim, last, None)
+            except TrapError:  # which `advance` raises in its turn
+                return
+            if self._starts_cold(problem) or problem.repeats or self._needs_phases(problem):
+                return
+            yield problem
+            last = aim
+
+    def _coarse(
+        self, posed: Iterator[Problem], effort: Effort, coarse: CoarsePanel
+    ) -> Iterator[Frame]:
+        """The frames that are solved on a coarse panel."""
+        if (start := self._start(self._last())) is None:
+            return
+        method = replace(self._method, iterations=effort.iterations or self._method.iterations)
+        for problem, hologram, iterations in coarse.solve(posed, method, effort, start):
+            yield self._finish(problem, hologram, iterations, time.perf_counter(), estimated=True)
+
+    def _queued(self, posed: Iterator[Problem], effort: Effort) -> Iterator[Frame]:
         """The frames that the back end makes by itself, until one needs a decision on the host."""
         problems: deque[Problem] = deque()
 
-        def posed(last: Aim) -> Iterator[tuple[Floats, Integers, Setpoint]]:
-            for aim in aims:
-                try:
-                    problem = self._pose(aim, last, None)
-                except TrapError:  # which `advance` raises in its turn
-                    return
-                if self._starts_cold(problem) or problem.repeats or self._needs_phases(problem):
-                    return
+        def queued() -> Iterator[tuple[Floats, Integers, Setpoint]]:
+            for problem in posed:
                 problems.append(problem)
-                last = aim
                 yield problem.spots_um, problem.origin, problem.setpoint
 
-        if (start := self._start(last := self._last())) is None:
+        if (start := self._start(self._last())) is None:
             return
-        for hologram in self._backend.advance_queued(self._method, start, posed(last.aim)):
+        for hologram in self._backend.advance_queued(self._method, start, queued()):
             checkpoint()
             problem = problems.popleft()
             if effort.extra and problem.uniformity(hologram.spots.field) < effort.goal:
@@ -313,7 +355,7 @@ class Solver:
         if last is _NOTHING:
             return None
         if last.calibration == self._digest:
-            return Hologram(last.mask, last.spots)
+            return Hologram(last.mask, self.measured_if_estimated(last).spots)
         light = self._backend.plan(with_parking(last.positions_um, self.parking_um))
         if self.low_flicker:
             mask, field = light.render_low_flicker(last.spots.drive, last.mask)
@@ -322,11 +364,16 @@ class Solver:
         return Hologram(mask, last.spots._replace(field=field))
 
     def _finish(
-        self, problem: Problem, hologram: Hologram, iterations: int, planned_s: float
+        self,
+        problem: Problem,
+        hologram: Hologram,
+        iterations: int,
+        planned_s: float,
+        estimated: bool = False,
     ) -> Frame:
         timing_ms = {"plan": 1e3 * (planned_s - problem.began_s)}
         timing_ms["solve"] = 1e3 * ((solved_s := time.perf_counter()) - planned_s)
-        self.frame = problem.frame(hologram, self._last(), iterations, timing_ms)
+        self.frame = problem.frame(hologram, self._last(), iterations, timing_ms, estimated)
         timing_ms["figures"] = 1e3 * (time.perf_counter() - solved_s)
         return self.frame
 

@@ -31,15 +31,15 @@ TAKEN = 8  # the runs that a thread has begun
 DONE = 16  # the runs that are finished
 MODE = 24  # the kind of sweep that is posted
 CLOSED = 32  # 1 once the frame is over
+MOST_SPINS = 33  # how many turns of its loop a thread waits for the next run
 # Only the leader uses the rest.
 NEXT_INSTRUCTION = 40
 ITERATIONS_ALLOWED = 41  # how many more `Progress` allows, which answers `Light.room_for`
 PAUSE = 42  # when to return to Python, so that `Progress` can see the field
 CONTROL_SIZE = 43
 
-NEVER, AFTER_THIS_SWEEP, AFTER_NEXT_SWEEP = range(3)  # the values of control[PAUSE]
+NEVER, AFTER_POSTING, AFTER_THIS_SWEEP, AFTER_NEXT_SWEEP = range(4)  # for control[PAUSE]
 FINISHED, PAUSED, WAITING = range(3)  # what `work` returns
-_SPINS = 50_000  # they take a few milliseconds at most, and outlast the gap between two sweeps
 
 
 class Job(NamedTuple):
@@ -144,7 +144,7 @@ def _take_runs(memory: Bytes, control: Int64s, scratch: Bytes, leading: bool) ->
     closed or the wait is too long.
     """
     spins = 0
-    while spins < _SPINS and not atomics.read(control, CLOSED):
+    while spins < control[MOST_SPINS] and not atomics.read(control, CLOSED):
         ticket = atomics.read(control, TAKEN)
         if ticket >= atomics.read(control, POSTED):
             if leading and atomics.read(control, DONE) == ticket:
@@ -213,7 +213,7 @@ def work(job: Bytes, control: Int64s, scratch: Bytes, leading: bool) -> int:
     """Do one thread's share of a frame, and return FINISHED, PAUSED or WAITING.
 
     A helper sweeps until no more runs come. The leader also runs the program, until it is FINISHED,
-    or is PAUSED after an iteration as control[PAUSE] asks. WAITING tells the leader that another
+    or is PAUSED at the point that control[PAUSE] names. WAITING tells the leader that another
     thread is slow, and may need this very core; it should sleep briefly and call again.
     """
     while _take_runs(job, control, scratch, leading):
@@ -224,6 +224,8 @@ def work(job: Bytes, control: Int64s, scratch: Bytes, leading: bool) -> int:
         if not _lead(_read_job(job), control):
             control[CLOSED] = 1
             return FINISHED
+        if control[PAUSE] == AFTER_POSTING:
+            return PAUSED
     return WAITING
 
 

@@ -87,6 +87,8 @@ def make_panel(optics: CalibratedOptics) -> PanelTables:
         grey_waves=waves,
         level_waves=waves[response.greys],
         ramp_waves=waves[ramp.greys],
+        greys=response.greys,
+        ramp_greys=ramp.greys,
         ramp_levels=ramp.levels,
         ramp_per_wave=ramp.per_wave,
         ramp_origin_waves=ramp.origin_waves,

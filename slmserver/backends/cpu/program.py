@@ -11,7 +11,15 @@ import numpy as np
 from slmserver.backends import trace
 from slmserver.backends.base import Rule, Setpoint, Spots
 from slmserver.backends.cpu.records import Int64Table
-from slmserver.backends.cpu.sweep import MEASURE, PROJECT, RENDER, RENDER_LOW_FLICKER, TRIAL_RENDER
+from slmserver.backends.cpu.sweep import (
+    DRAW,
+    DRAW_LOW_FLICKER,
+    MEASURE,
+    PROJECT,
+    RENDER,
+    RENDER_LOW_FLICKER,
+    TRIAL_RENDER,
+)
 
 # An instruction is one of these or a sweep's mode, its result's register, and three operands.
 # Registers from 0 up have a number for each spot; those from -1 down have one for all.
@@ -79,6 +87,13 @@ def assemble(rule: Rule) -> Program:
     code = np.array([row for part in parts for row in part.code], np.int64)
     vectors, scalars = (max(part.used[kind] for part in parts) for kind in (True, False))
     return Program(code, len(parts[0].code), vectors, scalars)
+
+
+@lru_cache
+def drawing(low_flicker: bool) -> Program:
+    """The program that draws the mask of the setpoint's seed, and has no results."""
+    code = [[DRAW_LOW_FLICKER if low_flicker else DRAW, 0, SEED, SEED + 1, 0], [END, 0, 0, 0, 0]]
+    return Program(np.array(code, np.int64), 0, len(INPUTS), 0)
 
 
 class _Assembler:

@@ -23,7 +23,8 @@ from slmserver.backends.cpu.tables import (
 from slmserver.backends.row_transform import LEAF
 
 # A sweep's mode is the method of `Light` that it does. A frame may be cut short at the first two.
-PROJECT, TRIAL_RENDER, RENDER_LOW_FLICKER, RENDER, MEASURE = range(5)
+# To draw is to render without the way back, so it gives a mask but no field.
+PROJECT, TRIAL_RENDER, RENDER_LOW_FLICKER, RENDER, DRAW_LOW_FLICKER, DRAW, MEASURE = range(7)
 
 
 class SweepInputs(NamedTuple):
@@ -41,6 +42,11 @@ class SweepInputs(NamedTuple):
 
 read_panel, read_layout, read_traps = reader(PanelTables), reader(Layout), reader(TrapTables)
 read_strips, read_scratch = reader(StripTables), reader(Scratch)
+
+
+@inlined
+def _draws(mode: int) -> bool:
+    return DRAW_LOW_FLICKER <= mode <= DRAW
 
 
 @compiled
@@ -70,13 +76,14 @@ def _light_pixels(
         )
         return
     waves = panel.grey_waves
-    if mode == RENDER:
+    if mode in (RENDER, DRAW):
         greys.quantise(panel, layout, work, block, pixel, count)
         waves = panel.level_waves
     elif mode != MEASURE:
         greys.render_low_flicker(panel, layout, work, block, pixel, count)
         waves = panel.ramp_waves
-    greys.to_light(panel, layout, work, waves, block, pixel, count)
+    if not _draws(mode):
+        greys.to_light(panel, layout, work, waves, block, pixel, count)
 
 
 @inlined
@@ -101,6 +108,7 @@ def _interpolate_row(
         beam, stride = panel.beam[block], panel.beam_stride
         interpolation.normalise_row(grids, cells, starts, taps, gaps, layout.gain, beam, stride)
         return
+    lit_planes = 0 if _draws(mode) else len(chirps)
     for first in range(0, gaps, part):
         end = min(first + part, gaps)
         for plane in range(len(chirps) if mode != MEASURE else 0):
@@ -117,7 +125,7 @@ def _interpolate_row(
         _light_pixels(
             mode, panel_record, layout_record, work_record, block, pixel, starts[end] - pixel
         )
-        for plane in range(len(chirps)):
+        for plane in range(lit_planes):
             interpolation.pixels_to_plane(
                 grids,
                 plane * pitch,
@@ -131,7 +139,7 @@ def _interpolate_row(
                 work.pending_sums,
                 plane * INTERPOLATION_TAPS,
             )
-    for plane in range(len(chirps)):
+    for plane in range(lit_planes):
         interpolation.finish_row(
             grids, plane * pitch, cells, gaps, work.pending_sums, plane * INTERPOLATION_TAPS
         )
@@ -155,6 +163,7 @@ def _to_panel_and_back(
     fft, planes, grids, gain = layout.fft, len(chirps), work.grids, layout.interpolation.gain
     length, part, leaves = fft.length, fft.part_cells, fft.part_cells // LEAF
     pitch, driven_planes = length + GRID_PADDING, planes if mode != MEASURE else 0
+    lit_planes = 0 if _draws(mode) else planes
     top, outer, inner = numba.int64(0), fft.outer_passes, len(fft.passes)
     for plane in range(driven_planes):
         cell = base + plane * pitch
@@ -166,7 +175,7 @@ def _to_panel_and_back(
                 passes_to_panel(fft, outer, inner, grids, cell, cell + part)
                 interpolation.leaves_to_samples(grids, cell, leaves, gain, sample)
         _interpolate_row(mode, panel_record, layout_record, work_record, chirps, block)
-        for plane in range(planes):
+        for plane in range(lit_planes):
             for start in range(0, length, part):
                 cell, sample = plane * pitch + start, start // LEAF * pixels.LEAF_SAMPLES
                 interpolation.samples_to_leaves(grids, cell, leaves, gain, sample)
@@ -205,11 +214,11 @@ def _to_panel_and_back(
             pixel,
             pixels.LEAF_SAMPLES * leaves,
         )
-        for plane in range(planes):
+        for plane in range(lit_planes):
             cell = plane * pitch + start
             pixels.pixels_to_plane(grids, cell, leaves, work.pixels, chirps[plane], pixel)
             passes_to_traps(fft, outer, inner, grids, cell, cell + part)
-    for plane in range(planes):
+    for plane in range(lit_planes):
         cell = base + plane * pitch
         passes_to_traps(fft, top, outer, grids, cell, cell + length)
 
@@ -226,7 +235,8 @@ def sweep_run(
     layout = read_layout(inputs.layout)
     work = read_scratch(inputs.scratch)
     planes, segments, length = len(traps.plane_chirps), len(layout.centres), layout.fft.length
-    top, pitch = read_panel(inputs.panel).first_row, length + GRID_PADDING
+    panel, returns = read_panel(inputs.panel), not _draws(mode)
+    top, pitch = panel.first_row, length + GRID_PADDING
     tables = read_strips(inputs.strips)
     banded = len(tables.starts) > 0
     if banded:
@@ -238,10 +248,10 @@ def sweep_run(
     for block in range(first, end):
         if not banded:
             spreading.start_block(traps, work, drive, top + LANES * block)
-        if mode != PROJECT and mode != RENDER:
+        if mode not in (PROJECT, RENDER, DRAW):
             greys.read_greys(work.grey_columns, work.grey_rows, block, inputs.old_mask)
-            if mode != MEASURE and read_panel(inputs.panel).tabulated:
-                greys.look_up(work.grey_columns, read_panel(inputs.panel).ramp_levels)
+            if mode != MEASURE and panel.tabulated:
+                greys.look_up(work.grey_columns, panel.ramp_levels)
         for segment in range(segments):
             for plane in range(0 if banded or mode == MEASURE else planes):
                 spreading.spread(traps, inputs.wides, work, plane, segment, length)
@@ -255,12 +265,14 @@ def sweep_run(
                 segment * (len(layout.pixel_columns) // segments),
                 banded * (block - first) * pitch,
             )
-            for plane in range(0 if banded else planes):
+            for plane in range(planes if returns and not banded else 0):
                 spreading.gather(traps, inputs.wides, work, plane, segment, length)
-        if not banded:
+        if returns and not banded:
             spreading.finish_block(traps, work, field)
-        if mode in (RENDER, RENDER_LOW_FLICKER):
+        if panel.tabulated and not returns:  # or else `to_light` has looked them up
+            greys.look_up(work.grey_columns, panel.greys if mode == DRAW else panel.ramp_greys)
+        if RENDER_LOW_FLICKER <= mode <= DRAW:
             greys.write_greys(work.grey_columns, work.grey_rows, block, inputs.new_mask)
-    if banded:
+    if banded and returns:
         spreading.clear(work.grids, (end - first) * pitch, BAND_BLOCKS * pitch, 0.0)
         strips.gather_band(tables, work, field, LANES * first, length)

@@ -46,6 +46,8 @@ class PanelTables(NamedTuple):
     grey_waves: Float32s  # if tabulated, the low byte of each is its grey: one look-up gives both
     level_waves: Float32s  # the same for each level
     ramp_waves: Float32s  # and for each level of the ramp
+    greys: Bytes  # each level's grey
+    ramp_greys: Bytes  # the same on the ramp
     ramp_levels: Bytes  # each grey's level on the ramp
     ramp_per_wave: float
     ramp_origin_waves: float
