@@ -31,6 +31,7 @@ def _any_array(kind: Any, dimensions: int = 1) -> Any:
 REAL, WHOLE = types.float64, types.int64
 REALS, COMPLEXES, WHOLES, BYTES = map(_any_array, (REAL, types.complex128, WHOLE, types.uint8))
 POINTS, ANY_MASK = _any_array(REAL, 2), _any_array(types.uint8, 2)
+GREY, NEW_MASK = types.uint8, types.uint8[:, ::1]
 COMPLEX, TABLES = types.complex128, _any_array(types.float32, 3)
 
 _SHARED = ("footprints.py", "row_transform.py")  # whose constants the CPU kernels take in

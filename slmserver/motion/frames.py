@@ -149,5 +149,7 @@ def _boosted(aims: Iterator[Aim], before: Traps, flicker: Flicker) -> Iterator[A
 
 def _steps_um(traps: Traps, other: Traps) -> Floats:
     """From each trap to its place in another frame, and zero if it is not there."""
+    if traps.ids is other.ids:
+        return other.positions_um - traps.positions_um
     rows = rows_of(traps.ids, other.ids)
     return (other.positions_um[rows] - traps.positions_um) * (rows >= 0)[:, None]

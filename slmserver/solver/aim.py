@@ -17,8 +17,10 @@ from typing import NamedTuple
 import numpy as np
 
 from slmserver.arrays import Bools, Complexes, Floats
-from slmserver.solver.figures import power
+from slmserver.compiling import REALS, taking
 from slmserver.solver.traps import DARK, Traps
+
+_NO_GAINS = np.empty(0)
 
 
 class Steering(NamedTuple):
@@ -62,7 +64,7 @@ class Aim:
         """The amplitudes that the real light is to have, and the share of it that they need."""
         if self.boosts is None:
             return self.wanted, self.share
-        amplitudes, norm = _normalised(self.wanted * self.boosts)
+        amplitudes, norm = _normalised(self.wanted, self.boosts)
         return amplitudes, self.share * norm**2
 
     def aimed(self) -> tuple[Floats, float]:
@@ -70,7 +72,9 @@ class Aim:
         amplitudes, share = self.boosted()
         norm = 1.0
         if self.pixel_factors is not None:
-            amplitudes, norm = _normalised(amplitudes / abs(self.pixel_factors[: len(amplitudes)]))
+            amplitudes, norm = _normalised(
+                amplitudes, 1 / abs(self.pixel_factors[: len(amplitudes)])
+            )
         return amplitudes, min(share * norm**2, 1.0)
 
     def real(self, field: Complexes) -> Complexes:
@@ -88,16 +92,27 @@ class Aim:
 
     @cached_property
     def _wanted_and_scale(self) -> tuple[Floats, float]:
-        most = float(self.traps.amplitudes.max())
-        relative = self.traps.amplitudes / most  # so that no square can overflow
-        relative[relative < DARK] = 0
-        wanted, norm = _normalised(relative if self.gains is None else relative * self.gains)
-        return wanted, norm * most
+        return _wanted(self.traps.amplitudes, _NO_GAINS if self.gains is None else self.gains)
 
 
-def _normalised(amplitudes: Floats) -> tuple[Floats, float]:
-    norm = math.sqrt(power(amplitudes))
-    return amplitudes / norm, norm
+@taking(REALS, REALS)
+def _normalised(amplitudes: Floats, factors: Floats) -> tuple[Floats, float]:
+    """The amplitudes times their factors, if there are any, over their norm; and that norm."""
+    result, total = amplitudes.copy(), 0.0
+    for trap in range(len(result)):
+        result[trap] *= factors[trap] if len(factors) else 1.0
+        total += result[trap] * result[trap]
+    return result / math.sqrt(total), math.sqrt(total)
+
+
+@taking(REALS, REALS)
+def _wanted(amplitudes: Floats, gains: Floats) -> tuple[Floats, float]:
+    relative, most = amplitudes.copy(), amplitudes.max()
+    for trap in range(len(relative)):
+        relative[trap] /= most  # so that no square can overflow
+        relative[trap] *= relative[trap] >= DARK
+    wanted, norm = _normalised(relative, gains)
+    return wanted, norm * most
 
 
 def padded(amplitudes: Floats, spots: int) -> Floats:

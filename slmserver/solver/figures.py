@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from slmserver.arrays import Complexes, Floats
-from slmserver.compiling import COMPLEXES, REALS, inner, taking
+from slmserver.compiling import COMPLEXES, REALS, inner, summing, taking
 
 _NO_FIELD, _NO_REFERENCE = np.empty(0, complex), np.empty(0)
 
@@ -43,7 +43,17 @@ def efficiency(field: Complexes) -> float:
 
 def power(values: Floats | Complexes) -> float:
     """The sum of the squared sizes. np.vdot would wake BLAS's threads, which then spin."""
-    return float(intensities(values).sum())
+    if values.dtype.kind == "c":
+        values = np.ascontiguousarray(values, complex).view(float)
+    return _sum_of_squares(np.ascontiguousarray(values, float).ravel())
+
+
+@summing(REALS)
+def _sum_of_squares(values: Floats) -> float:
+    total = 0.0
+    for value in values:
+        total += value * value
+    return total
 
 
 @inner

@@ -3,6 +3,7 @@
 import numpy as np
 
 from slmserver.arrays import Mask
+from slmserver.compiling import ANY_MASK, GREY, NEW_MASK, taking
 
 _SAMPLED_EVERY = 37  # pixels; a prime, so that all columns count, as a chain of traps needs
 
@@ -18,11 +19,17 @@ def mixed(first: Mask, second: Mask, part: float, wave_greys: float) -> Mask:
     distances = abs(new - middle)
     counts = np.cumsum(np.bincount(distances[wrapping] if wrapping.any() else distances))
     reach = int(np.searchsorted(counts, part * counts[-1]))
-    low, high = max(middle - reach, 0), min(middle + reach, 255)
-    mask = first ^ second  # np.where takes many times as long
-    mask *= (second - np.uint8(low) <= high - low).view(np.uint8)  # what is under `low` overflows
-    mask ^= first
+    mask = np.empty(first.shape, np.uint8)
+    _take_within(mask, first, second, max(middle - reach, 0), min(middle + reach, 255))
     return mask
+
+
+@taking(NEW_MASK, ANY_MASK, ANY_MASK, GREY, GREY)
+def _take_within(mask: Mask, first: Mask, second: Mask, low: int, high: int) -> None:
+    for row in range(len(mask)):
+        for column in range(mask.shape[1]):
+            old, new = first[row, column], second[row, column]
+            mask[row, column] = new if (low <= new) & (new <= high) else old
 
 
 def between(before: Mask, after: Mask, part: float) -> Mask:

@@ -28,7 +28,10 @@ class Problem:
     ) -> None:
         self.began_s, traps, parking = time.perf_counter(), aim.traps, len(parking_um)
         self._optics, self.spots_um = optics, with_parking(traps.positions_um, parking_um)
-        self._warnings = review.check_spacing(optics, self.spots_um, len(traps.ids))
+        # A steered frame is on a path that was checked as a whole, and its move does the warning.
+        self._warnings = (
+            [] if aim.steering else review.check_spacing(optics, self.spots_um, len(traps.ids))
+        )
         self.match = match = match_traps(optics, last.traps, traps)
         #: Each spot's place in the last frame, or -1.
         self.origin = match.origin
@@ -94,11 +97,6 @@ class Problem:
         reference = figures.intensities(before) * match.carried
         uniformity, q_min, step_rad = figures.compare(field, aim.wanted, before, reference)
         efficiency = figures.efficiency(field)
-        warnings = self._warnings + review.check_light(optics, aim.traps, field, uniformity)
-        if len(spots.field) > len(field):
-            warnings += review.check_share(efficiency, aim.share)
-        if aim.pixel_factors is not None and not aim.crosstalk_measured:
-            warnings += image_warnings(optics, aim.traps.positions_um)
         return Frame(
             mask=mask,
             field=field,
@@ -108,12 +106,21 @@ class Problem:
             q_min=min(q_min, 1.0),
             max_phase_step_rad=step_rad,
             timing_ms=timing_ms,
-            warnings=tuple(warnings),
+            warnings=() if aim.steering else self._reviewed(field, uniformity, efficiency),
             aim=aim,
             spots=spots,
             calibration=optics.calibration.digest,
             estimated=estimated,
         )
+
+    def _reviewed(self, field: Complexes, uniformity: float, efficiency: float) -> tuple[str, ...]:
+        aim, optics = self.aim, self._optics
+        warnings = self._warnings + review.check_light(optics, aim.traps, field, uniformity)
+        if len(self.spots_um) > len(field):
+            warnings += review.check_share(efficiency, aim.share)
+        if aim.pixel_factors is not None and not aim.crosstalk_measured:
+            warnings += image_warnings(optics, aim.traps.positions_um)
+        return tuple(warnings)
 
     def _take_aim(self, aim: Aim) -> None:
         (amplitudes, share), spots = aim.aimed(), len(self.origin)

@@ -93,6 +93,9 @@ class Solving:
     def refine(self, progress: Progress) -> None:
         """Take the extra iterations that `progress` allows."""
         spots, setpoint = self.hologram.spots, self._problem.setpoint
+        progress.begin_extra(spots.field)
+        if not progress.allows(1):
+            return
         # A spot with no phase to keep stays near the one that it has just been given.
         phases = self._phases_to_hold(unit(spots.field))
         rendered = spots.drive, self.hologram

@@ -125,10 +125,6 @@ class Memory:
         """Read one int32."""
         return Index(self.emit, self.emit.builder.sext(self._load(INT, at), ir.IntType(64)))
 
-    def set_index(self, at: Index | int, index: Index) -> None:
-        """Write one int32."""
-        self._store(self.emit.builder.trunc(index.value, INT), at)
-
     def bytes(self, at: Index) -> Real:
         """Read LANES bytes as numbers."""
         return Real(self.emit, self.emit.builder.uitofp(self._load(BYTES, at), FLOATS))

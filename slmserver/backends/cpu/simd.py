@@ -294,3 +294,18 @@ class Variable:
     def value(self, value: Complex) -> None:
         for part, slot in zip((value.re, value.im), self._slots, strict=True):
             self._emit.builder.store(part.value, slot)
+
+
+class Cursor:
+    """A cursor is an `Index` that run-time loops move forwards."""
+
+    def __init__(self, start: Index) -> None:
+        self._emit, self._slot = (
+            start.emit,
+            cgutils.alloca_once_value(start.emit.builder, start.value),
+        )
+
+    def move_to(self, stop: Index) -> Iterator[Index]:
+        """Make a run-time loop over the places that it passes."""
+        yield from Index(self._emit, self._emit.builder.load(self._slot)).up_to(stop)
+        self._emit.builder.store(stop.value, self._slot)

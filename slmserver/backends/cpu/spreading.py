@@ -12,7 +12,7 @@ import numpy as np
 
 from slmserver.backends.cpu.kernels import Memory, inlined, vector_op
 from slmserver.backends.cpu.records import Float32s
-from slmserver.backends.cpu.simd import LANES, Complex, Index, Real, Variable
+from slmserver.backends.cpu.simd import LANES, Complex, Cursor, Index, Real, Variable
 from slmserver.backends.cpu.tables import GRID_PADDING, Scratch, TrapTables, WideTaps
 from slmserver.backends.cpu.trig import phasor
 from slmserver.backends.footprints import NARROW_TAPS, TAP_GROUP
@@ -96,23 +96,20 @@ def _spread_narrow(
     im: Memory,
     chirps: Memory,
     chirp: Index,
-    cursor: Memory,
 ) -> None:
     """Write a grid from its narrow columns.
 
     The cells under a footprint stay in registers and slide along, so each is written once.
     """
-    window = [Variable(grid.emit) for _ in range(NARROW_TAPS)]
+    window, cursor = [Variable(grid.emit) for _ in range(NARROW_TAPS)], Cursor(grid * 0)
 
     def slide_to(stop: Index) -> None:
-        for cell in cursor.index(0).up_to(stop):
+        for cell in cursor.move_to(stop):
             grids[grid + cell] = window[0].value
             for near, far in pairwise(window):
                 near.value = far.value
             window[-1].clear()
-        cursor.set_index(0, stop)
 
-    cursor.set_index(0, grid * 0)
     for column in first.up_to(end):
         slide_to(first_cells.index(column))
         light = _column_sum(column, starts, lines, line_phasors, re, im) * chirps[chirp]
@@ -277,7 +274,6 @@ def spread(
         work.im,
         work.chirps,
         plane,
-        work.cursor,
     )
     skipped = segment * len(traps.wide_columns)
     for wide in range(traps.wide_bounds[plane], traps.wide_bounds[plane + 1]):

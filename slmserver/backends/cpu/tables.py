@@ -136,7 +136,6 @@ class Scratch(NamedTuple):
     factors: Float32s  # a cell for each LANES traps: their phases at the block's first row
     re: Float32s  # this and the next are each trap's factor times its drive
     im: Float32s
-    cursor: Int32s  # the next cell of the grid that spreading writes
     grey_columns: Bytes  # a block's greys, LANES for each column of pixels
     grey_rows: Bytes  # the same, row by row
 
@@ -164,7 +163,6 @@ def make_scratch(layouts: list[Layout], width: int, planes: int, traps: int) -> 
         factors=cells(traps // LANES + 1),
         re=cells(traps // LANES + 1),
         im=cells(traps // LANES + 1),
-        cursor=np.zeros(1, np.int32),
         grey_columns=np.zeros(greys, np.uint8),
         grey_rows=np.zeros(greys, np.uint8),
     )
