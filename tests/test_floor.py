@@ -160,6 +160,15 @@ def test_a_chain_in_line_with_the_zeroth_order_is_doubted_or_slowed(slm_rig, slm
     np.testing.assert_array_equal(slm_rig.slm.frames[-1].mask, end)
 
 
+@pytest.mark.parametrize(("slm_config", "doubted"), [(PLAIN, False), (QUICK, True), (REAL, True)])
+def test_any_chain_is_doubted_with_low_flicker(slm_rig, slm_config, doubted):
+    (client := slm_rig.client).set_traps(chain(12, 0, 5))
+    keys = {"occupied": np.arange(12) % 3 != 1, "target_um": chain(6, 0, 5)}
+    move, _ = play(client, keys, floor=0.6)
+    assert any("in doubt" in warning for warning in move.warnings) == doubted
+    assert doubted or floor_of(slm_rig, move, slm_config) >= 0.58
+
+
 @pytest.mark.parametrize("slm_config", [PLAIN])
 def test_the_end_is_solved_once_for_all_tries(slm_rig, monkeypatch):
     slm_rig.client.set_traps(chain(12, 4, 0))

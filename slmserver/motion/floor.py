@@ -59,7 +59,8 @@ class Floor:
     """The dips of a move that carries this many traps, from one refresh to the next."""
 
     def __init__(self, solver: Solver, traps: int, coarse: CoarsePanel | None) -> None:
-        self._measure = (coarse or solver).measure_midway
+        # Without low_flicker so many pixels wrap that their stray light would swamp an estimate.
+        self._measure = (coarse if coarse and solver.low_flicker else solver).measure_midway
         self._widths_um = solver.optics.spot_width_um
         self._unmeasured, self._period = RAREST, min(traps // _TRAPS_A_FRAME, RAREST)
         # When the light half-way was last measured: each trap's step, and the part that it kept.

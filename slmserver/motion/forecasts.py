@@ -9,7 +9,6 @@ from slmserver.motion.ends import held_depth
 from slmserver.motion.figures import LARGE_CHANGE
 from slmserver.motion.legs import describe_leg
 from slmserver.motion.plan import Plan
-from slmserver.optics import CalibratedOptics
 from slmserver.solver import Frame, Solver
 from slmserver.solver.aim import Aim
 from slmserver.solver.figures import power
@@ -58,8 +57,12 @@ def _doubt(plan: Plan, solver: Solver) -> str:
     if solver.low_flicker and len(solver.parking_um) > 1:
         return "the parking spots are bright, and their stray light may cross a trap"
     optics = solver.optics
-    if any(_in_line(traps.positions_um, optics) for traps in (plan.departing, plan.arriving)):
-        return "the traps are in line with the zeroth order, so stray light falls on them"
+    for traps in (plan.departing, plan.arriving):
+        places = ((traps.positions_um + optics.offset_um) / optics.spot_width_um)[:, :2]
+        if _in_line(places):
+            return "the traps are in line with the zeroth order, so stray light falls on them"
+        if (solver.low_flicker or optics.calibration.crosstalk_px) and _is_chain(places):
+            return "the traps form a chain, so stray light falls on them"
     from_um, to_um = plan.departing.positions_um, plan.arriving.positions_um
     leg = describe_leg(from_um, to_um - from_um, optics)
     if len(from_um) >= _FEWEST_AS_A_WHOLE and leg.keeps_its_shape:
@@ -67,9 +70,13 @@ def _doubt(plan: Plan, solver: Solver) -> str:
     return ""
 
 
-def _in_line(positions_um: Floats, optics: CalibratedOptics) -> bool:
-    """Whether these traps are all near one line through the zeroth order."""
-    x, y = ((positions_um + optics.offset_um) / optics.spot_width_um).T[:2]
+def _is_chain(places: Floats) -> bool:
+    return len(places) > 0 and _in_line(places - np.einsum("nk->k", places) / len(places))
+
+
+def _in_line(places: Floats) -> bool:
+    """Whether these N x 2 places, in spot widths, are all near one line through the origin."""
+    x, y = places.T
     xx, xy, yy = (float(np.einsum("n,n", a, b)) for a, b in ((x, x), (x, y), (y, y)))
     least_moment = (xx + yy) / 2 - math.hypot((xx - yy) / 2, xy)
     return len(x) >= _FEWEST_IN_LINE and least_moment < len(x) * _IN_LINE**2

@@ -72,7 +72,6 @@ class SampledOptics(CalibratedOptics):
 def sampled(optics: CalibratedOptics, stride: int) -> SampledOptics:
     """The coarse panel that has one pixel of each `stride` x `stride`."""
     height, width = (round(count / stride) for count in optics.shape)
-    coarse = {"width": width, "height": height, "pitch_um": stride * optics.pitch_um}
-    return SampledOptics(
-        **optics.settings() | coarse, calibration=optics.calibration, full=optics, stride=stride
-    )
+    settings = optics.settings()
+    settings.update(width=width, height=height, pitch_um=stride * optics.pitch_um)
+    return SampledOptics(**settings, calibration=optics.calibration, full=optics, stride=stride)

@@ -14,6 +14,7 @@ from slmserver.backends.base import (
     Rule,
     RulePropagator,
     Setpoint,
+    only_seed,
 )
 from slmserver.backends.cuda.batches import in_batches
 from slmserver.backends.cuda.device import Device
@@ -99,8 +100,7 @@ class _CudaPropagator(RulePropagator):
 
     def measure_midway(self, before: Mask, after: Mask) -> Complexes:
         """Measure on the second queue, which neither waits for the frames nor uses their slots."""
-        midway, zeros = self._midway, np.zeros(self.count)
-        setpoint = Setpoint(zeros, zeros, np.zeros(self.count, complex), zeros, zeros, zeros)
+        midway, setpoint = self._midway, only_seed(np.zeros(self.count))
         midway.load_mean((before, after), self.count, self._frames)
         rule, all_new = SINGLE_SWEEPS["measure"], np.full(self.count, -1)
         frame = midway.submit(self._spot_tables, rule, None, all_new, setpoint)

@@ -1,9 +1,11 @@
 """Keeping the state on disk, from a thread of its own, and taking it up again at the start."""
 
 import threading
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import structlog
 
 from slmserver.arrays import Mask
@@ -20,6 +22,7 @@ from slmserver.solver.gains import MeasuredPatterns
 _EVERY_S = 0.4
 _PATIENCE_S = 0.4  # for a move to be solved, or a fast run to end
 _LOOKS = 8
+_SAME_FIELD = 1e-4  # to which any two back ends agree
 _FLAT_SHARE = 0.9  # of the light in the zeroth order, above which a mask counts as flat
 
 log = structlog.get_logger()
@@ -83,6 +86,9 @@ class StateSaver:
         shown = state.shown  # even one with boosts, since it may hold atoms as it is
         if shown and shown.calibration != layers.calibration.digest:
             shown = self._solver.fit_to_stay(shown)
+        elif shown and len(shown.ids):  # a move may have stopped on a frame that has estimates
+            exact = self._solver.measured_if_estimated(replace(shown, estimated=True))
+            shown = shown if np.allclose(exact.field, shown.field, atol=_SAME_FIELD) else exact
         loading = shown if state.loading is state.shown else state.loading
         if shown and _is_flat(shown.mask, self._solver.optics):
             log.warning("the saved mask is flat, and is not shown again")
