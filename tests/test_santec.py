@@ -40,6 +40,14 @@ class TestSantec(Rig):
             "WriteVI 1 0",
         ]
 
+    @pytest.mark.parametrize(("options", "flags"), [({}, 0), ({"rate_120hz": True}, 0x20000000)])
+    def test_every_upload_says_whether_the_model_runs_at_120_hz(self, options, flags):
+        with self.open(**options) as driver:
+            driver.write(random_mask(driver, 0))
+            driver.load([random_mask(driver, 1)])
+            assert self.shows(driver, 0)
+        assert [int(call.split()[-1]) for call in self.sdk.calls("SLM_Ctrl_WriteMI")] == [flags] * 2
+
     def test_a_phase_table_that_does_not_take_is_refused(self):
         self.sdk["table_is_stuck"] = 1
         with pytest.raises(DriverError, match=r"kept its phase table at 1064 nm, not .* 813"):

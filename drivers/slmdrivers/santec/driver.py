@@ -22,6 +22,7 @@ class SantecOptions(DriverOptions):
     library: ConfigPath
     device: int = Field(default=1, ge=1, le=8)
     phase_table_nm: int | None = Field(default=None, ge=450, le=1600)
+    rate_120hz: bool = False
 
 
 class Santec(SlotDriver):
@@ -86,7 +87,7 @@ class Santec(SlotDriver):
         )
 
     def _upload(self, slot: int, mask: Mask) -> None:
-        self._sdk.upload(slot, np.left_shift(mask, 2, dtype=np.uint16))
+        self._sdk.upload(slot, np.left_shift(mask, 2, dtype=np.uint16), self.options.rate_120hz)
 
     def _show(self, slot: int) -> None:
         self._sdk.show(slot)

@@ -16,6 +16,7 @@ READY_TIMEOUT_S = 100.0  # building a phase table takes 40 s: at power-on, or fo
 _BUSY_PAUSE_S = 0.005
 _FAILED, _BUSY = 1, 2
 _MEMORY_MODE = 0
+_FLAGS_RATE120 = 0x20000000
 _TWO_PI = 200  # in hundredths of pi
 
 _OUT = POINTER(c_uint32)
@@ -112,9 +113,9 @@ class SantecSdk:
                 raise
             return 0
 
-    def upload(self, slot: int, levels: NDArray[np.uint16]) -> None:
+    def upload(self, slot: int, levels: NDArray[np.uint16], rate_120hz: bool) -> None:
         height, width = levels.shape
-        self._call("WriteMI", slot, width, height, 0, levels)
+        self._call("WriteMI", slot, width, height, _FLAGS_RATE120 if rate_120hz else 0, levels)
 
     def show(self, slot: int) -> None:
         self._call("WriteDS", slot)
