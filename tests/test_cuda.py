@@ -1,5 +1,6 @@
 """The GPU back ends on the host stand-in. The contract is in test_backends and test_solver."""
 
+import gc
 import os
 import subprocess
 import sys
@@ -280,3 +281,17 @@ def test_the_sanitizer_does_catch_a_step_out_of_bounds(gpu, old, new, report):
     result = sanitized_move(gpu.folder, old, new)
     assert result.returncode != 0
     assert any(words in result.stderr for words in report.split("|")), result.stderr
+
+
+@paths
+def test_calibrations_do_not_pile_up_memory_in_cupys_pool(checked_gpu, path):
+    solver, held_bytes = Solver(OPTICS, backend=path), []
+    gc.disable()  # a back end must go as soon as it is replaced
+    try:
+        for step in range(5):
+            solver.calibrate(Calibration(offset_um=(step % 2, 2, 0)))
+            solver.update(TRAPS_UM[:4])
+            held_bytes.append(checked_gpu.pool.total_bytes)
+    finally:
+        gc.enable()
+    assert 0 < max(held_bytes[3:]) <= max(held_bytes[:3])

@@ -131,7 +131,7 @@ class HostGpu:
         self.events, self.pinned = [], {}  # sizes by address
         self.fault, self.edit, self.edit_graph = None, lambda code: code, lambda nodes: nodes
         self.properties = {"name": b"host stand-in", "unifiedAddressing": 1}
-        self.thread = threading.local()
+        self.thread, self.pool = threading.local(), streams.MemoryPool()
 
     @property
     def stream(self):
@@ -164,6 +164,7 @@ class HostGpu:
         cupy = SimpleNamespace(
             cuda=cuda,
             RawModule=self.compile,
+            get_default_memory_pool=lambda: self.pool,
             empty=self.empty,
             asarray=self.asarray,
             copyto=self.copyto,
@@ -177,12 +178,12 @@ class HostGpu:
         self.record("allocate")
         data = np.empty(shape, dtype)
         data.view(np.uint8)[...] = 255
-        return DeviceArray(self, data)
+        return DeviceArray(self, self.pool.counted(data, self.stream))
 
     def asarray(self, a):
         self.record("allocate")
         self.record("upload", (a.nbytes, None))
-        return DeviceArray(self, a.copy(order="K"))
+        return DeviceArray(self, self.pool.counted(a.copy(order="K"), self.stream))
 
     def copyto(self, dst, src, casting="same_kind"):
         self.record("launch", "copyto")

@@ -1,4 +1,4 @@
-"""CuPy's streams, events, graphs and pinned memory, for the stand-in.
+"""CuPy's streams, events, graphs, memory pool and pinned memory, for the stand-in.
 
 Work on a stream runs as late as CUDA allows: when the host waits for it. So a result that is read
 too early is garbage, and a buffer that is reused too early spoils the frame that needed it.
@@ -6,7 +6,7 @@ too early is garbage, and a buffer that is reused too early spoils the frame tha
 
 import ctypes
 import weakref
-from collections import deque
+from collections import defaultdict, deque
 
 # CuPy refuses the transfers and cuBLAS, and CUDA the waits. The rest would pass, and then go wrong:
 # a graph keeps no hold on memory from the pool, and an event in a capture cannot be waited for.
@@ -78,6 +78,27 @@ class Event:
     def synchronize(self):
         self.gpu.record("wait")
         self.stream.run_until(lambda: self.reached == self.recorded)
+
+
+class MemoryPool:
+    """It only counts. As in CuPy's, a freed block waits for the stream that it was made for."""
+
+    def __init__(self):
+        self._free, self.total_bytes = defaultdict(list), 0
+
+    def counted(self, array, stream):
+        free = self._free[stream]
+        if array.nbytes in free:
+            free.remove(array.nbytes)
+        else:
+            self.total_bytes += array.nbytes
+        weakref.finalize(array, free.append, array.nbytes)
+        return array
+
+    def free_all_blocks(self):
+        for free in self._free.values():
+            while free:
+                self.total_bytes -= free.pop()
 
 
 class PinnedMemory:

@@ -55,6 +55,9 @@ class Device:
             self.name: str = properties["name"].decode()
             #: Whether kernels can use the host's addresses of pinned memory.
             self.reaches_host = bool(properties["unifiedAddressing"])
+            # CuPy's pool gives freed memory only to the stream that had it. Each calibration makes
+            # a new back end, so the memory of those before would pile up.
+            cupy.get_default_memory_pool().free_all_blocks()
             self._stream = cupy.cuda.Stream(non_blocking=True)
         except Exception as error:
             raise BackendError(
