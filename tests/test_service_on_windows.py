@@ -2,8 +2,10 @@
 
 import asyncio
 import ctypes
+import errno
 import gc
 import os
+import socket
 import subprocess
 import sys
 from pathlib import Path
@@ -20,6 +22,7 @@ from slmclient import Client, NoReplyError, SlmError
 from slmserver.config.tables import ConfigError, ServerTable
 from slmserver.service import process, scheduling
 from slmserver.service.state import folder
+from slmserver.service.wire import sockets
 from slmserver.service.wire.access import check_access, make_keys
 from windows import as_on_windows
 
@@ -53,6 +56,40 @@ def test_ipc_is_explained_where_zeromq_has_none(tmp_path, monkeypatch):
             check_access(ServerTable(**{key: endpoint}))
     with pytest.raises(SlmError, match=r"no ipc:// here.*tcp://"):
         Client(endpoint)
+
+
+@pytest.mark.parametrize(("denied", "setting"), [(zmq.ROUTER, "--bind"), (zmq.PUB, "telemetry")])
+def test_a_port_that_windows_reserves_gets_advice(denied, setting, monkeypatch):
+    def bind(socket, endpoint, real=zmq.Socket.bind):
+        if socket.type == denied:
+            raise zmq.ZMQError(errno.EACCES)
+        real(socket, endpoint)
+
+    as_on_windows(monkeypatch, sockets)
+    monkeypatch.setattr(zmq.Socket, "bind", bind)
+    with (
+        pytest.raises(ConfigError, match=f"denied; try another port with .*{setting}.*Hyper-V"),
+        sockets.bound_sockets(ServerTable(bind=process.ANY_PORT)),
+    ):
+        pass
+
+
+def test_ctrl_c_gets_its_turn_while_no_daemon_answers(monkeypatch):
+    """On Windows it takes effect only when ZeroMQ returns, so no one wait may be long."""
+    waits_ms = []
+
+    def poll(socket, timeout, flags=zmq.POLLIN):
+        waits_ms.append(timeout)
+        if len(waits_ms) == 3:
+            raise KeyboardInterrupt
+        return 0
+
+    monkeypatch.setattr(zmq.Socket, "poll", poll)
+    with socket.create_server(("127.0.0.1", 0)) as silent:
+        client = Client(f"tcp://127.0.0.1:{silent.getsockname()[1]}", timeout_s=600)
+        with client, pytest.raises(KeyboardInterrupt):
+            client.status()
+    assert max(waits_ms) <= 100
 
 
 def test_a_pipe_in_a_western_code_page_takes_any_name(slm_rig, tmp_path):

@@ -20,7 +20,9 @@ DEFAULT_ENDPOINT = "tcp://127.0.0.1:5555"
 NO_IPC = f"ZeroMQ has no ipc:// here, as is usual on Windows; use one like {DEFAULT_ENDPOINT}"
 
 _PATIENT_S = 3600.0
-_LOOK_MS = 100  # how often a long wait checks that the daemon is still there
+# No call into ZeroMQ waits longer, since Ctrl-C cannot end one on Windows. Between two, a long wait
+# checks that the daemon is still there.
+_LOOK_MS = 100
 _AT_ONCE = int(zmq.DONTWAIT)
 # A computer that loses power closes no connection. ZeroMQ's own thread answers these pings, however
 # busy the daemon is. Not for telemetry: libzmq can abort if it pings while its queue is full.
@@ -117,11 +119,12 @@ class Connection:
             return math.ceil(1e3 * max(began_s + limit_s - time.monotonic(), 0))
 
         while not _sent(socket, message):
-            if not socket.poll(left_ms(timeout_s), zmq.POLLOUT):
+            if not left_ms(timeout_s):
                 raise NoReplyError(
                     f"found no daemon at {self.endpoint} within {timeout_s:g} s; nothing was "
                     "sent. Is `slmserver serve` running, and do both sides have keys, or neither?"
                 )
+            socket.poll(min(left_ms(timeout_s), _LOOK_MS), zmq.POLLOUT)
         limit_s = _PATIENT_S if patient and timeout_s < _PATIENT_S else timeout_s
         if time.monotonic() + _LOOK_MS / 1e3 < began_s + limit_s:
             try:

@@ -1,8 +1,10 @@
 """The ROUTER socket, which one thread reads and any can reply through, and the PUB socket."""
 
 import contextlib
+import errno
 import selectors
 import socket
+import sys
 import threading
 from collections import deque
 from collections.abc import Iterator
@@ -38,7 +40,7 @@ def bound_sockets(server: ServerTable) -> Iterator[tuple["Router", Socket]]:
         if keys:
             stack.enter_context(keys.admitting(context))
 
-        def bind(kind: int, endpoint: str, **options: int) -> Socket:
+        def bind(kind: int, endpoint: str, setting: str, **options: int) -> Socket:
             made: Socket = context.socket(kind)
             for name, value in {"ipv6": "[" in endpoint, **options}.items():
                 setattr(made, name, value)
@@ -51,16 +53,32 @@ def bound_sockets(server: ServerTable) -> Iterator[tuple["Router", Socket]]:
                 made.bind(endpoint.replace("//localhost:", "//127.0.0.1:"))
             except (OSError, zmq.ZMQError) as error:
                 number = zmq.EADDRINUSE if isinstance(error, filelock.Timeout) else error.errno or 0
-                hint = "; is another daemon running?" if number == zmq.EADDRINUSE else ""
-                raise ConfigError(f"cannot bind {endpoint}: {zmq.strerror(number)}{hint}") from None
+                problem = zmq.strerror(number) + _advice(number, endpoint, setting)
+                raise ConfigError(f"cannot bind {endpoint}: {problem}") from None
             return made
 
         limits = {"maxmsgsize": _MAX_FRAME_BYTES, "rcvhwm": _READ_AHEAD, "linger": _LINGER_MS}
-        router = Router(bind(zmq.ROUTER, server.bind, **limits))
+        router = Router(bind(zmq.ROUTER, server.bind, "--bind or server.bind", **limits))
         stack.callback(router.close)
         is_tcp = router.endpoint.startswith("tcp")
         beside = router.endpoint.rpartition(":")[0] + ":*" if is_tcp else router.endpoint + "-pub"
-        yield router, bind(zmq.PUB, server.telemetry or beside, maxmsgsize=1024, linger=0)
+        telemetry = server.telemetry or beside
+        yield router, bind(zmq.PUB, telemetry, "server.telemetry", maxmsgsize=1024, linger=0)
+
+
+def _advice(error_number: int, endpoint: str, setting: str) -> str:
+    """Say what to do about a bind that failed, given the setting that names its endpoint."""
+    if error_number == zmq.EADDRINUSE:
+        return f"; is another daemon running? If not, choose another endpoint with {setting}"
+    if error_number == errno.EACCES and endpoint.startswith("tcp"):
+        reason = "ports under 1024 need privileges"
+        if sys.platform == "win32":
+            reason = (
+                "another program has this one, or Windows has reserved it, as it does for Hyper-V "
+                "and WSL (`netsh interface ipv4 show excludedportrange protocol=tcp` lists those)"
+            )
+        return f"; try another port with {setting}, since {reason}"
+    return ""
 
 
 def endpoint_of(bound: Socket) -> str:
