@@ -5,8 +5,8 @@ It goes through `logging`, which prints warnings on standard error unless a prog
 
 import logging
 import time
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -18,29 +18,35 @@ from numba.core.compiler_lock import global_compiler_lock
 log = logging.getLogger("slmserver.compiling")
 
 _EVERY_S = 5.0
+_EXPLANATION = ". This can take minutes, and each part is done once, when it is first needed"
 _PATIENCE_S = 900.0  # for one function; the other process may have been suspended
 
 
+#: Gives the number of the part of the program that is being compiled, and how many there are.
+Count = Callable[[], tuple[int, int]]
+
+
 class _Progress(event.Listener):  # type: ignore[misc]
-    """Numba does not know how many functions are to come, so there is no total."""
+    """A listener that logs how far the compiling is, every few seconds while it lasts."""
 
     def __init__(self) -> None:
-        self.depth = 0  # of our own functions; the rest of the program's are not our concern
-        self._done = 0
+        self.counts: list[Count] = []  # empty while other code than ours is compiled
         self._said_s: float | None = None
 
     def on_start(self, _: Any) -> None:
-        if self.depth and self._said_s is None:
-            self._said_s = time.monotonic()
-            log.warning("compiling for this computer, which is done once and can take minutes")
-
-    def on_end(self, ended: Any) -> None:
-        if not self.depth or self._said_s is None:
+        said_s = self._said_s
+        if not self.counts or (said_s is not None and time.monotonic() < said_s + _EVERY_S):
             return
-        self._done += ended.kind == "numba:compile"
-        if time.monotonic() >= self._said_s + _EVERY_S:
-            self._said_s = time.monotonic()
-            log.warning("still compiling; functions done: %d", self._done)
+        self._said_s = time.monotonic()
+        part, parts = self.counts[-1]()
+        log.warning(
+            "compiling for this computer: part %d of at most %d%s",
+            part,
+            parts,
+            _EXPLANATION if part == 1 and said_s is None else "",
+        )
+
+    on_end = on_start
 
 
 _progress = _Progress()
@@ -49,26 +55,31 @@ for _kind in ("numba:compile", "numba:run_pass"):
 
 
 @contextmanager
-def turn_to_compile(lock_file: Path) -> Iterator[None]:
+def turn_to_compile(lock_file: Path, count: Count) -> Iterator[None]:
     """Wait while another process compiles this function, so that it can then be loaded.
 
     A function's lock is taken before those of the functions that it calls, so none can deadlock.
     """
     with global_compiler_lock, ExitStack() as stack:
-        lock = filelock.FileLock(lock_file, is_singleton=True)
-        give_up_s = time.monotonic() + _PATIENCE_S
         with suppress(OSError, NotImplementedError):  # saving will name an unwritable folder
-            while time.monotonic() < give_up_s:
-                try:
-                    stack.enter_context(lock.acquire(_EVERY_S))
-                    break
-                except filelock.Timeout:
-                    log.warning("waiting for another process, which is compiling")
-        _progress.depth += 1
-        try:
-            yield
-        finally:
-            _progress.depth -= 1
+            stack.enter_context(_locked(lock_file))
+        _progress.counts.append(count)
+        stack.callback(_progress.counts.pop)
+        yield
+
+
+def _locked(lock_file: Path) -> AbstractContextManager[Any]:
+    """Take the lock, or go on without it after a long wait. Raises OSError if it is forbidden."""
+    lock = filelock.FileLock(lock_file, is_singleton=True)
+    with suppress(filelock.Timeout):
+        return lock.acquire(0)
+    lock_file.open("ab").close()  # on Windows, older filelocks take a forbidden file for a held one
+    give_up_s = time.monotonic() + _PATIENCE_S
+    while time.monotonic() < give_up_s:
+        with suppress(filelock.Timeout):
+            return lock.acquire(_EVERY_S)
+        log.warning("waiting for another process, which is compiling")
+    return nullcontext()
 
 
 @cache

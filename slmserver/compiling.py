@@ -8,7 +8,7 @@ import os
 import pickle
 import re
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from functools import cache, partial
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -36,6 +36,10 @@ COMPLEX, TABLES = types.complex128, _any_array(types.float32, 3)
 
 _SHARED = ("footprints.py", "row_transform.py")  # whose constants the CPU kernels take in
 
+_begun: set[Path] = (
+    set()
+)  # the source files of which this process has loaded or compiled a function
+
 
 def cache_folder() -> Path:
     given = os.environ.get("NUMBA_CACHE_DIR")
@@ -55,6 +59,28 @@ def _digest(source: Path) -> str:
     return hashlib.sha256("".join([text, *digests]).encode()).hexdigest()[:16]
 
 
+def _folder_of(source: Path) -> Path:
+    """Each Numba has its own folders, since it overwrites what another version has stored."""
+    return cache_folder() / f"numba-{numba.__version__}" / _digest(source)
+
+
+@cache
+def _own_sources() -> frozenset[Path]:
+    """Find the files of this package that have functions to compile."""
+    files = Path(__file__).parent.rglob("*.py")
+    uses = re.compile(rb"^from slmserver\.compiling import", re.M)
+    return frozenset(file for file in files if uses.search(file.read_bytes()))
+
+
+def _count_parts() -> tuple[int, int]:
+    """Count the source files that have been begun, by any process, and all that there are."""
+    sources = _own_sources() | _begun
+    stored = set()
+    with suppress(OSError):
+        stored = {source for source in sources if any(_folder_of(source).glob("*.nbi"))}
+    return len(stored | _begun), len(sources)
+
+
 class _ByContent(caching._CacheLocator):  # type: ignore[misc]
     """Numba's own cache goes by a file's path and misses changes to the files that it calls.
 
@@ -65,7 +91,11 @@ class _ByContent(caching._CacheLocator):  # type: ignore[misc]
         self._py_file, self._line = source, function.__code__.co_firstlineno
 
     def get_cache_path(self) -> str:
-        return str(cache_folder() / self.get_source_stamp())
+        return str(_folder_of(Path(self._py_file)))
+
+    def ensure_cache_path(self) -> None:
+        """Numba's own tries a temporary file, which on Windows hangs in a forbidden folder."""
+        Path(self.get_cache_path()).mkdir(parents=True, exist_ok=True)
 
     def get_source_stamp(self) -> str:
         return _digest(Path(self._py_file))
@@ -86,6 +116,7 @@ class _Cache(caching.FunctionCache):  # type: ignore[misc]
     """No fault of the folder stops a start, and one that can only be read is read."""
 
     _impl_class = _Results
+    _guard_against_spurious_io_errors = nullcontext  # on Windows it hides every denied access
 
     @property
     def lock_file(self) -> Path:
@@ -106,8 +137,11 @@ class _Cache(caching.FunctionCache):  # type: ignore[misc]
             warn_unwritable(cache_folder(), getattr(error, "strerror", None) or str(error))
 
 
-def _in_turn(lock_file: Path, load_or_compile: Callable[[Any], Any], signature: Any) -> Any:
-    with turn_to_compile(lock_file):
+def _in_turn(
+    source: Path, lock_file: Path, load_or_compile: Callable[[Any], Any], signature: Any
+) -> Any:
+    _begun.add(source)
+    with turn_to_compile(lock_file, _count_parts):
         return load_or_compile(signature)
 
 
@@ -120,7 +154,8 @@ def cached(
     )
     with suppress(OSError):  # no source file to take a digest of
         compiled._cache = _Cache(function)
-        compiled.compile = partial(_in_turn, compiled._cache.lock_file, compiled.compile)
+        source = Path(function.__code__.co_filename)
+        compiled.compile = partial(_in_turn, source, compiled._cache.lock_file, compiled.compile)
     if kinds:
         compiled.compile(kinds)
         compiled.disable_compile()
