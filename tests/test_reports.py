@@ -4,24 +4,33 @@ import base64
 import io
 import json
 import re
-from dataclasses import replace
+import tomllib
+from dataclasses import asdict, replace
 from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
 import pytest
+from matplotlib.quiver import Quiver
 from PIL import Image
+from scipy.stats import binom
 from typer.testing import CliRunner
 
 import full_lab
 import oracle
+from daemons import rig_in
+from slmclient import RequestError
+from slmclient.cli import app as slmctl
 from slmserver.analysis import reproduction
-from slmserver.analysis.report import paper
+from slmserver.analysis.dynamics import Ensemble
+from slmserver.analysis.report import paper, plots, sections
 from slmserver.analysis.report.folder import Folder
+from slmserver.analysis.report.page import Page
 from slmserver.cli import app
 from slmserver.cli.move_sources import Lab
 from slmserver.config.tables import load_config
 from slmserver.motion.tasks import Task
+from slmserver.service.wire.access import make_keys
 from slmserver.solver import Optics, Solver
 from slmserver.testing import simulated_rig
 
@@ -177,8 +186,8 @@ def test_files_give_the_frames_that_the_daemon_prepares(lab, tmp_path, no_plots)
         assert len(rig.slm.frames) == 1
 
         (tmp_path / "other.toml").write_text(CONFIG.replace("220", "256"))
-        wrong = slmserver(*asking, *options, "--config", "other.toml")
-        assert "other optics or calibration" in wrong.stderr
+        edited = slmserver(*asking, *options, "--config", "other.toml")
+        assert written(edited, tmp_path / "out")[0]["move"] == theirs["move"]
         assert "no sequence 99" in slmserver(*asking, *options, "--sequence", 99).stderr
 
         blocked = CONFIG.replace("[[80.0, 75.0]]", str([END_UM[0].tolist()]))
@@ -232,6 +241,7 @@ def test_the_sweep_of_a_move_along_z_goes_by_the_spots_length(lab, tmp_path, no_
     [
         (["third.csv"], "two trap files"),
         (["--sequence", 1], "already planned"),
+        (["--keys", "keys"], "or --sequence"),
         (["--config", "missing.toml"], "missing.toml"),
         (["--species", "Xx"], "species must be"),
         (["--depth-mk", "nan"], "depth_mk must be"),
@@ -304,7 +314,8 @@ def test_results_keep_every_key_of_the_first_release(lab, tmp_path, no_plots):
 
 
 def test_results_hold_whatever_numpy_gives(tmp_path):
-    Folder(tmp_path).save_results({"a": [np.float32(0.5), np.arange(2)], "b": (np.nan, np.True_)})
+    figures = {"a": [np.float32(0.5), np.arange(2)], "b": (np.nan, np.True_)}
+    Folder(tmp_path).save(figures, Page("title"))
     results = json.loads((tmp_path / "results.json").read_text("utf-8"))
     assert (results["a"], results["b"]) == ([0.5, [0, 1]], [None, True])
 
@@ -317,3 +328,153 @@ def test_traps_that_stay_keep_their_depth_on_real_pixels(tmp_path, no_plots):
     assert written(result, tmp_path)[0]["move"]["lowest_depth"]["leading"] == pytest.approx(
         1, abs=0.04
     )
+
+
+def files_in(folder):
+    return {file.name: file.read_bytes() for file in folder.iterdir()}
+
+
+@pytest.mark.parametrize("fault", [PermissionError(13, "Access is denied"), KeyboardInterrupt()])
+@pytest.mark.parametrize("earlier", [True, False])
+def test_both_files_are_replaced_or_neither_whichever_step_fails(
+    tmp_path, monkeypatch, fault, earlier
+):
+    folder, steps_left = Folder(tmp_path), [-1]
+    if earlier:
+        folder.save({"run": "first"}, Page("first"))
+    before = files_in(tmp_path)
+
+    def failing(real):
+        def step(*arguments):
+            steps_left[0] -= 1
+            if steps_left[0] == 0:
+                raise fault
+            real(*arguments)
+            shown = [file.read_text() for file in (folder.results, folder.report) if file.exists()]
+            assert len({"second" in text for text in shown}) < 2, "a kill here would mix them"
+
+        return step
+
+    for name in ("write_text", "replace"):
+        monkeypatch.setattr(Path, name, failing(getattr(Path, name)))
+    for number in range(1, 7 if earlier else 5):
+        steps_left[0] = number
+        with pytest.raises(ValueError if isinstance(fault, OSError) else KeyboardInterrupt):
+            folder.save({"run": "second"}, Page("second"))
+        assert files_in(tmp_path) == before
+    folder.save({"run": "second"}, Page("second"))
+    assert [b"second" in content for content in files_in(tmp_path).values()] == [True, True]
+
+
+@pytest.mark.slow
+def test_a_page_that_cannot_be_drawn_leaves_the_last_report_whole(lab, tmp_path, monkeypatch):
+    Folder(tmp_path / "out").save({}, Page("the last one"))
+    before = files_in(tmp_path / "out")
+    monkeypatch.setattr(plots, "lowest_depths", lambda _: float("no picture"))
+    assert slmserver("report", *lab, "--no-sweep").exit_code == 1
+    assert files_in(tmp_path / "out") == before
+
+
+@pytest.mark.slow
+def test_a_sequence_is_judged_with_the_daemons_calibration_and_keys(
+    lab, tmp_path, no_plots, monkeypatch
+):
+    (keys,) = make_keys(tmp_path / "keys", ["operator"])
+    server, tables = {"keys_dir": str(tmp_path / "keys")}, tomllib.loads(CONFIG)
+    rows, columns = np.indices((64, 96))
+    layers = {
+        "correction_waves": 0.7 * np.sin(rows / 9) * np.cos(columns / 14),
+        "beam_amplitude": 1 + 0.5 * np.cos(columns / 20),
+        "zernike_waves": [[2, 2, 0.3]],
+        "offset_um": [4.0, -3.0],
+        "two_pi_grey": 200,
+    }
+    with rig_in(tmp_path / "state", server, keys, **tables) as rig:
+
+        def report(move, config="lab.toml"):
+            asking = ["--sequence", move.sequence, "--connect", rig.endpoint, "--keys", keys]
+            return slmserver("report", *asking, *lab[2:], "--no-sweep", "--config", config)
+
+        rig.client.set_traps(START_UM)
+        early = rig.client.move(START_UM + 1, prepare=True)
+        rig.client.calibrate(**layers)
+        move = rig.client.move(START_UM + 1, prepare=True)
+        # The files that a daemon's config names need not be on this computer.
+        remote = CONFIG.replace("[calibration]", "[calibration]\ncorrection_file = 'there.npy'")
+        (tmp_path / "remote.toml").write_text(remote)
+        results, _ = written(report(move, "remote.toml"), tmp_path / "out")
+        used = results["settings"]["optics"]["calibration"]
+        assert used.items() <= rig.client.get_calibration().items()
+        assert results["move"]["record"]["floor"] == pytest.approx(move.floor, abs=0.01)
+        assert (results["move"]["survival"], results["warnings"]) == (1, [])
+
+        results, _ = written(report(early), tmp_path / "out")
+        assert results["settings"]["optics"]["calibration"]["two_pi_grey"] == 220
+        assert "calibration has changed" in results["warnings"][0]
+
+        rig.client.calibrate(zernike_waves=[[2, 2, -0.3]])
+        assert "calibration has changed" in (refusal := report(move).stderr)
+        assert "prepare the move again" in refusal
+        move = rig.client.move(START_UM + 1, prepare=True)
+        for other in (CONFIG.replace("96", "128"), CONFIG + "[optics]\nfocal_length_mm = 4.4"):
+            (tmp_path / "other.toml").write_text(other)
+            assert "for other optics" in report(move, "other.toml").stderr
+
+        def too_old(*_, **__):
+            raise RequestError("bad_request", "unknown key maps")
+
+        rig.client.calibrate(revert=list(layers))
+        monkeypatch.setattr("slmclient.Client.get_calibration", too_old)
+        move = rig.client.move(START_UM + 1, prepare=True)
+        assert written(report(move), tmp_path / "out")[0]["warnings"] == []
+
+
+def outcome(lost, atoms_per_trap, population=None, weights=None):
+    held = atoms_per_trap - np.array(lost, float)[:, None]
+    weights = np.ones(len(held)) if weights is None else np.array(weights, float)
+    return Ensemble(held, 0 * held, weights, atoms_per_trap).outcome(population or len(held))
+
+
+@pytest.mark.parametrize("lost", [[0, 0, 0, 0], [1, 0, 0, 0], [32, 3, 0, 0], [32, 32, 32, 31]])
+def test_under_the_bound_so_few_losses_have_a_chance_of_one_in_twenty(lost):
+    found = outcome(lost, 32)
+    assert binom.cdf(sum(lost), 128, 1 - found.survival_bound) == pytest.approx(0.05)
+    assert found.expected_loss_bound == pytest.approx(4 * (1 - found.survival_bound))
+
+
+def test_the_bound_of_a_sample_holds_for_traps_that_differ():
+    rng = np.random.default_rng(0)
+    chances = rng.beta(1, 12, 1000)  # of losing an atom, in each trap
+    samples = (rng.binomial(512, rng.choice(chances, 64, replace=False)) for _ in range(500))
+    held = [outcome(lost, 512, 1000).survival_bound < 1 - chances.mean() for lost in samples]
+    assert 0.92 < np.mean(held) < 0.99
+    # All the loss could be in the trap that stands for most of the others.
+    assert outcome([0, 0], 64, 100, [99, 1]).survival_bound == pytest.approx(0.955, abs=1e-3)
+
+
+def test_survival_is_never_printed_as_certain():
+    def cells(lost):
+        figures = asdict(outcome(lost, 32))
+        return [sections.cell(figures, key) for key in ("survival", "expected_loss")]
+
+    assert cells([0, 0, 0, 0]) == ["1.000 (>0.976)", "0.00 (<0.10)"]
+    assert cells([32, 32, 32, 32]) == ["0.00000", "4.00"]
+
+
+def test_arrows_point_along_the_paths_and_y_as_in_a_snapshot(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    bent = [[[0, 0, 0], [5, 0, 0]], [[-2, 1, 0], [5, 0, 0]], [[-2, 3, 0], [5, 0, 0]]]
+    axes = plots.paths(np.array([*bent, bent[-1]], float)).axes[0]
+    (heads,) = (each for each in axes.collections if isinstance(each, Quiver))
+    np.testing.assert_allclose([heads.X, heads.Y, heads.U, heads.V], [[-2], [3], [0], [1]])
+    assert heads.angles == "xy"  # or the heads would not turn over with the axis
+
+    drawn = []
+    monkeypatch.setattr(
+        "matplotlib.figure.Figure.savefig", lambda self, *_, **__: drawn.append(self)
+    )
+    with simulated_rig({"slm": {"width": 96, "height": 64}}) as rig:
+        rig.client.set_traps(START_UM)
+        CliRunner().invoke(slmctl, ["--connect", rig.endpoint, "snapshot"], catch_exceptions=False)
+    planes = [each for each in drawn[0].axes if each.get_ylabel() == axes.get_ylabel()]
+    assert {bool(each.yaxis_inverted()) for each in planes} == {bool(axes.yaxis_inverted())}

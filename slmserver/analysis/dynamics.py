@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import betaincinv
 
 from slmserver.analysis.atoms import Atoms
 from slmserver.analysis.response import Response
@@ -11,6 +12,8 @@ from slmserver.analysis.threads import Advance, in_threads
 from slmserver.analysis.verlet import LANES, integrate
 from slmserver.analysis.wells import Wells
 from slmserver.arrays import Bools, Floats
+
+CONFIDENCE = 0.95  # of the one-sided bounds
 
 _FEWEST_STEPS = 160  # in a refresh, as in the paper
 _MOST_STEPS = 5_000_000
@@ -25,8 +28,10 @@ class Outcome:
     heating_kt_se: float | None
     survival: float
     survival_se: float | None
+    survival_bound: float  # the survival is above this, with CONFIDENCE
     expected_loss: float  # of one atom in every trap, sampled or not
     expected_loss_se: float | None
+    expected_loss_bound: float  # the loss is under this, with CONFIDENCE
     trajectories: int
     trajectories_lost: int
 
@@ -52,6 +57,10 @@ class Ensemble:
         held, weights = self.held[traps, -1], self.weights[traps]
         lost = self.atoms_per_trap - held
         loss, loss_se = _ratio(weights * lost, weights * self.atoms_per_trap)
+        trials = self.atoms_per_trap * float(weights.sum() / weights.max())
+        if loss_se and len(held) < population:  # other traps might have fared otherwise
+            trials = min(trials, loss * (1 - loss) / loss_se**2)
+        bound = _lower_bound(1 - loss, trials)
         heating_kt = heating_kt_se = None
         if held.any():
             heating_kt, heating_kt_se = _ratio(weights * self.gain_kt[traps, -1], weights * held)
@@ -60,8 +69,10 @@ class Ensemble:
             heating_kt_se=heating_kt_se,
             survival=1 - loss,
             survival_se=loss_se,
+            survival_bound=bound,
             expected_loss=population * loss,
             expected_loss_se=None if loss_se is None else population * loss_se,
+            expected_loss_bound=population * (1 - bound),
             trajectories=len(held) * self.atoms_per_trap,
             trajectories_lost=int(lost.sum()),
         )
@@ -116,6 +127,16 @@ def simulate(
         advance(1)
     held, gain_kt = np.swapaxes(sums, 0, 1)
     return Ensemble(held, gain_kt, np.ones(len(held)), atoms_per_trap)
+
+
+def _lower_bound(share: float, trials: float) -> float:
+    """Clopper and Pearson's bound on a probability, from the share of trials that succeeded.
+
+    For a weighted sample, `trials` is the number of independent ones that would tell as much.
+    """
+    if share * trials <= 0:
+        return 0.0
+    return float(betaincinv(share * trials, (1 - share) * trials + 1, 1 - CONFIDENCE))
 
 
 def _ratio(above: Floats, below: Floats) -> tuple[float, float | None]:

@@ -101,6 +101,9 @@ def report(
     connect: Annotated[
         str | None, _option("Move", "That daemon; tcp://127.0.0.1:5555 by default.", "ENDPOINT")
     ] = None,
+    keys: Annotated[
+        Path | None, _option("Move", "A client's folder from keygen, for that daemon.", "DIR")
+    ] = None,
     species: Annotated[str, _option("Atoms", "Such as Cs133 or Sr88, or a mass in u.")] = "Rb87",
     depth_mk: Annotated[float, _option("Atoms", "The mean depth in the first frame.")] = 1.0,
     waist_um: Annotated[

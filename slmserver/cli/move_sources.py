@@ -16,7 +16,6 @@ from slmserver.analysis.judging import Move, RecordFigures
 from slmserver.analysis.measured_floor import MeasuredFloor
 from slmserver.analysis.replay import Shown
 from slmserver.arrays import Complexes, Floats, Integers, Mask
-from slmserver.backends import create_backend
 from slmserver.config.assembly import optics_and_calibration
 from slmserver.config.tables import Config, blaming, validate
 from slmserver.motion import planning, requests
@@ -25,15 +24,11 @@ from slmserver.motion.figures import Step
 from slmserver.motion.plan import Plan
 from slmserver.motion.routes import Route
 from slmserver.motion.slowing import solve_keeping_floor
-from slmserver.optics import calibrated
+from slmserver.optics import CalibratedOptics, calibrated
 from slmserver.solver import Frame, Solver, figures
-from slmserver.solver.crosstalk import blurred_field
 from slmserver.solver.gains import MeasuredPatterns
 from slmserver.solver.traps import Traps
 
-_CHECKED_TRAPS = 32
-_SAME_LIGHT = 0.02  # of the strongest trap's field
-_SAME_WITH_CROSSTALK = 0.06  # only a frame at rest includes the light that it scatters
 _SAME_UNIFORMITY = 1e-3
 
 
@@ -78,14 +73,19 @@ class Lab:
     """A lab's optics and solver, with no panel. Bad settings and bad traps raise ValueError."""
 
     def __init__(
-        self, config: Config, profile: str, stored_end: bool = False, **flags: bool
+        self,
+        config: Config,
+        profile: str,
+        stored_end: bool = False,
+        optics: CalibratedOptics | None = None,
+        **flags: bool,
     ) -> None:
-        """The profile and the `flags` go into every request.
+        """The profile and the `flags` go into every request. `optics` replace the config's.
 
         With `stored_end`, a move ends on the mask that an earlier shot, with other phases, left.
         """
-        optics, self.calibration = optics_and_calibration(config)
-        self.optics = calibrated(optics, self.calibration)
+        self.optics = optics or calibrated(*optics_and_calibration(config))
+        self.calibration = self.optics.calibration
         self._path_keys: dict[str, object] = {"profile": profile, **flags}
         self._ends = Ends()
         with blaming("[solver]"):
@@ -132,7 +132,6 @@ class Lab:
         """It only reads."""
         refreshes = client.get_traps(sequence).frame + 1
         start, end = (_fetch(client, sequence, index) for index in (-1, refreshes - 1))
-        self._check_same_optics(start)
         ids, floor = _carried(start.pattern, end.pattern)[0], MeasuredFloor(self._solver)
         record = RecordFigures(end_uniformity=end.uniformity)
 
@@ -172,20 +171,6 @@ class Lab:
             solver.frame = None
             earlier = replace(route, start=solver.update(*route.plan.start), to_remember=True)
             deque(earlier.fitted(solver).steps(solver, self._ends, budgeted=False), maxlen=0)
-
-    def _check_same_optics(self, frame: _Lit) -> None:
-        if frame.mask.shape == self.optics.shape:
-            some = slice(None, None, 1 + len(frame.field) // _CHECKED_TRAPS)
-            backend = create_backend("direct", self.optics, self.calibration)
-            light = backend.plan(spots_um := frame.pattern.positions_um[some])
-            if self.optics.pixels:
-                field = blurred_field(self.optics, light, frame.mask, spots_um)
-            else:
-                field = light.measure(frame.mask)
-            slack = _SAME_WITH_CROSSTALK if self.calibration.crosstalk_px else _SAME_LIGHT
-            if np.abs(field - frame.field[some]).max() <= slack * np.abs(frame.field).max():
-                return
-        raise ValueError("the daemon has other optics or calibration; give its file as --config")
 
 
 def _source(

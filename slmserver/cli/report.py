@@ -16,10 +16,12 @@ from slmserver.analysis.report import own_move
 from slmserver.analysis.report.folder import Folder
 from slmserver.analysis.response import Response
 from slmserver.analysis.sweep import sweep_steps
+from slmserver.cli.daemon_optics import optics_of
 from slmserver.cli.move_sources import Lab, Sorting
 from slmserver.cli.reproduce import stages
 from slmserver.config.assembly import own_driver_keys
 from slmserver.config.tables import Config, load_config, validate
+from slmserver.optics import CalibratedOptics
 
 _SETTLING = 3  # time constants to a frame, where no frame period is given
 _UNSETTLED = 0.1
@@ -46,6 +48,7 @@ class Options:
     profile: str
     sequence: int | None
     connect: str | None
+    keys: Path | None
     species: str
     depth_mk: float
     waist_um: float | None
@@ -59,7 +62,7 @@ class Options:
     sweep: bool
 
     def __post_init__(self) -> None:
-        if self.sequence is None and (len(self.files or ()) != 2 or self.connect):
+        if self.sequence is None and (len(self.files or ()) != 2 or self.connect or self.keys):
             raise ValueError("give either two trap files, START and END, or --sequence")
         planned = self.files or self.columns or self.rearrange
         if self.sequence is not None and (planned or {self.step_um, self.floor} != {None}):
@@ -79,9 +82,14 @@ def run_report(options: Options) -> None:
     config = Config() if options.config is None else load_config(options.config)
     response = _response(options, config)
     low_flicker = config.solver.low_flicker
-    lab = _lab(options, config, low_flicker)
-    judge = _judge(options, lab, response)
     with ExitStack() as stack:
+        optics, warnings = None, list[str]()
+        if options.sequence is not None:
+            endpoint = options.connect or DEFAULT_ENDPOINT
+            client = stack.enter_context(Client(endpoint, _TIMEOUT_S, keys=options.keys))
+            optics, warnings = optics_of(client, options.sequence, config)
+        lab = _lab(options, config, optics, low_flicker)
+        judge = _judge(options, lab, response)
         if options.sequence is None:
             start, end = files = options.files or []
             sorting = Sorting(options.keep_spare, options.trap_species, options.target_species)
@@ -91,19 +99,17 @@ def run_report(options: Options) -> None:
             )
             origin = f"From {start.name} to {end.name}"
         else:
-            endpoint = options.connect or DEFAULT_ENDPOINT
-            client = stack.enter_context(Client(endpoint, _TIMEOUT_S))
             source = lab.from_daemon(client, options.sequence)
             origin = f"Sequence {options.sequence} of the daemon at {endpoint}"
         folder, stage = Folder(options.out), stack.enter_context(stages())
         verdict, sweep = judge.judge(source.move, "the move", stage), []
         other_sweep = []
-        warnings = list(source.warnings)
+        warnings += source.warnings
         try:
             if options.sweep:
                 sweep = sweep_steps(judge, partial(lab.with_step, source), verdict, stage)
             if options.sweep and config.solver.method == "default":
-                other = partial(_lab(options, config, not low_flicker).with_step, source)
+                other = partial(_lab(options, config, optics, not low_flicker).with_step, source)
                 other_sweep = sweep_steps(judge, other, verdict, stage)
         except ValueError as error:  # the move itself is judged, and worth keeping
             which = " with low_flicker switched" if sweep else ""
@@ -123,8 +129,7 @@ def run_report(options: Options) -> None:
         "other_sweep": other_sweep,
         "warnings": warnings,
     }
-    folder.save_results(results)
-    folder.save_report(own_move.move_page(results, verdict))
+    folder.save(results, own_move.move_page(results, verdict))
     console.print_table("simulated", *own_move.summary(results))
     if sweep:
         console.print_table("at other steps", *own_move.sweep_table(results))
@@ -136,11 +141,13 @@ def run_report(options: Options) -> None:
     typer.echo(f"wrote {folder.results} and {folder.report}")
 
 
-def _lab(options: Options, config: Config, low_flicker: bool) -> Lab:
+def _lab(
+    options: Options, config: Config, optics: CalibratedOptics | None, low_flicker: bool
+) -> Lab:
     solver = config.solver.model_copy(update={"low_flicker": low_flicker})
     config = config.model_copy(update={"solver": solver})
     flags = {"detour": options.detour, "within_layers": options.within_layers}
-    return Lab(config, options.profile, options.stored_end, **flags)
+    return Lab(config, options.profile, options.stored_end, optics, **flags)
 
 
 def _response(options: Options, config: Config) -> Response:

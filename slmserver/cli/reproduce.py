@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import partial
 from pathlib import Path
 
 import typer
@@ -20,12 +19,11 @@ def run_reproduce(task: str, out: Path, traps: int, atoms: int | None, seed: int
     with stages() as stage:
         if task == "gaussian":
             results = reproduction.reproduce_gaussian(judge, stage)
-            draw = partial(paper.gaussian_page, results)
+            page = paper.gaussian_page(results)
         else:
             results, verdicts = reproduction.reproduce(task, judge, stage)
-            draw = partial(paper.paper_page, results, verdicts)
-    folder.save_results(results)
-    folder.save_report(draw())
+            page = paper.paper_page(results, verdicts)
+    folder.save(results, page)
     headings, rows = paper.summary(results)
     kept = [column for column, heading in enumerate(headings) if heading != "difference"]
     headings, *rows = ([row[column] for column in kept] for row in [headings, *rows])

@@ -2,6 +2,7 @@
 
 import json
 import math
+from contextlib import ExitStack, suppress
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -35,12 +36,17 @@ class Folder:
         except OSError as error:
             raise ValueError(f"cannot write to {path}: {error.strerror or error}") from None
 
-    def save_results(self, results: dict[str, Any]) -> None:
+    def save(self, results: dict[str, Any], page: Page) -> None:
+        """Replace both files, or else neither."""
         head = {"format": FORMAT, "generator": f"slmserver {version('slmserver')}"}
-        _replace(self.results, json.dumps(_plain(head | results), indent=2) + "\n")
-
-    def save_report(self, page: Page) -> None:
-        _replace(self.report, page.html())
+        figures = json.dumps(_plain(head | results), indent=2) + "\n"
+        try:
+            _replace_together({self.results: figures, self.report: page.html()})
+        except OSError as error:
+            raise ValueError(
+                f"cannot write to {self.report.parent}: {error.strerror or error}; is the disk "
+                "full, or the last report open in another program? That report is unchanged"
+            ) from None
 
 
 def _plain(value: Any) -> Any:
@@ -58,9 +64,17 @@ def _draft(file: Path) -> Path:
     return file.with_name(f".{file.name}.part")
 
 
-def _replace(file: Path, text: str) -> None:
-    try:
-        _draft(file).write_text(text, "utf-8", "replace")  # a file's name may not be Unicode
-        _draft(file).replace(file)
-    except OSError as error:
-        raise ValueError(f"cannot write {file}: {error.strerror or error}") from None
+def _replace_together(texts: dict[Path, str]) -> None:
+    """Move all the old files aside before a new one arrives, so that not even a kill mixes them."""
+    aside = {file: file.with_name(f".{file.name}.old") for file in texts if file.exists()}
+    with ExitStack() as undo:
+        for file, text in texts.items():
+            undo.callback(_draft(file).unlink, missing_ok=True)
+            _draft(file).write_text(text, "utf-8", "replace")  # a file's name may not be Unicode
+        for source, target in [*aside.items(), *((_draft(file), file) for file in texts)]:
+            source.replace(target)
+            undo.callback(target.replace, source)
+        undo.pop_all()
+    for file in aside.values():
+        with suppress(OSError):
+            file.unlink()

@@ -4,8 +4,10 @@ from collections.abc import Sequence
 from itertools import takewhile
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from slmserver.analysis.dynamics import CONFIDENCE
 from slmserver.analysis.judging import Verdict
 from slmserver.analysis.report import sections
 from slmserver.analysis.report.page import Page
@@ -64,11 +66,12 @@ def move_page(results: Figures, verdict: Verdict) -> Page:
     page, verdicts = Page("Will the atoms survive?"), {"move": verdict}
     page.paragraph(results["source"])
     lost, trajectories = move["trajectories_lost"], move["trajectories"]
-    fate = f"None of {trajectories} simulated atoms was lost."
-    if lost:
-        fate = f"Expect to lose {move['expected_loss']:.3g} of {settings['traps']} atoms."
     page.paragraph(
-        f"{fate} The move takes {move['move_time_ms']:.4g} ms, and its floor is "
+        f"Of {trajectories} simulated atoms, {lost or 'none'} {'were' if lost > 1 else 'was'} "
+        f"lost. The survival is {cell(move, 'survival')}, so of {settings['traps']} atoms expect "
+        f"to lose {cell(move, 'expected_loss')}. The bounds hold with {CONFIDENCE:.0%} confidence, "
+        "and a larger --atoms tightens them. "
+        f"The move takes {move['move_time_ms']:.4g} ms, and its floor is "
         f"{move['record']['floor']:.2f}. At its lowest a trap has "
         f"{move['lowest_depth'][settings['model']]:.2f} of its first depth, where the two-endpoint "
         f"q says {move['q_min']:.2f}. Check the settings in the last section against your own.",
@@ -100,7 +103,7 @@ def move_page(results: Figures, verdict: Verdict) -> Page:
         page.table(*sweep_table(results))
         page.figure(
             _sweep_plot(sweep, settings["model"]),
-            "Move time, depth and survival against the step. Bars are standard errors.",
+            "Move time, depth and survival against the step. Bars reach down to the bound.",
         )
     if results["other_sweep"]:
         page.heading("What low_flicker buys")
@@ -132,8 +135,7 @@ def _flicker_plot(results: Figures) -> Figure:
         label = f"low_flicker {'on' if low_flicker else 'off'}"
         floors = [row["record"]["floor"] for row in sweep]
         depth.plot(times_ms, floors, "o-", c=colour, label=label)
-        errors = [row["survival_se"] or 0 for row in sweep]
-        survival.errorbar(times_ms, [row["survival"] for row in sweep], errors, fmt="o-", c=colour)
+        _survivals(survival, times_ms, sweep, colour)
     depth.set(xlabel="move time (ms)", ylabel="floor", ylim=(0, None))
     survival.set(xlabel="move time (ms)", ylabel="survival", ylim=(-0.04, 1.04))
     return legend(figure)
@@ -147,11 +149,16 @@ def _sweep_plot(sweep: Sequence[Figures], model: str) -> Figure:
     depth.plot(steps_um, q_min, "o:", color=COLOURS["q"], label=NAMES["q"])
     depth.plot(steps_um, lowest, "o-", color=COLOURS[model], label=f"lowest depth: {NAMES[model]}")
     depth.plot(steps_um, [row["record"]["floor"] for row in sweep], "s--", c="C1", label="floor")
-    errors = [row["survival_se"] or 0 for row in sweep]
-    survival.errorbar(steps_um, [row["survival"] for row in sweep], errors, fmt="o-", color=colour)
+    _survivals(survival, steps_um, sweep, colour)
     for axes, label in ((time, "move time (ms)"), (depth, "depth"), (survival, "survival")):
         axes.set(xlabel="step (µm)", ylabel=label)
     time.set_ylim(bottom=0)
     depth.set_ylim(bottom=0)
     survival.set_ylim(-0.04, 1.04)
     return legend(figure)
+
+
+def _survivals(axes: Axes, along: Sequence[float], sweep: Sequence[Figures], colour: str) -> None:
+    survivals = [row["survival"] for row in sweep]
+    axes.plot(along, survivals, "o-", color=colour)
+    axes.vlines(along, [row["survival_bound"] for row in sweep], survivals, colour)

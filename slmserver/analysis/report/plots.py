@@ -4,8 +4,9 @@ from collections.abc import Mapping
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
-from matplotlib.colors import LinearSegmentedColormap
+from matplotlib.colors import LinearSegmentedColormap, Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
@@ -19,34 +20,65 @@ from slmserver.solver import figures
 Verdicts = Mapping[str, Verdict]
 
 _MOST_PLANES = 3
+_STILL_UM = 1e-6  # a shorter path is rounding
+_MARGIN_UM = 1.0
 _PATH_COLOURS = LinearSegmentedColormap.from_list("paths", ["#56B4E9", "#3b3f9e", "#D55E00"])
 
 
-def paths(seen: Replay) -> Figure:
-    start_um, end_um = seen.positions_um[[0, -1]]
-    planes_um = np.unique(start_um[:, 2])
-    groups = {f"from z = {z_um:g} µm": start_um[:, 2] == z_um for z_um in planes_um}
+def paths(positions_um: Floats) -> Figure:
+    """Draw (frames, traps, 3) positions in x and y, with a plot for each of a few planes."""
+    planes_um = positions_um[0, :, 2].round(3)
+    groups = {f"from z = {z_um:zg} µm": planes_um == z_um for z_um in np.unique(planes_um)}
     if not 1 < len(groups) <= _MOST_PLANES:
-        groups = {"": np.ones(len(start_um), bool)}
-    lengths_um = np.linalg.norm(end_um - start_um, axis=1)
+        groups = {"": np.ones(len(planes_um), bool)}
+    lengths_um = np.linalg.norm(np.diff(positions_um, axis=0), axis=2).sum(axis=0)
+    longest_um = lengths_um.max() if lengths_um.max() > _STILL_UM else 1.0
+    scale = ScalarMappable(Normalize(0, longest_um), _PATH_COLOURS)
     figure, row = panels(max(len(groups), 2), 3.2 if len(groups) == 3 else 4.2)
     for axes, (title, inside) in zip(row, groups.items(), strict=False):
-        ends_um = np.stack([start_um[inside, :2], end_um[inside, :2]], axis=1)
-        lines = LineCollection(list(ends_um), array=lengths_um[inside], linewidths=1.2)
-        lines.set_cmap(_PATH_COLOURS)
-        lines.set_clim(0, max(lengths_um.max(), 1e-3))
-        axes.add_collection(lines)
-        size = min(25, 1500 / len(start_um) + 0.5)
-        for (x_um, y_um), colour in zip(ends_um.transpose(1, 2, 0), ("#aab2ba", "k"), strict=True):
-            axes.scatter(x_um, y_um, size, colour, linewidths=0, zorder=2)
+        _arrows(axes, positions_um[:, inside, :2], scale.to_rgba(lengths_um[inside]))
         axes.set(title=title, xlabel="x (µm)", ylabel="y (µm)")
         axes.set_aspect("equal", "datalim")
+        axes.invert_yaxis()  # as in `slmctl snapshot`, and as the panel's rows run
         axes.grid(False)
-    figure.colorbar(lines, ax=axes, label="path length (µm)")
+    figure.colorbar(scale, ax=axes, label="path length (µm)")
     if len(groups) == 1:
-        row[1].hist(lengths_um, 30, color="#7d8791")
+        row[1].hist(lengths_um, 30, range=(0, 1.03 * longest_um), color="#7d8791")
         row[1].set(xlabel="path length (µm)", ylabel="traps")
+        row[1].yaxis.set_major_locator(MaxNLocator(integer=True))
     return figure
+
+
+def _arrows(axes: Axes, paths_um: Floats, colours: Floats) -> None:
+    """Draw paths with heads of one size on the page, so that the shortest shows its direction."""
+    start_um, end_um = paths_um[[0, -1]]
+    size_pt = float(np.clip(110 / np.sqrt(len(end_um)), 2.5, 8))
+    axes.add_collection(LineCollection(list(paths_um.swapaxes(0, 1)), colors=colours, lw=1))
+    x_um, y_um = start_um.T
+    axes.scatter(x_um, y_um, (0.7 * size_pt) ** 2, "none", edgecolors="#8b949d", lw=0.7)
+    axes.update_datalim([start_um.min(axis=0) - _MARGIN_UM, start_um.max(axis=0) + _MARGIN_UM])
+
+    away = np.linalg.norm(paths_um - end_um, axis=2) > _STILL_UM
+    moves, last_away = away.any(axis=0), len(away) - 1 - away[::-1].argmax(axis=0)
+    x_um, y_um = end_um[~moves].T
+    axes.scatter(x_um, y_um, (0.5 * size_pt) ** 2, colours[~moves], lw=0)
+    if not moves.any():
+        return
+    last_steps_um = (end_um - paths_um[last_away, np.arange(len(end_um))])[moves]
+    headings = last_steps_um / np.linalg.norm(last_steps_um, axis=1, keepdims=True)
+    axes.quiver(
+        *end_um[moves].T,
+        *headings.T,
+        color=colours[moves],
+        angles="xy",
+        pivot="tip",
+        units="inches",
+        scale_units="inches",
+        scale=72 / size_pt,
+        width=size_pt / 72 / 5,  # a head is five widths long, so it is the whole arrow
+        headwidth=4,
+        zorder=3,
+    )
 
 
 def frames(verdicts: Verdicts) -> Figure:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from slmserver.analysis.dynamics import CONFIDENCE
 from slmserver.analysis.report import plots
 from slmserver.analysis.report.page import Page
 from slmserver.analysis.report.style import NAMES
@@ -28,13 +29,22 @@ ROWS = {
 
 
 def cell(figures: Figures, key: str, sign: str = "") -> str:
-    """A figure, with its standard error if it has one."""
+    """Write a figure with its confidence bound, or else its standard error, if it has either."""
     if (value := figures.get(key)) is None:
         return ""
     places, error = ROWS[key][1], figures.get(f"{key}_se")
-    if error:  # two digits of it are enough
-        places = max(0, min(places, 1 - math.floor(math.log10(error))))
+    if (bound := figures.get(f"{key}_bound")) is not None:
+        places = _places(abs(value - bound), places)
+        side, outwards = (">", math.floor) if key == "survival" else ("<", math.ceil)
+        limit = outwards(bound * 10**places) / 10**places
+        return f"{value:.{places}f}" + (f" ({side}{limit:.{places}f})" if bound != value else "")
+    places = _places(error, places)
     return f"{value:{sign}z.{places}f}" + (f" ± {error:.{places}f}" if error else "")
+
+
+def _places(error: float | None, most: int) -> int:
+    """Count the decimal places that give two digits of an error."""
+    return max(0, min(most, 1 - math.floor(math.log10(error)))) if error else most
 
 
 def lowest_depth_cell(figures: Figures, model: str) -> str:
@@ -82,8 +92,9 @@ def light(page: Page, verdicts: plots.Verdicts, model: str) -> None:
 def frames(page: Page, verdicts: plots.Verdicts) -> None:
     page.heading("The frames")
     page.figure(
-        plots.paths(next(iter(verdicts.values())).replay),
-        "The paths, seen along the beam. They lead from the grey dots to the black ones.",
+        plots.paths(next(iter(verdicts.values())).replay.positions_um),
+        "The paths, seen along the beam. Each leads from a grey ring to an arrowhead, and a dot "
+        "is a trap that keeps its x and y. As in slmctl snapshot, y points down.",
     )
     page.figure(plots.frames(verdicts), "Uniformity and efficiency of each frame.")
     page.figure(
@@ -132,8 +143,8 @@ def method(page: Page, settings: Figures, figures: Figures) -> None:
             f"takes its place and depth from the model '{NAMES[settings['model']]}'.",
             followed,
             f"{figures['atoms_per_trap']} atoms a trap make {trajectories} trajectories, from seed "
-            f"{settings['seed']}. Errors are standard errors over traps. Where none is lost, the "
-            f"loss is under about {3 / trajectories:.1g} an atom in the traps followed (95%).",
+            f"{settings['seed']}. An error after ± is a standard error over traps. A bound in "
+            f"brackets holds with {CONFIDENCE:.0%} confidence, for traps like those followed.",
             "An atom is lost once it is unbound in the frame of its moving well, or 1.5 waists or "
             "Rayleigh lengths from it. Over microseconds this also counts atoms that a darting "
             "well would catch again.",
