@@ -36,9 +36,8 @@ COMPLEX, TABLES = types.complex128, _any_array(types.float32, 3)
 
 _SHARED = ("footprints.py", "row_transform.py")  # whose constants the CPU kernels take in
 
-_begun: set[Path] = (
-    set()
-)  # the source files of which this process has loaded or compiled a function
+#: The source files of which this process has loaded or compiled a function.
+_begun: set[Path] = set()
 
 
 def cache_folder() -> Path:
@@ -140,8 +139,8 @@ class _Cache(caching.FunctionCache):  # type: ignore[misc]
 def _in_turn(
     source: Path, lock_file: Path, load_or_compile: Callable[[Any], Any], signature: Any
 ) -> Any:
-    _begun.add(source)
     with turn_to_compile(lock_file, _count_parts):
+        _begun.add(source)
         return load_or_compile(signature)
 
 

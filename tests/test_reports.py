@@ -429,10 +429,10 @@ def test_a_sequence_is_judged_with_the_daemons_calibration_and_keys(
         assert written(report(move), tmp_path / "out")[0]["warnings"] == []
 
 
-def outcome(lost, atoms_per_trap, population=None, weights=None):
+def outcome(lost, atoms_per_trap, weights=1.0):
     held = atoms_per_trap - np.array(lost, float)[:, None]
-    weights = np.ones(len(held)) if weights is None else np.array(weights, float)
-    return Ensemble(held, 0 * held, weights, atoms_per_trap).outcome(population or len(held))
+    weights = np.broadcast_to(weights, len(held))
+    return Ensemble(held, 0 * held, weights, atoms_per_trap).outcome(round(weights.sum()))
 
 
 @pytest.mark.parametrize("lost", [[0, 0, 0, 0], [1, 0, 0, 0], [32, 3, 0, 0], [32, 32, 32, 31]])
@@ -442,14 +442,24 @@ def test_under_the_bound_so_few_losses_have_a_chance_of_one_in_twenty(lost):
     assert found.expected_loss_bound == pytest.approx(4 * (1 - found.survival_bound))
 
 
-def test_the_bound_of_a_sample_holds_for_traps_that_differ():
+@pytest.mark.parametrize("traps", [70, 100, 1000])
+@pytest.mark.parametrize("fate", ["a few lose all", "many lose all", "each loses some"])
+def test_the_bound_of_a_sample_holds_for_traps_that_differ(fate, traps):
     rng = np.random.default_rng(0)
-    chances = rng.beta(1, 12, 1000)  # of losing an atom, in each trap
+    chances = {  # of losing an atom, in each trap
+        "a few lose all": np.arange(traps) < 0.02 * traps,
+        "many lose all": np.arange(traps) < 0.2 * traps,
+        "each loses some": rng.beta(1, 12, traps),
+    }[fate]
     samples = (rng.binomial(512, rng.choice(chances, 64, replace=False)) for _ in range(500))
-    held = [outcome(lost, 512, 1000).survival_bound < 1 - chances.mean() for lost in samples]
-    assert 0.92 < np.mean(held) < 0.99
-    # All the loss could be in the trap that stands for most of the others.
-    assert outcome([0, 0], 64, 100, [99, 1]).survival_bound == pytest.approx(0.955, abs=1e-3)
+    bounds = np.array([outcome(lost, 512, traps / 64).survival_bound for lost in samples])
+    survival = 1 - chances.mean()
+    assert np.mean(bounds <= survival) >= 0.95
+    assert np.median(bounds) > survival - 0.11
+
+
+def test_the_bound_allows_for_the_trap_that_stands_for_most_others():
+    assert outcome([0, 0], 64, [99.0, 1.0]).survival_bound < 0.1
 
 
 def test_survival_is_never_printed_as_certain():
@@ -459,6 +469,8 @@ def test_survival_is_never_printed_as_certain():
 
     assert cells([0, 0, 0, 0]) == ["1.000 (>0.976)", "0.00 (<0.10)"]
     assert cells([32, 32, 32, 32]) == ["0.00000", "4.00"]
+    one_lost = asdict(outcome([1] + 63 * [0], 512, 16.0))
+    assert sections.cell(one_lost, "survival").startswith("0.99997 (>0.95")
 
 
 def test_arrows_point_along_the_paths_and_y_as_in_a_snapshot(tmp_path, monkeypatch):

@@ -57,9 +57,11 @@ class Ensemble:
         held, weights = self.held[traps, -1], self.weights[traps]
         lost = self.atoms_per_trap - held
         loss, loss_se = _ratio(weights * lost, weights * self.atoms_per_trap)
-        trials = self.atoms_per_trap * float(weights.sum() / weights.max())
-        if loss_se and len(held) < population:  # other traps might have fared otherwise
-            trials = min(trials, loss * (1 - loss) / loss_se**2)
+        # A trap that splits loses all its atoms together. So for the traps that were left out, a
+        # sampled trap is a single trial.
+        trials = float(weights.sum() / weights.max())
+        if len(held) == population:
+            trials *= self.atoms_per_trap
         bound = _lower_bound(1 - loss, trials)
         heating_kt = heating_kt_se = None
         if held.any():

@@ -132,10 +132,10 @@ def run_report(options: Options) -> None:
     folder.save(results, own_move.move_page(results, verdict))
     console.print_table("simulated", *own_move.summary(results))
     if sweep:
-        console.print_table("at other steps", *own_move.sweep_table(results))
+        console.print_table("at other steps", *own_move.sweep_table(results, with_q=False))
     if other_sweep:
         title = f"with low_flicker {'off' if low_flicker else 'on'}"
-        console.print_table(title, *own_move.sweep_table(results, "other_sweep"))
+        console.print_table(title, *own_move.sweep_table(results, "other_sweep", with_q=False))
     for warning in warnings:
         typer.echo(f"warning: {warning}", err=True)
     typer.echo(f"wrote {folder.results} and {folder.report}")

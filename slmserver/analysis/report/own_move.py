@@ -35,13 +35,14 @@ def summary(results: Figures) -> Table:
     return ["", NAMES["move"]], rows
 
 
-def sweep_table(results: Figures, key: str = "sweep") -> Table:
+def sweep_table(results: Figures, key: str = "sweep", *, with_q: bool = True) -> Table:
+    """Tabulate a sweep. Without q, which hardly depends on the step, it fits a terminal."""
     model = results["settings"]["model"]
     rows = [
         [
             f"{row['step_um']:g}",
             f"{row['move_time_ms']:.4g}",
-            cell(row, "q_min"),
+            *([cell(row, "q_min")] if with_q else []),
             f"{row['record']['floor']:.3f}",
             lowest_depth_cell(row, model),
             cell(row, "heating_kt"),
@@ -52,7 +53,7 @@ def sweep_table(results: Figures, key: str = "sweep") -> Table:
     headings = [
         "step_um",
         "Time (ms)",
-        "q_min",
+        *(["q_min"] if with_q else []),
         "Floor",
         "Lowest",
         "Heating (kT)",
@@ -66,11 +67,12 @@ def move_page(results: Figures, verdict: Verdict) -> Page:
     page, verdicts = Page("Will the atoms survive?"), {"move": verdict}
     page.paragraph(results["source"])
     lost, trajectories = move["trajectories_lost"], move["trajectories"]
+    limiting = "--traps" if settings["sampled_traps"] < settings["traps"] else "--atoms"
     page.paragraph(
         f"Of {trajectories} simulated atoms, {lost or 'none'} {'were' if lost > 1 else 'was'} "
         f"lost. The survival is {cell(move, 'survival')}, so of {settings['traps']} atoms expect "
         f"to lose {cell(move, 'expected_loss')}. The bounds hold with {CONFIDENCE:.0%} confidence, "
-        "and a larger --atoms tightens them. "
+        f"and a larger {limiting} tightens them. "
         f"The move takes {move['move_time_ms']:.4g} ms, and its floor is "
         f"{move['record']['floor']:.2f}. At its lowest a trap has "
         f"{move['lowest_depth'][settings['model']]:.2f} of its first depth, where the two-endpoint "
@@ -103,7 +105,7 @@ def move_page(results: Figures, verdict: Verdict) -> Page:
         page.table(*sweep_table(results))
         page.figure(
             _sweep_plot(sweep, settings["model"]),
-            "Move time, depth and survival against the step. Bars reach down to the bound.",
+            "Move time, depth and survival against the step. Bars reach down to survival's bound.",
         )
     if results["other_sweep"]:
         page.heading("What low_flicker buys")

@@ -22,6 +22,7 @@ Verdicts = Mapping[str, Verdict]
 _MOST_PLANES = 3
 _STILL_UM = 1e-6  # a shorter path is rounding
 _MARGIN_UM = 1.0
+_LEAST_SPAN = 0.002  # of an axis, so that rounding does not look like a trend
 _PATH_COLOURS = LinearSegmentedColormap.from_list("paths", ["#56B4E9", "#3b3f9e", "#D55E00"])
 
 
@@ -121,9 +122,10 @@ def lowest_depths(verdicts: Verdicts) -> Figure:
                 label=NAMES[model],
                 lw=1,
             )
-        _by_frame(axes, "lowest depth" if axes is row[0] else "")
         axes.set_title(NAMES[method] if len(row) > 1 else "")
     row[0].set_ylim(0, max(1.05, row[0].get_ylim()[1]))
+    for axes in row:
+        _by_frame(axes, "lowest depth" if axes is row[0] else "")
     return legend(figure)
 
 
@@ -171,6 +173,9 @@ def _by_frame(axes: Axes, label: str) -> None:
     axes.set(xlabel="frame", ylabel=label)
     axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
     axes.ticklabel_format(axis="y", useOffset=False)
+    low, high = axes.get_ylim()
+    if (short := _LEAST_SPAN - (high - low)) > 0:
+        axes.set_ylim(low - short / 2, high + short / 2)
 
 
 def _histogram(axes: Axes, values: Mapping[str, Floats], label: str) -> None:

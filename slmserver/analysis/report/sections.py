@@ -34,7 +34,7 @@ def cell(figures: Figures, key: str, sign: str = "") -> str:
         return ""
     places, error = ROWS[key][1], figures.get(f"{key}_se")
     if (bound := figures.get(f"{key}_bound")) is not None:
-        places = _places(abs(value - bound), places)
+        places = _places(min(abs(value - bound), error or math.inf), places)
         side, outwards = (">", math.floor) if key == "survival" else ("<", math.ceil)
         limit = outwards(bound * 10**places) / 10**places
         return f"{value:.{places}f}" + (f" ({side}{limit:.{places}f})" if bound != value else "")
@@ -57,7 +57,7 @@ def sampling(page: Page, settings: Figures) -> None:
         page.paragraph(
             f"Heating, survival, lowest depths and splitting come from a sample of "
             f"{settings['sampled_traps']} of the {settings['traps']} traps, which may miss a rare "
-            "bad one. --traps sets its size."
+            "bad one. The bounds allow for that. --traps sets its size."
         )
 
 
@@ -144,7 +144,7 @@ def method(page: Page, settings: Figures, figures: Figures) -> None:
             followed,
             f"{figures['atoms_per_trap']} atoms a trap make {trajectories} trajectories, from seed "
             f"{settings['seed']}. An error after ± is a standard error over traps. A bound in "
-            f"brackets holds with {CONFIDENCE:.0%} confidence, for traps like those followed.",
+            f"brackets holds with {CONFIDENCE:.0%} confidence.",
             "An atom is lost once it is unbound in the frame of its moving well, or 1.5 waists or "
             "Rayleigh lengths from it. Over microseconds this also counts atoms that a darting "
             "well would catch again.",
