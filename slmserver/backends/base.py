@@ -14,7 +14,6 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from slmserver.arrays import Complexes, Floats, Integers, Mask
-from slmserver.compiling import ANY_MASK, NEW_MASK, taking
 
 
 class BackendError(RuntimeError):
@@ -120,8 +119,10 @@ class Propagator(ABC):
 
     def measure_midway(self, before: Mask, after: Mask) -> Complexes:
         """Return the field that the mean of two masks makes, with its greys rounded down."""
-        _write_mean(mean := np.empty(before.shape, np.uint8), before, after)
-        return self.measure(mean)
+        # This import compiles, which a program that only wants a back end's name must not do.
+        from slmserver.backends.midway import mean_of_masks
+
+        return self.measure(mean_of_masks(before, after))
 
     def advance(
         self,
@@ -175,15 +176,6 @@ def only_seed(drive: Complexes | Floats) -> Setpoint:
     """The setpoint that has this drive as its seed, and zeros for the rest."""
     zeros = np.zeros(len(drive))
     return Setpoint(zeros, zeros, np.ascontiguousarray(drive, complex), zeros, zeros, zeros)
-
-
-@taking(NEW_MASK, ANY_MASK, ANY_MASK)
-def _write_mean(mean: Mask, first: Mask, second: Mask) -> None:
-    if not mean.shape == first.shape == second.shape:
-        raise ValueError("the masks differ in shape")
-    for row in range(len(mean)):
-        for column in range(mean.shape[1]):
-            mean[row, column] = (np.uint16(first[row, column]) + second[row, column]) >> 1
 
 
 def _project(light: Light, last: Spots, setpoint: Setpoint) -> Spots:
