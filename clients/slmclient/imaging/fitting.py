@@ -4,6 +4,8 @@ import cmath
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import reduce
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -15,6 +17,7 @@ from slmclient.imaging.files import size_of
 from slmclient.imaging.filters import Background, Windows, atom_image, site_weights
 from slmclient.imaging.matching import Hint, Match, as_xy, best_matches, choose, tree_of
 from slmclient.imaging.spots import (
+    Images,
     Scene,
     Spots,
     atom_width_px,
@@ -48,12 +51,12 @@ def fit_detector(
     where +x points, whether the image is mirrored, or the column and row of traps by id.
     All other trouble raises ImageError.
     """
-    stack, (positions, names) = _checked_stack(images), _checked_traps(positions_um, ids)
+    stack, (positions, names) = list(_checked_stack(images)), _checked_traps(positions_um, ids)
     hint = Hint(angle_deg, mirrored, _known_rows(known_px or {}, names))
     if angle_deg is not None and not math.isfinite(angle_deg):
         raise ImageError(f"the angle must be a number of degrees, not {angle_deg}")
     usual = usual_shots(stack)
-    stack = stack if usual.all() else stack[usual]
+    stack = list(compress(stack, usual))
     scene = Scene.of(stack)
     if not scene.variance.any():
         raise ImageError("the images are all the same; is the camera frozen, dark or saturated?")
@@ -73,7 +76,7 @@ def fit_detector(
 
 
 def _locate(
-    stack: Array, scene: Scene, positions_um: Array, ids: Array, hint: Hint
+    stack: Images, scene: Scene, positions_um: Array, ids: Array, hint: Hint
 ) -> tuple[float, Spots, Match]:
     """By the way of finding spots that finds nearly all traps, or else the most."""
     traps_um = positions_um[:, 0] + 1j * positions_um[:, 1]
@@ -96,21 +99,21 @@ def _locate(
 
 
 def _fit_sites(
-    stack: Array, scene: Scene, sites_px: Array, seen: Array, width_px: float, view: dict[str, Any]
+    stack: Images, scene: Scene, sites_px: Array, seen: Array, width_px: float, view: dict[str, Any]
 ) -> Detector:
     """Each round sorts the shots better, and so measures the atoms and the noise better."""
     count = len(sites_px)
     neighbours = tree_of(sites_px).query(as_xy(sites_px), list(range(1, min(count, 25) + 1)))[1][
         :, 1:
     ]
-    windows = Windows.around(sites_px, width_px, stack.shape[1:])
+    windows = Windows.around(sites_px, width_px, scene.mean.shape)
     background = Background.between(sites_px, width_px, scene)
-    patches = np.array([scene.change(image, windows.pixels) for image in stack])
     offsets_px = windows.places_px - sites_px[:, None]
     others_px = windows.places_px[:, None] - sites_px[neighbours[:, :8], None]
     means = scene.mean.take(windows.pixels)
     usable = windows.inside & scene.sound(width_px).take(windows.pixels)
-    outlier_counts = 4 * float(np.percentile(np.abs(patches).max(axis=(0, 2))[seen], 90))
+    largest = reduce(np.maximum, (np.abs(scene.change(image, windows.pixels)) for image in stack))
+    outlier_counts = 4 * float(np.percentile(largest.max(axis=1)[seen], 90))
     variances, atom_counts = np.ones(means.shape), np.zeros(count)
     unknown: Any = dict.fromkeys(
         ("thresholds", "atom_counts", "fidelities", "loading"), atom_counts
@@ -123,7 +126,7 @@ def _fit_sites(
             **view,
             **unknown,
             atom_width_px=width_px,
-            shape=np.array(stack.shape[1:]),
+            shape=np.array(scene.mean.shape),
             pixels=windows.pixels,
             means=means,
             weights=weights.astype(np.float32),
@@ -136,14 +139,16 @@ def _fit_sites(
         )
         # Less the usual level, a site's signal can be held against those of its neighbours.
         levels = weights.sum(axis=1) * np.median(means[seen].min(axis=1))
-        signals = np.array([detector.measure(image)[0] for image in stack]) - levels
+        signals = np.empty((len(stack), count), np.float32)
+        for shot, image in enumerate(stack):
+            signals[shot] = detector.measure(image)[0] - levels
         peaks = fit_peaks(signals, seen, neighbours)
         bright, atom_counts = signals > peaks.thresholds, peaks.means[1] - peaks.means[0]
 
-        empty, full = (_mean_over(patches, shots) for shots in (~bright, bright))
+        empty, full, scatter = _sorted_means(stack, scene, windows.pixels, bright)
         good = peaks.has_both & windows.inside.all(axis=1)
         width_px = _best_width_px((full - empty)[good], offsets_px[good], width_px)
-        variances = _noise(_mean_over((patches - empty) ** 2, ~bright), others, full - empty, good)
+        variances = _noise(scatter, others, full - empty, good)
     return replace(
         detector,
         offsets=(detector.offsets - levels - peaks.means[0]).astype(np.float32),
@@ -154,9 +159,21 @@ def _fit_sites(
     )
 
 
-def _mean_over(patches: Array, shots: Array) -> Array:
-    total = np.einsum("snk,sn->nk", patches, shots.astype(np.float32))
-    return total / np.maximum(shots.sum(axis=0), 1)[:, None]
+def _sorted_means(
+    stack: Images, scene: Scene, pixels: Array, bright: Array
+) -> tuple[Array, Array, Array]:
+    """Give each site's mean pixels when empty and when full, and their variance when empty."""
+    empty, full, squares = np.zeros((3, *pixels.shape))
+    for image, is_bright in zip(stack, bright[..., None], strict=True):
+        change = scene.change(image, pixels)
+        dark = change * ~is_bright
+        empty += dark
+        full += change - dark
+        squares += dark**2
+    times_full = bright.sum(axis=0)[:, None]
+    times_empty = np.maximum(len(stack) - times_full, 1)
+    empty /= times_empty
+    return empty, full / np.maximum(times_full, 1), (squares / times_empty - empty**2).clip(0)
 
 
 def _best_width_px(atoms: Array, offsets_px: Array, near_px: float) -> float:

@@ -5,15 +5,18 @@ That is the mark of a site. Stray light and hot pixels lack it, however bright t
 """
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+Images = Sequence[Array]  # views of a stack, so that leaving out a shot copies nothing
 
 _WIDTHS_PX = np.geomspace(0.4, 8, 60)
 _LEAST_SIGNIFICANCE = 5.0  # in standard deviations
+_NOISE_SHOTS = 500  # are enough to measure the noise of a dark pixel
 _FAINTEST, _FULL = 0.04, 0.25  # of a typical site's variance
 
 
@@ -26,13 +29,13 @@ class Scene(NamedTuple):
     hot: Array  # pixels that never go as dark as those around them; they are left out
 
     @classmethod
-    def of(cls, images: Array) -> "Scene":
+    def of(cls, images: Images) -> "Scene":
         from scipy.ndimage import median_filter, rank_filter
 
-        floor, cap, mean, variance = np.empty((4, *images.shape[1:]), np.float32)
+        floor, cap, mean, variance = np.empty((4, *images[0].shape), np.float32)
         rank = len(images) - 3 - len(images) // 100
-        for row in range(images.shape[1]):
-            values = np.sort(images[:, row].T.astype(np.float32, order="C"))
+        for row in range(len(mean)):
+            values = np.sort(np.array([image[row] for image in images]).T.astype(np.float32, "C"))
             floor[row], cap[row] = values[:, 1 + len(images) // 30], values[:, rank]
             values[:, rank:] = cap[row, :, None]
             mean[row], variance[row] = values.mean(axis=1), values.var(axis=1)
@@ -62,17 +65,18 @@ class Spots(NamedTuple):
     weights: Array  # 1, or less for a faint one, which may be a ghost
 
 
-def usual_shots(images: Array) -> Array:
+def usual_shots(images: Images) -> Array:
     """False for a frame that was dropped or flooded: its dark level is far from the others'."""
-    rows, columns = (1 + side // 64 for side in images.shape[1:])
-    samples = images[:, ::rows, ::columns].reshape(len(images), -1).astype(np.float32)
-    levels = np.percentile(samples, 25, axis=1)
+    rows, columns = (1 + side // 64 for side in images[0].shape)
+    samples = [image[::rows, ::columns] for image in images]
+    levels = np.array([np.percentile(sample, 25) for sample in samples])
     deviations = np.abs(levels - np.median(levels))
-    noise = np.median(np.abs(np.diff(samples, axis=0)))
+    spread = np.array(samples[:: 1 + len(samples) // _NOISE_SHOTS], np.float32)
+    noise = np.median(np.abs(np.diff(spread, axis=0)))
     return deviations <= 10 * max(np.median(deviations), noise) + 2
 
 
-def atom_width_px(images: Array, scene: Scene, count: int) -> float:
+def atom_width_px(images: Images, scene: Scene, count: int) -> float:
     """The rms width of an atom's image, from how pixels follow the liveliest ones near them."""
     from scipy.ndimage import gaussian_filter, maximum_filter
 
@@ -95,7 +99,7 @@ def atom_width_px(images: Array, scene: Scene, count: int) -> float:
     return float(_WIDTHS_PX[fits.argmax()])
 
 
-def blinking_spots(images: Array, scene: Scene, width_px: float, count: int) -> Spots:
+def blinking_spots(images: Images, scene: Scene, width_px: float, count: int) -> Spots:
     """Up to about twice `count` of them, the strongest first."""
     total = sum(_band_pass(scene.change(image), width_px) ** 2 for image in images) / len(images)
     alone = _filtered(scene.variance, width_px, 2)  # the variance, were the pixels independent
@@ -106,7 +110,7 @@ def blinking_spots(images: Array, scene: Scene, width_px: float, count: int) -> 
     return _peaks(total - alone, clear, width_px, count)
 
 
-def bright_spots(images: Array, scene: Scene, width_px: float, count: int) -> Spots:
+def bright_spots(images: Images, scene: Scene, width_px: float, count: int) -> Spots:
     """From the mean image, for atoms that fill one pixel, or that are nearly always there."""
     mean = _band_pass(scene.mean, width_px).clip(0).astype(float)
     noise = _filtered(scene.variance, width_px, 2) / len(images)

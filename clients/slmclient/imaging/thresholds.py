@@ -10,6 +10,7 @@ from slmclient.errors import ImageError
 Array = NDArray[Any]
 
 _ROUNDS = 30
+_BLOCK_SITES = 32  # are fitted at a time, which keeps the memory small
 _POOLED_SHOTS = 10  # the other sites' widths count as this many shots of a site's own
 _LEAST_SHOTS = 1.5  # in each peak
 _LEAST_SEPARATION = 1.35  # over the sum of the widths; one Gaussian cut in two gives about 1
@@ -41,13 +42,15 @@ class Peaks(NamedTuple):
 def fit_peaks(signals: Array, seen: Array, neighbours: Array) -> Peaks:
     """`signals` is shots by sites. The `seen` ones set the scale. `neighbours` is nearest first."""
     low, high = np.percentile(signals, [2, 98], axis=0)
-    signals = signals.clip(1.5 * low - 0.5 * high, 1.5 * high - 0.5 * low)
-    bright = (signals > (low + high) / 2).astype(float)
+    blocks = [slice(k, k + _BLOCK_SITES) for k in range(0, len(low), _BLOCK_SITES)]
+
+    def clipped(sites: slice) -> Array:
+        reach = (high - low)[sites] / 2
+        return signals[:, sites].clip(low[sites] - reach, high[sites] + reach).astype(float)
+
+    moments = [_moments(clipped(b), clipped(b) > (low + high)[b] / 2) for b in blocks]
     for _ in range(_ROUNDS):  # expectation and maximisation
-        shares = np.array([1 - bright, bright]) + 1e-9
-        shots = shares.sum(axis=1)
-        means = (shares * signals).sum(axis=1) / shots
-        squares = (shares * (signals - means[:, None]) ** 2).sum(axis=1)
+        shots, means, squares = np.concatenate(moments, axis=-1)
         steps = means[1] - means[0]
         step = np.median(steps[seen])
         dark, lit = np.median((squares / np.maximum(shots - 1, 1))[:, seen], axis=1)
@@ -55,9 +58,7 @@ def fit_peaks(signals: Array, seen: Array, neighbours: Array) -> Peaks:
         added = max(lit - dark, 0) * (steps / max(step, 1e-20)).clip(0, 5)
         pooled = dark + np.array([0 * added, added]) + (1e-3 * step) ** 2 + 1e-20
         widths = np.sqrt((squares + _POOLED_SHOTS * pooled) / (shots - 1 + _POOLED_SHOTS))
-        logs = _log_densities(signals, means, widths) + np.log(shots)[:, None]
-        bright = (1 + np.tanh((logs[1] - logs[0]) / 2)) / 2
-        bright[signals < means[0] - widths[0]] = 0  # the wider Gaussian wins there too
+        moments = [_resorted(clipped(b), shots[:, b], means[:, b], widths[:, b]) for b in blocks]
     has_both = (shots.min(axis=0) > _LEAST_SHOTS) & (steps > _DIMMEST * step)
     has_both &= steps > _LEAST_SEPARATION * widths.sum(axis=0)
     if has_both[seen].mean() < 0.5:
@@ -77,6 +78,22 @@ def fit_peaks(signals: Array, seen: Array, neighbours: Array) -> Peaks:
         if not is_full:  # with no atom to miss, keep well clear of the noise
             widths[:, site] = widths[:, site].max()
     return Peaks(means, widths, has_both)
+
+
+def _resorted(signals: Array, shots: Array, means: Array, widths: Array) -> Array:
+    """Share each signal between the two Gaussians, and give their new moments."""
+    logs = _log_densities(signals, means, widths) + np.log(shots)[:, None]
+    bright = (1 + np.tanh((logs[1] - logs[0]) / 2)) / 2
+    bright[signals < means[0] - widths[0]] = 0  # the wider Gaussian wins there too
+    return _moments(signals, bright)
+
+
+def _moments(signals: Array, bright: Array) -> Array:
+    """Give each peak's number of shots, its mean, and its sum of squares about that."""
+    shares = np.array([1 - bright, bright]) + 1e-9
+    shots = shares.sum(axis=1)
+    means = (shares * signals).sum(axis=1) / shots
+    return np.array([shots, means, (shares * (signals - means[:, None]) ** 2).sum(axis=1)])
 
 
 def _log_densities(signals: Array, means: Array, widths: Array) -> Array:
