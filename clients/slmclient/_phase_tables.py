@@ -8,8 +8,9 @@ from numpy.typing import NDArray
 
 from slmclient._files import Arrays, Source, is_vector, last_name
 from slmclient._grating_power import phases_from_power
-from slmclient.trapfiles.columns import Row, build_table
-from slmclient.trapfiles.delimited import PLAIN, text_cells
+from slmclient._text_grid import PLAIN, Row
+from slmclient.trapfiles.columns import build_table
+from slmclient.trapfiles.delimited import text_cells
 
 Array = NDArray[Any]
 

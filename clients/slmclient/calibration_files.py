@@ -17,8 +17,8 @@ from numpy.typing import NDArray
 
 from slmclient._files import Source, is_vector, last_name
 from slmclient._phase_tables import read_table
+from slmclient._text_grid import PLAIN
 from slmclient.errors import FileWarning
-from slmclient.trapfiles.delimited import PLAIN
 
 __all__ = ["read_beam_amplitude", "read_correction_waves", "read_phase_table_rad"]
 

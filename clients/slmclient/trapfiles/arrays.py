@@ -6,7 +6,8 @@ from typing import Any
 from numpy.typing import NDArray
 
 from slmclient._files import Arrays, Source, is_vector, last_name
-from slmclient.trapfiles.columns import MOST_COLUMNS, Cells, Row, identify
+from slmclient._text_grid import Row
+from slmclient.trapfiles.columns import MOST_COLUMNS, Cells, identify
 from slmclient.trapfiles.layout import one_trap_a_row
 from slmclient.trapfiles.structured import row_cells
 

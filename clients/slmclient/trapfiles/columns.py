@@ -10,6 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from slmclient._text_grid import Row
+
 _UNITS_UM = {"": 1.0, "nm": 1e-3, "mm": 1e3, "m": 1e6} | dict.fromkeys(
     ["um", "micron", "microns", "micrometer", "micrometers", "micrometre", "micrometres"], 1.0
 )
@@ -36,11 +38,6 @@ class TrapTable:
     positions_um: NDArray[np.float64]  # N x 3
     amplitudes: NDArray[np.float64] | None
     ids: NDArray[np.int64] | None
-
-
-class Row(NamedTuple):
-    place: str  # "line 7", for messages
-    cells: Sequence[Any]
 
 
 class Cells(NamedTuple):

@@ -5,7 +5,8 @@ Where a table makes sense with each row as a trap it is read so, and the doubt i
 
 import re
 
-from slmclient.trapfiles.columns import MOST_COLUMNS, Cells, Row, identify
+from slmclient._text_grid import Row, counts_from
+from slmclient.trapfiles.columns import MOST_COLUMNS, Cells, identify
 
 _ROUND_FLOAT = re.compile(r".*[.,]\d*0(e.*)?", re.I)
 _STATED_UNIT = re.compile(
@@ -21,6 +22,8 @@ def one_trap_a_row(cells: Cells, names: list[str] | None, transpose: bool, pixel
             raise ValueError("its columns have names, so --transpose does not apply")
         return cells
     cells = _without_numbering(cells)
+    if names is None:
+        cells = _doubting_site_grid(cells)
     labels = [str(row.cells[0]) if row.cells else "" for row in cells.rows]
     if {"x", "y"} <= {column.role for column in map(identify, labels[:MOST_COLUMNS]) if column}:
         rows = [Row(place, row[1:]) for place, row in cells.rows]
@@ -50,18 +53,14 @@ def _turned(cells: Cells) -> Cells:
     return cells._replace(rows=[Row(f"trap {k}", column) for k, column in enumerate(columns)])
 
 
-def _counts_from(start: int, row: list[object]) -> bool:
-    return row == [str(start + k) for k in range(len(row))]
-
-
 def _without_numbering(cells: Cells) -> Cells:
     """A data frame with no column names heads its columns 0, 1, ..., after a gap for its index."""
     (place, first), *rest = cells.rows
     if not rest or len(first) < 2:
         return cells
-    if first[0] == "" and len(first) > 2 and _counts_from(0, list(first[1:])):
+    if first[0] == "" and len(first) > 2 and counts_from(0, first[1:]):
         return cells._replace(rows=[Row(place, row[1:]) for place, row in rest])
-    if not _counts_from(0, list(first)) or (len(first) > MOST_COLUMNS and len(rest) == 1):
+    if not counts_from(0, first) or (len(first) > MOST_COLUMNS and len(rest) == 1):
         return cells
     # Whatever wrote 20.0 below would have written a trap here as 0.0 and 1.0.
     below = [cell for row in rest for cell in row.cells[:2]]
@@ -77,13 +76,31 @@ def _without_numbering(cells: Cells) -> Cells:
     )
 
 
+def _doubting_site_grid(cells: Cells) -> Cells:
+    """Refuse a table of 0 and 1, unless it is small enough to be a few traps near the origin."""
+    rows = []
+    for row in cells.rows:
+        try:
+            rows.append(tuple(c if isinstance(c, bool) else cells.number(c) for c in row.cells))
+        except (ValueError, OverflowError):
+            return cells  # building the table will name the cell
+        if not set(rows[-1]) <= {0, 1}:
+            return cells
+    how = "pass --spacing-um to put a trap at each 1, or --columns if these are positions"
+    if len(rows[0]) > (2 if len(rows) > 1 else MOST_COLUMNS) or len(set(rows)) < len(rows):
+        raise ValueError(f"this is a grid of 0 and 1, which has no spacing; {how}")
+    if sum(map(sum, rows)) < 2:
+        return cells
+    return cells.doubting(f"it has only 0 and 1, which were read as positions; {how}")
+
+
 def _doubting_rows(cells: Cells) -> Cells:
     height, width = len(cells.rows), len(cells.rows[0].cells)
     if not 3 <= width <= MOST_COLUMNS or any(len(row.cells) != width for row in cells.rows):
         return cells
     usual = ",".join(["x", "y", "z", "amplitude", "id"][:width])
     firsts = [row.cells[0] for row in cells.rows]
-    if height > 1 and (_counts_from(0, firsts) or _counts_from(1, firsts)):
+    if height > 1 and (counts_from(0, firsts) or counts_from(1, firsts)):
         return cells.doubting(
             "the first column counts the rows, and was read as x; "
             f"pass --columns id,{usual.rpartition(',')[0]} if it is not, or --columns {usual}"

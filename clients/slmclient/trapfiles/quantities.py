@@ -1,5 +1,6 @@
 """What a lab measures of each trap, and what its columns and arrays tend to be called."""
 
+import math
 import re
 from collections.abc import Callable
 from typing import NamedTuple
@@ -20,7 +21,16 @@ class Quantity(NamedTuple):
 
 OCCUPANCY = Quantity("1, 0, true or false", lambda x: x in (0, 1), "occup|atom|filled|loaded")
 SPECIES = Quantity("a whole number", lambda x: x != x or float(x).is_integer(), "species|kind")
-INTENSITY = Quantity("a number", lambda x: True, "intensit|count|shift|depth|signal|power|bright")
+INTENSITY = Quantity(
+    "a number", lambda x: not math.isinf(x), "intensit|count|shift|depth|signal|power|bright"
+)
+
+
+def no_values_among(names: list[str]) -> ValueError:
+    return ValueError(
+        f"it has only {', '.join(filter(None, names))}, and nothing that was measured; "
+        "add a column such as counts or occupied"
+    )
 
 
 def role_of(name: str) -> str | None:

@@ -4,7 +4,8 @@ import json
 import reprlib
 from typing import Any
 
-from slmclient.trapfiles.columns import Cells, Row, build_table
+from slmclient._text_grid import Row
+from slmclient.trapfiles.columns import Cells, build_table
 
 
 def json_cells(text: str) -> Cells:

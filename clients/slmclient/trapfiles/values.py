@@ -8,8 +8,8 @@ from contextlib import suppress
 import numpy as np
 
 from slmclient._files import Arrays, Source, is_vector, last_name
-from slmclient.trapfiles.delimited import PLAIN
-from slmclient.trapfiles.quantities import Found, Quantity, role_of
+from slmclient._text_grid import PLAIN
+from slmclient.trapfiles.quantities import Found, Quantity, no_values_among, role_of
 from slmclient.trapfiles.value_text import read_text
 
 
@@ -64,6 +64,8 @@ def _from_arrays(source: Source, arrays: Arrays, quantity: Quantity) -> Found:
     likely = [name for name, array in arrays.items() if array.size > 1 and array.ndim <= 2]
     likely = quantity.likely([name for name in likely if role_of(last_name(name)) is None])
     name, *others = source.choose(likely, arrays, "a value for each trap")
+    if source.part is None and role_of(last_name(name)) == "id":
+        raise no_values_among([name])
     array = arrays[name]
     plain = not others and array.dtype.kind in "biuf" and array.ndim <= 2
     if not plain or not all(map(quantity.allows, array.ravel())):
