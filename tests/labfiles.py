@@ -30,7 +30,7 @@ def mat_73(path, **arrays):
                 "char" if isinstance(value, str) else kind
             )
 
-    with h5py.File(path, "w", userblock_size=512) as file:
+    with h5py.File(str(path), "w", userblock_size=512) as file:
         write(file, arrays)
     with path.open("r+b") as file:
         file.write(b"MATLAB 7.3 MAT-file, Platform: PCWIN64".ljust(124) + b"\x00\x02IM")

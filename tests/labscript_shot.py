@@ -30,8 +30,13 @@ import h5py  # noqa: E402
 import labscript  # noqa: E402
 from labscript_utils.connections import ConnectionTable  # noqa: E402
 from labscript_utils.device_registry import get_BLACS_tab  # noqa: E402
+from labscript_utils.ls_zprocess import kill_lock  # noqa: E402
+import numpy as np  # noqa: E402
 
+from labfiles import mat_73  # noqa: E402
+from slmclient.imaging import read_image  # noqa: E402
 from slmclient.labscript.blacs_workers import SlmServerWorker  # noqa: E402
+from slmclient.trapfiles import read_traps  # noqa: E402
 
 
 def compile_shot(name, script):
@@ -59,6 +64,17 @@ def edges(path):
     times_s = [0, *accumulate(25e-9 * period for period, reps in clock for _ in range(reps))]
     changes = [k for k in range(1, len(levels)) if levels[k] != levels[k - 1]]
     return [levels[0], *([round(times_s[k], 7), levels[k]] for k in changes)]
+
+
+def read_under_the_lock():
+    """Read an image from a shot that is open, as an analysis script does, and a .mat file."""
+    with h5py.File(shot := str(folder / "image.h5"), "w") as file:
+        file["images/camera/atoms"] = np.arange(30).reshape(5, 6)
+    with h5py.File(shot, "r"):
+        counts = int(read_image(shot).sum())
+    mat_73(folder / "traps.mat", traps=[[1.5, 2.0], [3.0, 4.5]])
+    positions_um = read_traps(folder / "traps.mat").positions_um.tolist()
+    return [counts, positions_um, kill_lock._n_acquires]
 
 
 def run(path, during):
@@ -125,4 +141,5 @@ with simulated_rig({"slm": {"width": 256, "height": 256}, "solver": {"backend": 
     state = rig.client.status().state
     worker.shutdown()
 found = {"tab": tab, "pulses": pulses, "accepted": accepted, "shots": results, "state": state}
+found["read"] = read_under_the_lock()
 print(json.dumps(found | {"swapped_um": swapped_um, "same_mask": same_mask, "refusals": refusals}))

@@ -83,6 +83,7 @@ def test_labscript_shots(need, tmp_path):
     )
     result = json.loads(output.splitlines()[-1])
     assert (result["tab"], result["state"]) == ("SlmServerTab", "idle")
+    assert result["read"] == [435, [[1.5, 2, 0], [3, 4.5, 0]], 0]
     assert result["pulses"] == {
         "default": [0, [0.0999, 1], [0.1, 0]],
         "rising": [0, [0.1, 1], [0.1001, 0]],

@@ -65,7 +65,7 @@ def test_every_kind_of_flatness_map(tmp_path, name):
         (lambda path: np.save(path, GREYS.astype(int)), "8-bit"),
         (lambda path: mat_5(path, correction=GREYS.astype(float)), "more like grey levels"),
         (lambda path: npz(path, at_780=GREYS, at_813=GREYS), "at_780, at_813 could be a map"),
-        (lambda path: path.write_text("0.5,1,2\n0.5,1"), "row 2 has 2 of 3"),
+        (lambda path: path.write_text("0.5,1,2\n0.5,1"), "line 2 has 2 of 3"),
     ],
 )
 def test_a_bad_map_is_explained(tmp_path, write, message):

@@ -5,6 +5,7 @@ The libraries for each format are imported when a file needs them, since they ta
 
 import csv
 import io
+import re
 import warnings
 import zipfile
 from collections.abc import Collection, Iterator
@@ -12,17 +13,19 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 from numpy.typing import NDArray
 
-from slmclient._text import decode_text
+from slmclient._text import NOT_TEXT, decode_text
 from slmclient.errors import FileWarning
 
 Arrays = dict[str, NDArray[Any]]
 
-_NPY, _ZIP, _OLE = b"\x93NUMPY", b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+HDF5, OLE = b"\x89HDF", b"\xd0\xcf\x11\xe0"
+_NPY, _ZIP = b"\x93NUMPY", b"PK\x03\x04"
+_HEAD_BYTES, _BLOCK_BYTES = 128, 2**16
 _MAX_UNPACKED_BYTES = 2**30
 _MAX_CELLS = 2**24
 _MATLAB_NUMBERS = (b"double", b"single", b"logical", b"int", b"uint")
@@ -30,40 +33,73 @@ _MATLAB_NUMBERS = (b"double", b"single", b"logical", b"int", b"uint")
 
 @dataclass(frozen=True)
 class Source:
-    """A file's bytes. FILE:NAME picks a `part` of it: an array, several with commas, or a sheet."""
+    """An open file. FILE:NAME picks a `part` of it: an array, several with commas, or a sheet."""
 
     path: Path
-    data: bytes
     part: str | None
+    head: bytes  # enough to tell the format by
+    _stream: BinaryIO
 
     @classmethod
-    def open(cls, path: str | PathLike[str], max_bytes: int) -> "Source":
+    @contextmanager
+    def open(
+        cls, path: str | PathLike[str], max_bytes: int, failure: type[ValueError] = ValueError
+    ) -> Iterator["Source"]:
+        """Open the file, and turn what goes wrong in reading it into a `failure` that names it."""
         file, part = Path(path), None
-        stem, _, name = file.name.rpartition(":")
-        if stem and file.with_name(stem).is_file() and not file.is_file():
-            file, part = file.with_name(stem), name
-        with file.open("rb") as stream:
-            data = stream.read(max_bytes + 1)
-        if len(data) > max_bytes:
-            raise ValueError(f"such a file may have at most {max_bytes // 2**20} MiB")
-        return cls(file, data, part)
+        try:
+            stem, _, name = file.name.rpartition(":")
+            if stem and file.with_name(stem).is_file() and not file.is_file():
+                file, part = file.with_name(stem), name
+            with file.open("rb") as opened:
+                stream = opened if file.is_file() else _drained(opened, max_bytes)
+                if stream.seek(0, io.SEEK_END) > max_bytes:
+                    raise ValueError(f"such a file may have at most {max_bytes // 2**20} MiB")
+                stream.seek(0)
+                yield cls(file, part, stream.read(_HEAD_BYTES), stream)
+        except OSError as error:
+            raise failure(f"cannot read {path}: {error.strerror or error}") from error
+        except MemoryError:
+            raise failure(f"cannot read {path}: there is too little memory") from None
+        except ValueError as error:
+            raise failure(f"{path}: {error}") from None
+
+    def rewound(self) -> BinaryIO:
+        self._stream.seek(0)
+        return self._stream
+
+    @contextmanager
+    def hdf5(self) -> Iterator[Any]:
+        """Open it as an `h5py.File`.
+
+        labscript replaces that class with one that needs a path to lock. Given an id that is open
+        already, it takes no lock, so this works even while the caller has the shot open.
+        """
+        import h5py
+
+        with parsing("an HDF5 file"):
+            access = h5py.h5p.create(h5py.h5p.FILE_ACCESS)
+            access.set_fileobj_driver(h5py.h5fd.fileobj_driver, self.rewound())
+            file = h5py.File(h5py.h5f.open(b"stream", h5py.h5f.ACC_RDONLY, access), "r")
+        with file:
+            yield file
 
     def arrays(self) -> Arrays | None:
         """The arrays of numbers in a .npy, .npz or .mat file, or None for another format.
 
         A .npy's one array has an empty name, and a struct's fields are named as in MATLAB.
         """
-        if self.data.startswith(_NPY):
+        if self.head.startswith(_NPY):
             with parsing("a .npy file of plain numbers"):
-                return {"": np.load(io.BytesIO(self.data), allow_pickle=False)}
-        if self.data.startswith(_ZIP) and "xl/workbook.xml" not in _members(self.data):
+                return {"": np.load(self.rewound(), allow_pickle=False)}
+        if self.head.startswith(_ZIP) and "xl/workbook.xml" not in _members(self.rewound()):
             with parsing("an .npz archive"):
-                found = dict(_npz(self.data))
+                found = dict(_npz(self.rewound()))
             advice = "pickled objects are never read, and a spreadsheet must be .xlsx or CSV"
-        elif self.data.startswith(b"MATLAB ") and self.data[126:128] in (b"IM", b"MI"):
-            is_hdf5 = self.data[124:128] == b"\x00\x02IM"
+        elif self.head.startswith(b"MATLAB ") and self.head[126:128] in (b"IM", b"MI"):
+            is_hdf5 = self.head[124:128] == b"\x00\x02IM"
             with parsing("a MATLAB file"):
-                found = dict((_mat_73 if is_hdf5 else _mat_5)(self.data))
+                found = dict(_mat_73(self) if is_hdf5 else _mat_5(self.rewound()))
             advice = "save a table or a cell array as a matrix, with table2array or cell2mat"
         else:
             return None
@@ -71,24 +107,24 @@ class Source:
             raise ValueError(f"it holds no array of numbers; {advice}")
         return found
 
-    def text(self) -> str:
-        """The file decoded, or a workbook's sheet with a line for each row and tabs between."""
-        if self.data.startswith(_OLE):
+    def text(self, otherwise: str = NOT_TEXT) -> str:
+        """Decode the file, or give a sheet with tabs between cells. Binary raises `otherwise`."""
+        if self.head.startswith(OLE):
             raise ValueError("this is an old or encrypted workbook; save it as .xlsx or CSV")
-        if self.data.startswith(_ZIP):
+        if self.head.startswith(_ZIP):
             with parsing("an .xlsx workbook"):
-                sheets, with_numbers = _sheets(self.data)
+                sheets, with_numbers = _sheets(self.rewound().read())
             return sheets[self.choose(with_numbers, sheets, "a sheet with numbers")[0]]
         if self.part is not None:
             raise ValueError(f"it has no arrays or sheets to pick {self.part!r} from")
-        text = decode_text(self.data)
+        text = decode_text(self.rewound().read(), otherwise)
         if text.startswith("# Created by Octave") and text.count("\n# name: ") > 1:
             raise ValueError("this Octave text has several variables; save it with -v7")
         return text
 
     def separator(self, text: str) -> str | None:
         """That of `text()`, if it is known. A sheet's one column may hold whole lines of CSV."""
-        return "\t" if self.data.startswith(_ZIP) and "\t" in text else None
+        return "\t" if self.head.startswith(_ZIP) and "\t" in text else None
 
     def choose(self, likely: Collection[str], every: Collection[str], what: str) -> list[str]:
         """The names after the colon, or else the only likely one."""
@@ -126,20 +162,40 @@ def parsing(kind: str) -> Iterator[None]:
     try:
         with warnings.catch_warnings(action="ignore"):  # of styles and classes that do not matter
             yield
+    except MemoryError:
+        raise
     except Exception as error:  # the libraries fail in many ways on a damaged file
-        raise ValueError(f"this is damaged, or not {kind}: {error}") from None
+        problem = re.sub(r" ?<[^<>]*>", "", str(error))  # without their objects' names
+        raise ValueError(f"this is damaged, or not {kind}: {problem}") from None
 
 
-def _members(data: bytes) -> list[str]:
-    with parsing("an .npz or .xlsx file"), zipfile.ZipFile(io.BytesIO(data)) as archive:
+def datasets(file: Any) -> dict[str, Any]:
+    """List an HDF5 file's data sets, with dots for the slashes in their names."""
+    import h5py
+
+    names: list[str] = []
+    file.visit(names.append)
+    return {n.replace("/", "."): file[n] for n in names if isinstance(file[n], h5py.Dataset)}
+
+
+def _drained(pipe: BinaryIO, max_bytes: int) -> BinaryIO:
+    """Copy a pipe block by block, since `read(n)` takes n bytes of memory however few come."""
+    copy = io.BytesIO()
+    while copy.tell() <= max_bytes and (block := pipe.read(_BLOCK_BYTES)):
+        copy.write(block)
+    return copy
+
+
+def _members(stream: BinaryIO) -> list[str]:
+    with parsing("an .npz or .xlsx file"), zipfile.ZipFile(stream) as archive:
         members = archive.infolist()
     if sum(member.file_size for member in members) > _MAX_UNPACKED_BYTES:
         raise ValueError("it unpacks to over 1 GiB")
     return [member.filename for member in members]
 
 
-def _npz(data: bytes) -> Iterator[tuple[str, NDArray[Any]]]:
-    with np.load(io.BytesIO(data), allow_pickle=False) as archive:
+def _npz(stream: BinaryIO) -> Iterator[tuple[str, NDArray[Any]]]:
+    with np.load(stream, allow_pickle=False) as archive:
         for name in archive.files:
             try:
                 array = archive[name]
@@ -151,11 +207,10 @@ def _npz(data: bytes) -> Iterator[tuple[str, NDArray[Any]]]:
                 yield name, array
 
 
-def _mat_5(data: bytes) -> Iterator[tuple[str, NDArray[Any]]]:
+def _mat_5(stream: Any) -> Iterator[tuple[str, NDArray[Any]]]:
     from scipy.io import loadmat
 
     # Whole doubles are stored as small integers. mat_dtype undoes that, but drops imaginary parts.
-    stream: Any = io.BytesIO(data)
     stored, typed = (dict(_fields("", loadmat(stream, mat_dtype=flag))) for flag in (False, True))
     for name, array in stored.items():
         yield name, array if array.dtype.kind == "c" else typed[name]
@@ -178,23 +233,17 @@ def _fields(prefix: str, content: dict[str, Any]) -> Iterator[tuple[str, NDArray
             yield prefix + name, value
 
 
-def _mat_73(data: bytes) -> Iterator[tuple[str, NDArray[Any]]]:
-    import h5py
-
-    with h5py.File(io.BytesIO(data), "r") as file:
-        names: list[str] = []
-        file.visit(names.append)
-        for name in names:
-            item = file[name]
+def _mat_73(source: Source) -> Iterator[tuple[str, NDArray[Any]]]:
+    with source.hdf5() as file:
+        for name, item in datasets(file).items():
             if (
-                isinstance(item, h5py.Dataset)
-                and not name.startswith("#")  # MATLAB's own bookkeeping
+                not name.startswith("#")  # MATLAB's own bookkeeping
                 and bytes(item.attrs.get("MATLAB_class", b"")).startswith(_MATLAB_NUMBERS)
                 and not item.attrs.get("MATLAB_empty")
                 and item.dtype.kind in "iuf"
                 and item.nbytes <= _MAX_UNPACKED_BYTES
             ):
-                yield name.replace("/", "."), np.asarray(item).T  # MATLAB goes column by column
+                yield name, np.asarray(item).T  # MATLAB goes column by column
 
 
 def _sheets(data: bytes) -> tuple[dict[str, str], list[str]]:

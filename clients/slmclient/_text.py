@@ -5,6 +5,7 @@ import io
 import re
 import sys
 
+NOT_TEXT = "this is not a text file"
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -13,7 +14,7 @@ _MARKS = (
 )
 
 
-def decode_text(data: bytes) -> str:
+def decode_text(data: bytes, otherwise: str = NOT_TEXT) -> str:
     """Decode UTF-8, UTF-16, UTF-32 or cp1252, with plain newlines. Raises ValueError for binary."""
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     if encoding is None and data.count(0) > len(data) // 4:
@@ -22,11 +23,11 @@ def decode_text(data: bytes) -> str:
         text = data.decode(encoding or "utf-8")
     except UnicodeDecodeError:
         if encoding:
-            raise ValueError(f"this is not a text file, or it is damaged {encoding}") from None
+            raise ValueError(f"{otherwise}, or it is damaged {encoding}") from None
         text = data.decode("cp1252", "replace")
     text = text.replace("\ufeff", "").rstrip("\x1a")  # DOS ends a file with Ctrl-Z
     if re.search(r"[\x00-\x08\x0e-\x1f]", text):
-        raise ValueError("this is not a text file")
+        raise ValueError(otherwise)
     return re.sub(r"\r+\n?", "\n", text)
 
 

@@ -3,20 +3,19 @@
 Each reader goes by the file's content, and raises ValueError with the file's name.
 """
 
-import io
 import re
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from itertools import dropwhile
 from os import PathLike
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from slmclient._files import Source, is_vector, last_name
+from slmclient._files import HDF5, Source, is_vector, last_name
 from slmclient._phase_tables import read_table
+from slmclient._pictures import BMP_OR_PNG, read_pictures
+from slmclient._pixel_text import read_pixels
 from slmclient._text_grid import PLAIN
 from slmclient.errors import FileWarning
 
@@ -24,12 +23,10 @@ __all__ = ["read_beam_amplitude", "read_correction_waves", "read_phase_table_rad
 
 Array = NDArray[Any]
 
-_HDF5, _IMAGES = b"\x89HDF", (b"BM", b"\x89PNG")
 _MAX_BYTES = 512 * 2**20
 _MAX_PIXELS = 8192**2
 _DIM = 0.37  # of the peak amplitude, as at the beam's radius
 _SANTEC_HEADER = re.compile(r'^[ ",;\t]*Y/X"? *([,;\t| ]).*', re.I | re.M)
-_TITLE = re.compile(r"\s*([#%](?![A-Z/0]+[!?A])|(?!(?i:nan|inf)\b)[^\W\d])")
 _FORMATS = (
     "this is not a BMP or PNG image, a .npy, .npz or .mat array, an slmsuite HDF5 file, "
     "a grid of numbers, or a Santec CSV, whose header starts with Y/X"
@@ -39,11 +36,11 @@ _FORMATS = (
 def read_correction_waves(path: str | PathLike[str]) -> Array:
     """A flatness map, as (height, width) waves that are added towards higher grey."""
     with _reading(path) as source:
-        if source.data.startswith(_HDF5):  # for slmsuite, more phase is less grey
+        if source.head.startswith(HDF5):  # for slmsuite, more phase is less grey
             return _slmsuite(source, "phase") / np.float32(-2 * np.pi)
         name, values = _map(source)
         if name is None:
-            if header := _SANTEC_HEADER.search(text := _text(source)):
+            if header := _SANTEC_HEADER.search(text := source.text(_FORMATS).translate(PLAIN)):
                 return _santec(text[header.start() :]) / np.float32(1024)
             values = _grid(text)
         if values.dtype.kind != "f":
@@ -60,11 +57,11 @@ def read_correction_waves(path: str | PathLike[str]) -> Array:
 def read_beam_amplitude(path: str | PathLike[str]) -> Array:
     """The beam's field amplitude at each pixel, in any unit. NaN beyond its dim edge is dark."""
     with _reading(path) as source:
-        if source.data.startswith(_HDF5):
+        if source.head.startswith(HDF5):
             values = _slmsuite(source, "amplitude")
         else:
             name, values = _map(source)
-            values = _grid(_text(source)) if name is None else values
+            values = _grid(source.text(_FORMATS)) if name is None else values
         if not (unknown := np.isnan(values)).any():
             return values
         from scipy.ndimage import binary_dilation
@@ -99,33 +96,21 @@ def read_mask(path: str | PathLike[str]) -> NDArray[np.uint8]:
         return _eight_bit(values)
 
 
-def read_grid(source: Source, otherwise: str) -> Array:
-    """Rows of pixels as text. `otherwise` tells of a file that is no such thing."""
-    try:
-        return _grid(_text(source))
-    except ValueError as error:
-        raise ValueError(str(error).replace(_FORMATS, otherwise)) from None
-
-
 @contextmanager
 def _reading(path: str | PathLike[str]) -> Iterator[Source]:
-    source = None
-    try:
-        yield (source := Source.open(path, _MAX_BYTES))
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
-    except FileWarning:
-        raise
-    except Exception as error:  # the libraries fail in many ways on a damaged file
-        if source is None and isinstance(error, OSError):
-            raise ValueError(f"cannot read {path}: {error.strerror or error}") from None
-        raise ValueError(f"{path} is damaged: {error}") from None
+    with Source.open(path, _MAX_BYTES) as source:
+        try:
+            yield source
+        except (ValueError, FileWarning, MemoryError):
+            raise
+        except Exception as error:  # the libraries fail in many ways on a damaged file
+            raise ValueError(f"it is damaged: {error}") from None
 
 
 def _map(source: Source) -> tuple[str | None, Array]:
     """The array's name and values. The name is None if this is no image or file of arrays."""
-    if source.data.startswith(_IMAGES):
-        return "", _image(source.data)
+    if source.head.startswith(BMP_OR_PNG):
+        return "", read_pictures(source, _MAX_BYTES)[0]
     if (arrays := source.arrays()) is None:
         return None, np.empty(0)
     likely = [name for name, array in arrays.items() if array.ndim == 2 and not is_vector(array)]
@@ -137,44 +122,11 @@ def _map(source: Source) -> tuple[str | None, Array]:
     return last_name(name), values
 
 
-def _text(source: Source) -> str:
-    try:
-        return source.text().translate(PLAIN)
-    except ValueError as error:
-        raise ValueError(_FORMATS if "not a text" in str(error) else error) from None
-
-
 def _grid(text: str) -> Array:
-    """A line for each row of pixels. An empty cell is NaN, as pandas and spreadsheets write it."""
-    lines = [line for line in text.replace('"', "").split("\n") if line.strip(" ")]
-    lines = list(dropwhile(_TITLE.match, lines))
-    separator = next((each for each in ";\t|," if each in "".join(lines[-2:])), None)
-    rows = [line.replace(",", "." if separator != "," else ",").split(separator) for line in lines]
-    values = np.full((len(rows), max(map(len, rows), default=0)), np.nan)
-    for number, row in enumerate(rows):
-        try:
-            values[number, : len(row)] = [float(cell.strip() or "nan") for cell in row]
-        except ValueError as error:
-            raise ValueError(f"{_FORMATS}: row {number + 1}: {str(error)[:80]}") from None
-        if len(row) < values.shape[1] and separator != "\t":  # a sheet leaves off its last gaps
-            raise ValueError(f"row {number + 1} has {len(row)} of {values.shape[1]} values")
-    if min(values.shape) < 2:
+    """Read a map's pixels. Its edges may be empty, as pandas writes what was not measured."""
+    if (values := read_pixels(text, empty_edges=True)).ndim != 2 or min(values.shape) < 2:
         raise ValueError(_FORMATS)
     return values
-
-
-def _image(data: bytes) -> Array:
-    from PIL import Image
-
-    with warnings.catch_warnings(action="error"), Image.open(io.BytesIO(data)) as image:
-        if image.mode.startswith("I"):
-            return np.asarray(image)
-        if image.mode not in ("L", "LA", "P", "RGB", "RGBA"):
-            raise ValueError(f"it is not an 8-bit image (its mode is {image.mode})")
-        colours = np.asarray(image.convert("RGBA"))[..., :3]
-    if (colours != colours[..., :1]).any():
-        raise ValueError("it has colours, and must be grey")
-    return colours[..., 0]
 
 
 def _eight_bit(values: Array) -> NDArray[np.uint8]:
@@ -203,7 +155,7 @@ def _slmsuite(source: Source, name: str) -> Array:
 
     if source.part is not None:
         raise ValueError(f"slmsuite's {name} map is found by itself; leave out :{source.part}")
-    with h5py.File(io.BytesIO(source.data), "r") as file:
+    with source.hdf5() as file:
         if "display" in file:
             raise ValueError("this is a saved hologram, not a calibration")
         if "superpixel_size" in file or "zernike_indices" in file:

@@ -130,12 +130,8 @@ class Detector:
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> Self:
-        try:
-            return cls(**_checked(Source.open(path, _MAX_BYTES).arrays() or {}))
-        except OSError as error:
-            raise ImageError(f"cannot read {path}: {error.strerror or error}") from None
-        except ValueError as error:
-            raise ImageError(f"{path}: {error}") from None
+        with Source.open(path, _MAX_BYTES, ImageError) as source:
+            return cls(**_checked(source.arrays() or {}))
 
 
 _STORED = {each.name: each.metadata for each in fields(Detector) if each.metadata}

@@ -1,7 +1,7 @@
 """Files of traps, and of a value for each. docs/trap-files.md gives the formats."""
 
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Sequence
+from contextlib import AbstractContextManager
 from os import PathLike
 
 from slmclient._files import Source
@@ -11,6 +11,7 @@ from slmclient.trapfiles.columns import TrapTable, build_table
 from slmclient.trapfiles.delimited import text_cells
 from slmclient.trapfiles.layout import one_trap_a_row
 from slmclient.trapfiles.quantities import INTENSITY, OCCUPANCY, SPECIES
+from slmclient.trapfiles.site_grids import site_grid, traps_on
 from slmclient.trapfiles.structured import json_cells
 from slmclient.trapfiles.values import read_values
 
@@ -25,6 +26,8 @@ def read_traps(
     *,
     transpose: bool = False,
     pixels: bool = False,
+    spacing_um: float | Sequence[float] | None = None,
+    center_um: Sequence[float] | None = None,
 ) -> TrapTable:
     """Read a trap file of any of the formats, going by its content.
 
@@ -32,10 +35,20 @@ def read_traps(
     skips one. With `transpose` each column is a trap. With `pixels` the file may say that x and y
     are a camera's; they are returned as they are, for `Client.from_camera`.
 
+    With `spacing_um`, one for both axes or one for each, the file is a grid of 0 and 1 with a trap
+    at each 1. The middle of the grid is at `center_um`, or at the origin.
+
     Raises TrapFileError if the file is unreadable, and gives a FileWarning if it is in doubt.
     """
     names = None if columns is None else [name.strip() for name in columns.split(",")]
     with _reading(path) as source:
+        if spacing_um is not None:
+            if columns is not None or pixels:
+                raise ValueError("--columns and --pixels do not apply to a grid of 0 and 1")
+            sites = site_grid(source)
+            return traps_on(sites.T if transpose else sites, spacing_um, center_um)
+        if center_um is not None:
+            raise ValueError("--center-um places a grid of 0 and 1, and so needs --spacing-um")
         if (arrays := source.arrays()) is not None:
             cells = array_cells(source, arrays, names, transpose)
         else:
@@ -72,12 +85,5 @@ def read_species(path: str | PathLike[str], ids: Iterable[int] | None = None) ->
         return read_values(source, SPECIES, ids)
 
 
-@contextmanager
-def _reading(path: str | PathLike[str]) -> Iterator[Source]:
-    """The file, with whatever goes wrong in parsing it put down to the file."""
-    try:
-        yield Source.open(path, _MAX_BYTES)
-    except OSError as error:
-        raise TrapFileError(f"{path}: {error.strerror or error}") from error
-    except ValueError as error:
-        raise TrapFileError(f"{path}: {error}") from error
+def _reading(path: str | PathLike[str]) -> AbstractContextManager[Source]:
+    return Source.open(path, _MAX_BYTES, TrapFileError)

@@ -76,6 +76,6 @@ def _from_arrays(source: Source, arrays: Arrays, quantity: Quantity) -> Found:
     keys = [arrays[key] for key in arrays if key != name and role_of(last_name(key)) == "id"]
     if keys and (keys[0].size != array.size or keys[0].dtype.kind not in "iuf"):
         raise ValueError(f"{name} has {array.size} values, and needs a number as the id of each")
-    if source.data.startswith(b"MATLAB") and not keys and array.size > 1 and not is_vector(array):
+    if source.head.startswith(b"MATLAB") and not keys and array.size > 1 and not is_vector(array):
         source.warn(f"{name} was read row by row; for MATLAB's own order, save {name}(:)")
     return list(map(float, array.ravel())), keys[0].ravel().tolist() if keys else None
