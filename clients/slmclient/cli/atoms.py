@@ -8,7 +8,7 @@ import typer
 
 from slmclient.cli.calibration import Force, write_new
 from slmclient.cli.session import REFUSED, Json, open_session, report
-from slmclient.cli.traps import load_traps, showing_ids
+from slmclient.cli.traps import Center, Spacing, load_traps, showing_ids
 from slmclient.client import Client
 from slmclient.errors import ImageError, OrientationError, TrapFileError
 
@@ -19,6 +19,9 @@ app.add_typer(atoms, name="atoms")
 DetectorFile = Annotated[
     Path | None,
     typer.Option(metavar="FILE", help="From `atoms calibrate`. OCCUPIED is then an image."),
+]
+Frame = Annotated[
+    int | None, typer.Option(help="Which of each image file's exposures to read, from 0.")
 ]
 
 _DEFAULT_FILE = Path("detector.npz")
@@ -35,6 +38,9 @@ def calibrate(
     traps: Annotated[
         Path | None, typer.Option(metavar="FILE", help="A trap file; by default, those showing.")
     ] = None,
+    spacing_um: Spacing = None,
+    center_um: Center = None,
+    frame: Frame = None,
     angle_deg: Annotated[
         float | None, typer.Option(help="Where +x points: 0 is along a row, 90 down a column.")
     ] = None,
@@ -56,17 +62,19 @@ def calibrate(
 
     from slmclient.imaging import fit_detector, read_images
 
+    if (spacing_um or center_um) and not traps:
+        context.fail("--spacing-um and --center-um are for the file of --traps.")
     known = _known(known_px or [])
     with open_session(context, as_json) as session:
         for file in filter(None, (out, picture)):
             if file.exists() and not force:
                 raise TrapFileError(f"{file} is there already; pass --force to replace it")
         if traps:
-            pattern = load_traps(session, traps, None, False, False)
+            pattern = load_traps(session, traps, context)
         else:
             with session.client() as client:
                 pattern = vars(client.get_traps())
-        stack = read_images(*images)
+        stack = read_images(*images, frame=frame)
         hints: dict[str, Any] = {"angle_deg": angle_deg, "mirrored": mirrored, "known_px": known}
         try:
             detector = fit_detector(stack, pattern["positions_um"], pattern["ids"], **hints)
@@ -97,6 +105,7 @@ def read(
     context: typer.Context,
     image: Annotated[Path, typer.Argument(help="A file of one image.")],
     detector: Annotated[Path, typer.Option(metavar="FILE")] = _DEFAULT_FILE,
+    frame: Frame = None,
     as_json: Json = False,
 ) -> None:
     """Print which sites hold an atom, as an occupancy file. It needs no daemon."""
@@ -104,7 +113,7 @@ def read(
 
     with open_session(context, as_json) as session:
         sites = Detector.load(detector)
-        signals = sites.signals(read_image(image))
+        signals = sites.signals(read_image(image, frame=frame))
         ids, occupied = sites.ids.tolist(), (signals > sites.thresholds).tolist()
         if session.as_json:
             found = {"ids": ids, "occupied": occupied, "signals": signals.tolist()}
@@ -114,18 +123,18 @@ def read(
             typer.echo("\n".join(["id,occupied", *lines]))
 
 
-def load_occupied(client: Client, file: Path, detector: Path | None) -> Any:
+def load_occupied(client: Client, file: Path, detector: Path | None, frame: int | None) -> Any:
     """For the traps that are showing, from an occupancy file, or from an image and a detector."""
     if detector is None:
         from slmclient.trapfiles import read_occupied
 
-        if file.suffix.lower() in (".tif", ".tiff", ".png", ".bmp"):
+        if frame is not None or file.suffix.lower() in (".tif", ".tiff", ".png", ".bmp", ".pgm"):
             raise ImageError(f"{file} is an image, and so needs --detector")
         return read_occupied(file, showing_ids(client))
     from slmclient.imaging import Detector, read_image
 
     sites = Detector.load(detector).select(client.get_traps().positions_um)
-    return sites.occupied(read_image(file))
+    return sites.occupied(read_image(file, frame=frame))
 
 
 def _ask(error: OrientationError, as_json: bool) -> NoReturn:

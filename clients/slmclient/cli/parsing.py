@@ -1,10 +1,10 @@
-"""Two things that Click's parser cannot do: shared options anywhere, and an optional value."""
+"""Two things that Click's parser cannot do: shared options anywhere, and optional values."""
 
 from typing import Any
 
 from typer.core import TyperGroup
 
-_OPTIONAL_Z = "--offset-um"
+_OPTIONAL_Z, _OPTIONAL_Y = "--offset-um", "--spacing-um"
 
 
 class Commands(TyperGroup):
@@ -17,11 +17,13 @@ class Commands(TyperGroup):
         rest = list(args)
         while rest and rest[0] != "--":
             word = rest.pop(0)
-            name, attached, _ = word.partition("=")
+            name, attached, value = word.partition("=")
             own = {} if command is self else _value_counts(command)
             count = own.get(name, shared.get(name, 0))
             if name == _OPTIONAL_Z and count == 3:
                 rest = _with_z(rest, 2 - len(attached))
+            if name == _OPTIONAL_Y and count == 2:
+                rest = _with_y(rest, value if attached else None)
             count = max(count - len(attached), 0)
             is_shared = name in shared and name not in own
             (front if is_shared else back).extend([word, *rest[:count]])
@@ -39,6 +41,16 @@ def _value_counts(command: Any) -> dict[str, int]:
         for name in option.opts
         if name.startswith("--")
     }
+
+
+def _with_y(words: list[str], attached_x: str | None) -> list[str]:
+    """Repeat the spacing along x, unless another number follows it."""
+    given = words[:1] if attached_x is None else []
+    try:
+        float(words[len(given)])
+    except (IndexError, ValueError):
+        return [*given, *words] if attached_x is None else [attached_x, *words]
+    return words
 
 
 def _with_z(words: list[str], given: int) -> list[str]:

@@ -7,9 +7,18 @@ from typing import Annotated, Any
 
 import typer
 
-from slmclient.cli.atoms import DetectorFile, load_occupied
+from slmclient.cli.atoms import DetectorFile, Frame, load_occupied
 from slmclient.cli.session import REFUSED, Json, Session, open_session, report
-from slmclient.cli.traps import Columns, Pixels, Transpose, load_traps, showing_ids
+from slmclient.cli.traps import (
+    FILE_OPTIONS,
+    Center,
+    Columns,
+    Pixels,
+    Spacing,
+    Transpose,
+    load_traps,
+    showing_ids,
+)
 from slmclient.client import Client, MoveOptions
 from slmclient.replies import Move
 
@@ -56,6 +65,8 @@ def move(
     columns: Columns = None,
     transpose: Transpose = False,
     pixels: Pixels = False,
+    spacing_um: Spacing = None,
+    center_um: Center = None,
     step_um: Step = None,
     profile: Profile = Profile.LINEAR,
     fade_frames: Fade = None,
@@ -72,7 +83,7 @@ def move(
     """Move the traps smoothly to those in a file, or to a saved pattern."""
     _check_end(context, file)
     with open_session(context, as_json) as session, session.client() as client:
-        traps = load_traps(session, file, columns, transpose, pixels) if file else {}
+        traps = load_traps(session, file, context) if file else {}
         plan = client.move(**traps, **_options(context))
         _follow(session, client, plan, wait and not prepare)
 
@@ -86,9 +97,12 @@ def rearrange(
     ] = None,
     pattern: Pattern = None,
     detector: DetectorFile = None,
+    frame: Frame = None,
     columns: Columns = None,
     transpose: Transpose = False,
     pixels: Pixels = False,
+    spacing_um: Spacing = None,
+    center_um: Center = None,
     partial: Annotated[
         bool, typer.Option("--partial", help="With too few atoms, fill from the centre.")
     ] = False,
@@ -119,9 +133,9 @@ def rearrange(
 
     _check_end(context, targets)
     with open_session(context, as_json) as session, session.client() as client:
-        sites = load_traps(session, targets, columns, transpose, pixels) if targets else {}
+        sites = load_traps(session, targets, context) if targets else {}
         plan = client.rearrange(
-            load_occupied(client, occupied, detector),
+            load_occupied(client, occupied, detector, frame),
             sites.get("positions_um"),
             sites.get("amplitudes"),
             partial=partial,
@@ -199,8 +213,8 @@ def _check_end(context: typer.Context, file: Path | None) -> None:
     """Raise a usage error unless the move's end is given in just one way."""
     if (file is None) == (context.params["pattern"] is None):
         context.fail("Give either a trap file of the end, or --pattern.")
-    if file is None and any(context.params[name] for name in ("columns", "transpose", "pixels")):
-        context.fail("--columns, --transpose and --pixels are for a trap file, not for --pattern.")
+    if file is None and (given := [name for name in FILE_OPTIONS if context.params[name]]):
+        context.fail(f"--{given[0].replace('_', '-')} is for a trap file, not for --pattern.")
 
 
 def _options(context: typer.Context) -> dict[str, Any]:

@@ -23,16 +23,24 @@ Transpose = Annotated[
     bool, typer.Option("--transpose", help="Each column of the file is a trap, as in 2 x N.")
 ]
 Pixels = Annotated[bool, typer.Option("--pixels", help="x and y are the camera's column and row.")]
+Spacing = Annotated[
+    tuple[float, float] | None,
+    typer.Option(metavar="X [Y]", help="The file is a grid of 0 and 1, with sites this far apart."),
+]
+Center = Annotated[
+    tuple[float, float] | None,
+    typer.Option(metavar="X Y", help="The middle of that grid; 0 0 by default."),
+]
+FILE_OPTIONS = ("columns", "transpose", "pixels", "spacing_um", "center_um")
 
 
-def load_traps(
-    session: Session, file: Path, columns: str | None, transpose: bool, pixels: bool
-) -> dict[str, Any]:
-    """The arguments for `set_traps`, in micrometres."""
+def load_traps(session: Session, file: Path, context: typer.Context) -> dict[str, Any]:
+    """Read the arguments for `set_traps`, in micrometres, by the command's `FILE_OPTIONS`."""
     from slmclient.trapfiles import read_traps
 
-    traps = asdict(read_traps(file, columns, transpose=transpose, pixels=pixels))
-    if pixels:
+    options = {name: context.params[name] for name in FILE_OPTIONS if context.params.get(name)}
+    traps = asdict(read_traps(file, **options))
+    if "pixels" in options:
         with session.client() as client:
             traps["positions_um"][:, :2] = client.from_camera(traps["positions_um"][:, :2])
     return traps
@@ -91,12 +99,14 @@ def set_(
     columns: Columns = None,
     transpose: Transpose = False,
     pixels: Pixels = False,
+    spacing_um: Spacing = None,
+    center_um: Center = None,
     dry_run: DryRun = False,
     as_json: Json = False,
 ) -> None:
     """Show the traps in a file."""
     with open_session(context, as_json) as session:
-        _send(session, load_traps(session, file, columns, transpose, pixels), dry_run)
+        _send(session, load_traps(session, file, context), dry_run)
 
 
 @app.command()
