@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from slmserver.arrays import Bools, Floats, Integers
-from slmserver.compiling import in_place
+from slmserver.compiling import POINTS, REALS, WHOLE, in_place, taking
 from slmserver.interruption import checkpoint
 
 _PAIRS_A_CHECKPOINT = 300_000
@@ -44,9 +44,24 @@ def meeting_pairs(start: Floats, end: Floats, most: int, within: float = 1.0) ->
 
 def distances_from(corners: Floats, point: Floats) -> Floats:
     """Return how near each path comes to a point. `corners` is corners x N x 3."""
-    offsets, legs = corners[:-1] - point, np.diff(corners, axis=0)
-    parts = -(offsets * legs).sum(axis=2) / ((legs**2).sum(axis=2) + 1e-300)
-    return np.linalg.norm(offsets + parts.clip(0, 1)[..., None] * legs, axis=2).min(axis=0)
+    corners, point = (np.ascontiguousarray(given, float) for given in (corners, point))
+    return _distances_from(corners.reshape(-1, 3), corners.shape[1], point)
+
+
+@taking(POINTS, WHOLE, REALS)
+def _distances_from(corners: Floats, paths: int, point: Floats) -> Floats:
+    distances = np.full(paths, np.inf)
+    for row in range(len(corners) - paths):
+        closing, speed, squared = 0.0, 1e-300, 0.0
+        for axis in range(3):
+            way = corners[row + paths, axis] - corners[row, axis]
+            closing, speed = closing + (point[axis] - corners[row, axis]) * way, speed + way * way
+        progress = min(max(closing / speed, 0.0), 1.0)
+        for axis in range(3):
+            way = corners[row + paths, axis] - corners[row, axis]
+            squared += (corners[row, axis] - point[axis] + progress * way) ** 2
+        distances[row % paths] = min(distances[row % paths], np.sqrt(squared))
+    return distances
 
 
 def near_moving(start: Floats, end: Floats, reach: Floats) -> Integers:
@@ -76,24 +91,30 @@ def _mark_near_moving(ends: Floats, reach: Floats, near: Bools) -> None:
 
 def _sorted(start: Floats, end: Floats) -> tuple[Floats, Integers]:
     """Return both ends as 2 x 3 x N, with the least crowded axis first, and the paths' order."""
-    ends = np.array([start.T, end.T], float, order="C")
-    ends = ends.take(sorted(range(3), key=_crowding(ends).__getitem__), axis=1)
-    order = np.minimum(ends[0, 0], ends[1, 0]).argsort()
+    ends, lows = _by_axis(np.ascontiguousarray(start, float), np.ascontiguousarray(end, float))
+    order = lows.argsort()
     return ends.take(order, axis=2), order
 
 
-@in_place
-def _crowding(ends: Floats) -> tuple[float, float, float]:
-    """Return for each axis the paths' lengths over their spread."""
-
-    def along(axis: int) -> float:
+@taking(POINTS, POINTS)
+def _by_axis(start: Floats, end: Floats) -> tuple[Floats, Floats]:
+    """Return `_sorted`'s ends in the paths' own order, and each path's least first coordinate."""
+    ends, lows, crowding = np.empty((2, 3, len(start))), np.empty(len(start)), np.empty(3)
+    for axis in range(3):
         low, high, length = np.inf, -np.inf, 0.0
-        for i in range(ends.shape[2]):
-            low, high = min(low, ends[0, axis, i]), max(high, ends[0, axis, i])
-            length += abs(ends[1, axis, i] - ends[0, axis, i]) + 1
-        return length / (high - low + 1e-9)
-
-    return along(0), along(1), along(2)
+        for i in range(len(start)):
+            low, high = min(low, start[i, axis]), max(high, start[i, axis])
+            length += abs(end[i, axis] - start[i, axis]) + 1
+        crowding[axis] = length / (high - low + 1e-9)
+    for axis in range(3):
+        rank = 0
+        for other in range(3):
+            rank += (crowding[other], other) < (crowding[axis], axis)
+        for i in range(len(start)):
+            ends[0, rank, i], ends[1, rank, i] = start[i, axis], end[i, axis]
+    for i in range(len(start)):
+        lows[i] = min(ends[0, 0, i], ends[1, 0, i])
+    return ends, lows
 
 
 @in_place

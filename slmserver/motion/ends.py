@@ -8,9 +8,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from slmserver.arrays import Floats
 from slmserver.solver import Frame
 from slmserver.solver.aim import Aim
-from slmserver.solver.gains import site_order, whole_nm
+from slmserver.solver.matching import same_sites
 from slmserver.solver.traps import Traps
 
 MOST_ENDS = 32
@@ -21,7 +22,6 @@ _SAME_SHARE, _SAME_SHARE_OF_A_REQUEST = 0.002, 0.03
 
 @dataclass(eq=False)
 class _End:
-    key: int
     frame: Frame
     measured: bool  # feedback made it
 
@@ -34,28 +34,30 @@ class Ends:
 
     def find(self, traps: Traps, start: Frame) -> Frame | None:
         """The end for a move from `start` to these traps, in their order and with their ids."""
-        key, held = _key(traps, start.calibration), held_depth(start)
         for end in reversed(self._ends):
-            if end.key == key:
-                frame = reordered(end.frame, traps)
-                if not frame.parks or _same_depth(end.frame.aim, traps, held.share_for(frame.aim)):
-                    self._ends.remove(end)
-                    self._ends.append(end)
-                    return frame
+            frame = end.frame.calibration == start.calibration and reordered(end.frame, traps)
+            if frame and (
+                not frame.parks
+                or _same_depth(end.frame.aim, traps, held_depth(start).share_for(frame.aim))
+            ):
+                self._ends.remove(end)
+                self._ends.append(end)
+                return frame
         return None
 
     def remember(self, frame: Frame, measured: bool = False) -> None:
         """Keep a frame at rest, in place of any with the same traps and depths."""
         traps, share = frame.aim.traps, frame.aim.share
-        key = _key(traps, frame.calibration)
         self._ends = [
             end
             for end in self._ends
-            if end.key != key or (frame.parks and not _same_depth(end.frame.aim, traps, share))
+            if end.frame.calibration != frame.calibration
+            or not reordered(end.frame, traps)
+            or (frame.parks and not _same_depth(end.frame.aim, traps, share))
         ]
         if len(self._ends) == MOST_ENDS:
             self._ends.remove(min(self._ends, key=lambda end: end.measured))
-        self._ends.append(_End(key, frame, measured))
+        self._ends.append(_End(frame, measured))
 
     def remember_feedback(self, frame: Frame) -> None:
         """Keep the frame that feedback has made, and drop the ends that would miss its gains."""
@@ -74,16 +76,12 @@ def held_depth(start: Frame) -> Aim:
     return replace(start.aim, share=min(start.aim.share, start.efficiency))
 
 
-def same_pattern(frame: Frame, traps: Traps) -> bool:
-    """Whether the frame has these sites and relative amplitudes, in any order."""
-    return _key(frame.aim.traps, "") == _key(traps, "")
-
-
-def reordered(frame: Frame, traps: Traps) -> Frame:
-    """The frame's hologram as that of these traps, which must be the `same_pattern`."""
-    aim, rows = frame.aim, np.empty(len(traps.ids), np.int64)
-    rows[site_order(traps.positions_um)] = site_order(aim.traps.positions_um)
-    spots = np.append(rows, np.arange(len(rows), len(frame.spots.field)))
+def reordered(frame: Frame, traps: Traps) -> Frame | None:
+    """The frame's hologram as that of these traps, if it has their sites and relative depths."""
+    aim, rows = frame.aim, same_sites(traps.positions_um, frame.positions_um)
+    if rows is None or not _in_proportion(traps.amplitudes, frame.amplitudes[rows]):
+        return None
+    spots = np.concatenate([rows, np.arange(len(rows), len(frame.spots.field))])
     aim = replace(
         aim,
         traps=traps,
@@ -93,11 +91,10 @@ def reordered(frame: Frame, traps: Traps) -> Frame:
     return replace(frame, aim=aim, spots=frame.spots.carried(spots), field=frame.field[rows])
 
 
-def _key(traps: Traps, calibration: str) -> int:
-    order = site_order(traps.positions_um)
-    relative = np.floor(1e6 * (traps.amplitudes / traps.amplitudes.max()) + 0.4321)
-    sites_nm = whole_nm(traps.positions_um)[order]
-    return hash((calibration, sites_nm.tobytes(), relative[order].tobytes()))
+def _in_proportion(first: Floats, second: Floats) -> bool:
+    if first.tobytes() == second.tobytes():
+        return True
+    return np.array_equal(*(np.floor(1e6 * (a / a.max()) + 0.4321) for a in (first, second)))
 
 
 def _same_depth(stored: Aim, traps: Traps, share: float) -> bool:

@@ -92,12 +92,12 @@ def _dense(values: Floats) -> Floats:
 @summing(POINTS, POINTS)
 def _gratings(steps_um: Floats, half_turns_per_um: Floats) -> Floats:
     """The cosine and the sine of half of each step's grating, as patches x 2 x spots."""
-    spots = len(steps_um)
+    spots, along = len(steps_um), steps_um.T.copy()
     gratings = np.empty((len(half_turns_per_um), 2, spots), np.float32)
     for patch in range(len(gratings)):
         (x, y, z), cosines, sines = half_turns_per_um[patch], gratings[patch, 0], gratings[patch, 1]
         for spot in range(spots):
-            turns = x * steps_um[spot, 0] + y * steps_um[spot, 1] + z * steps_um[spot, 2]
+            turns = x * along[0, spot] + y * along[1, spot] + z * along[2, spot]
             # Taylor's series for a quarter of the angle, unlike a call of sin, can be vectorised.
             angle = (turns - np.rint(turns)) * (np.pi / 2)
             square = angle * angle

@@ -31,6 +31,8 @@ _STEPS = (0.02, 0.94)
 # Among traps at rest a trap's peak is off by up to 0.2 spot widths, and a detour starts and turns
 # at full speed. The dips would allow such traps the longest step, but their atoms could not follow.
 _LONGEST_AMONG_OTHERS = 0.85
+_DIP_POWER = 5 / 3  # of the step, to which a dip is roughly in proportion; it guides the search
+_CLOSE_ENOUGH = 0.005  # above the floor, for that search to end
 _FADES = (2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
 
 
@@ -87,10 +89,13 @@ def _longest_step_um(
         long = _LONGEST_AMONG_OTHERS
     if (at_long := held(long)) >= floor + _WORST_BELOW_MEAN:
         return long * um_a_width, at_long
-    at_short, wanted = 1.0, floor + _WORST_BELOW_MEAN
-    while long - short > 0.02 * long and at_short - wanted > 0.005:
-        part = min(max((at_short - wanted) / (at_short - at_long) + 0.02, 0.1), 0.9)
-        if (value := held(step := short + part * (long - short))) >= wanted:
+    at_short, wanted, margin = 1.0, floor + _WORST_BELOW_MEAN, 0.02
+    while long - short > 0.02 * long and at_short - wanted > _CLOSE_ENOUGH:
+        # False position, which turns into bisection if it does not soon succeed.
+        part = (at_short - wanted - _CLOSE_ENOUGH / 4) / (at_short - at_long)
+        part, margin = min(max(part, margin), 1 - margin), min(2 * margin, 0.5)
+        step = ((1 - part) * short**_DIP_POWER + part * long**_DIP_POWER) ** (1 / _DIP_POWER)
+        if (value := held(step)) >= wanted:
             short, at_short = step, value
         else:
             long, at_long = step, value

@@ -107,14 +107,16 @@ class Clearance:
         start_um, end_um = first_um, last_um
         if len(self.parking_um):
             start_um, end_um = (np.concatenate([at, self.parking_um]) for at in (first_um, last_um))
-        merged_um = MERGING * self._widths_um.min()
+        merged_um = MERGING * min(self._widths_um)
         closest = closest_approach(start_um, end_um, enough=merged_um)
+        # A spot is far longer than it is wide, which matters only to traps in different planes.
+        deep = np.count_nonzero(np.append(start_um[:, 2], end_um[:, 2]) != start_um[0, 2])
         checks = [
             (self._widths_um, MERGING, f"would merge, within {MERGING} spot widths"),
             (np.ones(3), self._min_distance_um, "would come within min_distance_um"),
         ]
         for unit_um, limit, problem in checks:
-            if closest.distance < max(limit * unit_um.max(), merged_um):
+            if closest.distance < max(limit * max(unit_um if deep else unit_um[:2]), merged_um):
                 for pair in meeting_pairs(start_um / unit_um, end_um / unit_um, 1, limit):
                     raise _collision(np.sort(pair), start_um, end_um, ids, problem)
         if closest.second >= len(ids) or closest.distance < merged_um:

@@ -1,9 +1,10 @@
 """A whole move, frame by frame: fade out what goes, move what stays, fade in what is new."""
 
+import math
 from collections.abc import Iterator
 from copy import copy
 from dataclasses import dataclass
-from itertools import accumulate, islice
+from itertools import accumulate, islice, pairwise
 
 import numpy as np
 
@@ -24,7 +25,7 @@ PROFILES = {
 }
 # On a lattice, the light that wrapping pixels scatter lands on the traps, so they dip most there.
 # A gentle move has frames these many steps from its end; and from its start, if it has no fade.
-_GENTLY = np.array([1.25, 0.7, 0.3])
+_GENTLY = (1.25, 0.7, 0.3)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,7 +45,7 @@ class Style:
 
 def usual_step_um(optics: Optics) -> float:
     """Return the step of a move that names none, which is about half a spot width."""
-    return float(f"{0.53 * optics.spot_width_um.min():.2g}")
+    return float(f"{0.53 * min(optics.spot_width_um):.2g}")
 
 
 class Plan:
@@ -64,15 +65,16 @@ class Plan:
         avoid_um: dict[str, Floats] | None = None,
     ) -> None:
         self.start, self.end, self.style = start, end, style
-        self._spot_width_um = float(optics.spot_width_um.min())
+        self._spot_width_um = float(min(optics.spot_width_um))
         rows = rows_of(end.ids, start.ids)
         self._kept = (rows >= 0).nonzero()[0]
         self._origin = rows[self._kept]
         first, last = _rows(start, self._origin), _rows(end, self._kept)
         #: The traps that stay, before and after they move, in the same order.
         self.departing, self.arriving, ids = first, last, last.ids
+        carried = np.minimum(first.amplitudes, last.amplitudes) > 0
         #: The traps that are lit from start to end, and so may carry atoms.
-        self.carried_ids: Integers = ids[(first.amplitudes > 0) & (last.amplitudes > 0)]
+        self.carried_ids: Integers = ids[carried]
         if not len(self.carried_ids):
             raise PlanError("bad_traps", "ids: no lit trap keeps its id; use set_traps for that")
 
@@ -90,11 +92,12 @@ class Plan:
         #: The straight parts of the way: (legs, traps that stay, 3).
         self.legs_um = self._corners_um[1:] - self._corners_um[:-1]
         lengths_um = np.sqrt(np.einsum("lnk,lnk->ln", self.legs_um, self.legs_um))
-        self.longest_move_um = float(lengths_um.sum(axis=0).max())
-        resting = (lengths_um.sum(axis=0) < _AT_REST_UM) & (self.arriving.amplitudes > 0)
+        totals_um = sum(lengths_um[1:], lengths_um[0])
+        self.longest_move_um = float(totals_um[totals_um.argmax()])
         #: Those of the carried traps that stay where they are.
-        self.resting_ids: Integers = ids[resting & (self.departing.amplitudes > 0)]
-        self._ways_um = np.array([0.0, *accumulate(lengths_um.max(axis=1))])  # of the longest
+        self.resting_ids: Integers = ids[carried & (totals_um < _AT_REST_UM)]
+        self._ways_um = [0.0, *accumulate(float(leg[leg.argmax()]) for leg in lengths_um)]
+        self._ramps = bool(np.count_nonzero(first.amplitudes != last.amplitudes))
         self._pace(optics)
 
     @property
@@ -119,16 +122,16 @@ class Plan:
 
     def slowed(self, parts: Integers) -> "Plan":
         """The same paths, with each refresh divided into this many equal ones."""
-        ends = np.append(0, np.cumsum(parts))
         plan = copy(self)
-        plan._moments = np.interp(np.arange(1, ends[-1] + 1), ends, np.append(0, self._moments))
+        plan._moments = _divided([0.0, *self._moments], parts.tolist())
         if self.cross_fade > 1:
             plan.cross_fade = int(parts[-self.cross_fade :].sum())
         return plan
 
     def with_cross_fade(self, refreshes: int) -> "Plan":
         """The same paths, with the last refresh divided into a `cross_fade` of this many."""
-        plan = self.slowed(np.append(np.ones(len(self) - 1, np.int64), refreshes))
+        plan = copy(self)
+        plan._moments = self._moments[:-1] + _divided([0.0, *self._moments][-2:], [refreshes])
         plan.cross_fade = refreshes
         return plan
 
@@ -138,23 +141,24 @@ class Plan:
         steps = PROFILES[style.profile][1] * self._ways_um[-1] / self.step_um
         self._fading_out = style.fade_frames * (len(ids) < len(start.ids))
         self._fading_in = style.fade_frames * (len(ids) < len(end.ids))
-        ramp = style.fade_frames * (self.departing.amplitudes != self.arriving.amplitudes).any()
+        ramp = style.fade_frames * self._ramps
         if max(steps, ramp) + self._fading_out + self._fading_in > MAX_FRAMES:
             raise PlanError("too_large", f"the move needs over {MAX_FRAMES} frames; raise step_um")
         least = not (self._fading_out or self._fading_in)
         self._times = self._corner_times()
-        frames = np.ceil((self._times[1:] - self._times[:-1]) * max(steps, ramp, least) - 1e-9)
+        duration = max(steps, ramp, least)
+        frames = [math.ceil((b - a) * duration - 1e-9) for a, b in pairwise(self._times)]
         # The part of each leg that is behind at each of its frames.
-        self._marks: list[Floats] = [np.arange(n + 1) / max(n, 1) for n in frames.tolist()]
+        self._marks = [[k / max(n, 1) for k in range(n + 1)] for n in frames]
         if style.gentle and style.profile == "linear" and min(frames[0], frames[-1], steps):
             self._marks[-1] = _eased(self._marks[-1])
             if not self._fading_out:
-                self._marks[0] = 1 - _eased(1 - self._marks[0][::-1])[::-1]
+                self._marks[0] = _backwards(_eased(_backwards(self._marks[0])))
         self._moving = sum(len(marks) - 1 for marks in self._marks)
         # When each frame comes, counted in the frames of that pace.
-        self._moments: Floats = np.arange(
-            1.0, self._fading_out + self._moving + self._fading_in + 1
-        )
+        self._moments: list[float] = [
+            *range(1, self._fading_out + self._moving + self._fading_in + 1)
+        ]
         #: In this many refreshes at the end, the pixels go over to the end's mask a part at a time.
         self.cross_fade = 1
 
@@ -163,7 +167,7 @@ class Plan:
 
     def __iter__(self) -> Iterator[Traps]:
         patterns, before, after, reached = self._undivided(), self.start, self.start, 0
-        for moment in self._moments.tolist():
+        for moment in self._moments:
             if moment > reached:
                 before, after, reached = after, next(patterns), reached + 1
             yield after if moment == reached else _between(before, after, moment + 1 - reached)
@@ -183,35 +187,47 @@ class Plan:
     def nearest_to(self, point_um: Floats) -> tuple[float, int]:
         """Return how near in um any trap that stays comes to a point, at any time, and its id."""
         distances_um = distances_from(self._corners_um, point_um)
-        return float(distances_um.min()), int(self.arriving.ids[distances_um.argmin()])
+        nearest = distances_um.argmin()
+        return float(distances_um[nearest]), int(self.arriving.ids[nearest])
 
-    def _corner_times(self) -> Floats:
+    def _corner_times(self) -> list[float]:
         """Return the time of each corner, from 0 to 1, as the profile runs through the way."""
         if len(self._ways_um) == 2:
-            return np.array([0.0, 1.0])
+            return [0.0, 1.0]
         times, profile = np.linspace(0, 1, 4097), PROFILES[self.style.profile][0]
-        return np.interp(self._ways_um / self._ways_um[-1], profile(times), times)
+        return [*np.interp(np.divide(self._ways_um, self._ways_um[-1]), profile(times), times)]
 
     def _moved(self) -> Iterator[Traps]:
         """Yield the moving frames. Each corner is one, so that no step leaves the checked paths."""
         first, last, profile = self.departing, self.arriving, PROFILES[self.style.profile][0]
         ramp = last.amplitudes - first.amplitudes
-        ramps = ramp.any()
         for leg, marks in enumerate(self._marks):
             gone = profile(np.interp(marks, (0, 1), self._times[leg : leg + 2])).tolist()
             from_um, leg_um = self._corners_um[leg], self.legs_um[leg]
             for so_far in gone[1:]:
                 positions_um = leg_um * ((so_far - gone[0]) / (gone[-1] - gone[0]))
                 positions_um += from_um
-                amplitudes = first.amplitudes + so_far * ramp if ramps else first.amplitudes
+                amplitudes = first.amplitudes + so_far * ramp if self._ramps else first.amplitudes
                 yield Traps(positions_um, amplitudes, last.ids)
 
 
-def _eased(marks: Floats) -> Floats:
+def _eased(marks: list[float]) -> list[float]:
     """Return the marks with shorter steps at the end."""
-    near = 1 - _GENTLY * (1 - marks[-2])
-    first = max(len(marks) - 2, 1)
-    return np.concatenate([marks[:first], near[near > marks[first - 1]], [1.0]])
+    near, first = (1 - steps * (1 - marks[-2]) for steps in _GENTLY), max(len(marks) - 2, 1)
+    return [*marks[:first], *(mark for mark in near if mark > marks[first - 1]), 1.0]
+
+
+def _backwards(marks: list[float]) -> list[float]:
+    return [1 - mark for mark in reversed(marks)]
+
+
+def _divided(moments: list[float], parts: list[int]) -> list[float]:
+    """Return the moments after the first, with each interval divided into so many parts."""
+    return [
+        after - (after - before) * left / count
+        for (before, after), count in zip(pairwise(moments), parts, strict=True)
+        for left in reversed(range(count))
+    ]
 
 
 def _rows(pattern: Traps, rows: Integers) -> Traps:

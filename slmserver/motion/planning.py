@@ -4,7 +4,6 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from slmserver.arrays import Floats, Integers
 from slmserver.motion.assignment import ever_shorter
@@ -18,6 +17,7 @@ from slmserver.motion.rounds import Rounds
 from slmserver.motion.sorting import in_planes
 from slmserver.optics import CalibratedOptics, Optics
 from slmserver.solver import Frame, Solver, TrapError, review, spacing
+from slmserver.solver.matching import rows_at
 from slmserver.solver.pixel_factors import image_warnings
 from slmserver.solver.traps import Traps, check_positions, check_traps
 
@@ -98,7 +98,7 @@ class Planner:
             limits = Style(step_um=request.step_um, fade_frames=least_fade)
             plan = keep_floor(plan, request.floor, solver, limits)
 
-        longest_um = spacing.LONGEST_STEP * optics.spot_width_um.min()
+        longest_um = spacing.LONGEST_STEP * min(optics.spot_width_um)
         if not request.floor and min(plan.step_um, plan.longest_move_um) > longest_um:
             warnings.append(f"step_um is too large to carry an atom: the limit is {longest_um:.2g}")
         if request.floor and not solver.holds_phases:
@@ -145,10 +145,10 @@ def _with_empty_traps(end: Traps, goal: Traps, taken_ids: Integers) -> Traps:
     """Every target in its order, with a new trap if it gets no atom, and then any spare atoms."""
     if np.array_equal(end.positions_um[: len(goal.ids)], goal.positions_um):
         return end
-    distances_um, targets = KDTree(goal.positions_um).query(end.positions_um)
-    placed = distances_um == 0
+    targets = rows_at(end.positions_um, goal.positions_um)
+    placed = targets >= 0
     ids = np.setdiff1d(np.arange(len(taken_ids) + len(goal.ids)), taken_ids)[: len(goal.ids)]
-    ids[np.asarray(targets)[placed]] = end.ids[placed]
+    ids[targets[placed]] = end.ids[placed]
     return Traps(
         np.concatenate([goal.positions_um, end.positions_um[~placed]]),
         np.concatenate([goal.amplitudes, end.amplitudes[~placed]]),
@@ -162,7 +162,7 @@ def _zeroth_order_warnings(optics: CalibratedOptics, plan: Plan) -> list[str]:
     if at_the_end := review.check_zeroth_order(optics, plan.end):
         return at_the_end
     distance_um, trap_id = plan.nearest_to(-optics.offset_um)
-    if distance_um >= review.ZEROTH_ORDER_REACH * optics.spot_width_um.min():
+    if distance_um >= review.ZEROTH_ORDER_REACH * min(optics.spot_width_um):
         return []
     return [
         f"the trap with id {trap_id} passes {distance_um:.2g} um from the zeroth order, which on a "

@@ -3,10 +3,8 @@
 from collections import deque
 from typing import NamedTuple
 
-import numpy as np
-
 from slmserver.arrays import Floats, Integers
-from slmserver.solver.gains import site_order, whole_nm
+from slmserver.solver.matching import same_sites
 from slmserver.solver.traps import Traps
 
 _MOST_ROUNDS = 64
@@ -24,10 +22,7 @@ class Round(NamedTuple):
 
     def rows_of(self, targets_um: Floats) -> Integers | None:
         """Return each target's place among this round's, or None if the sites are not the same."""
-        ours, theirs = site_order(self.targets_um), site_order(targets_um)
-        if not np.array_equal(whole_nm(self.targets_um)[ours], whole_nm(targets_um)[theirs]):
-            return None
-        return ours[np.argsort(theirs)]
+        return same_sites(targets_um, self.targets_um)
 
 
 class Rounds:

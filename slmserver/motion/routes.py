@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from slmserver.arrays import Floats
-from slmserver.motion.ends import Ends, reordered, same_pattern
+from slmserver.motion.ends import Ends, reordered
 from slmserver.motion.figures import Step
 from slmserver.motion.frames import solve_plan
 from slmserver.motion.plan import Plan, PlanError
@@ -14,6 +14,8 @@ from slmserver.motion.steering import disturbs, fitted_to_end, has_time_to_turn
 from slmserver.solver import Frame, Solver
 from slmserver.solver.effort import EVEN
 from slmserver.solver.gains import MeasuredPatterns
+
+_TOO_SHORT = "this move is too short to reach the stored end; prepare it again"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,9 +36,9 @@ class Route:
             raise PlanError(
                 "bad_value", 'method "wgs" holds no phases, so it cannot take a pattern'
             )
-        if not same_pattern(pattern, self.plan.end):
-            return self
         stored, warnings = reordered(pattern, self.plan.end), self.warnings
+        if stored is None:
+            return self
         latest = self.measured.find_exactly(stored.positions_um)
         if latest is not None and not _same(latest, stored.aim.gains):
             warnings = [*warnings, "the pattern lacks the latest feedback on it; save it again"]
@@ -61,24 +63,30 @@ class Route:
     def brought_up_to_date(
         self, end: Frame, solver: Solver, ends: Ends, measured: MeasuredPatterns
     ) -> "Route | None":
-        """A route of the same length, if feedback has outdated the `end` that was solved."""
+        """A route of the same length, if feedback has outdated the `end` that was solved.
+
+        Feedback does that by replacing the remembered end, or by changing the traps' gains.
+        """
         if self.named:
             return None
-        fresh = replace(self, measured=measured, stored=None, to_remember=False)
+        to_new_end = latest = replace(self, measured=measured, stored=None, to_remember=False)
         if self.stored or self.to_remember:
-            known = fresh.to_known_end(solver, ends, may_disturb=True)
-            if known.stored and has_time_to_turn(self.plan, self.start, known.stored):
-                return None if known.stored.mask is end.mask else known
-            if known.stored and known.stored.mask is not end.mask:
-                missed = "this move is too short to reach the stored end; prepare it again"
-                return (
-                    None
-                    if missed in self.warnings
-                    else replace(fresh, warnings=[*self.warnings, missed])
-                )
-            fresh = known if known.to_remember else fresh
+            latest = to_new_end.to_known_end(solver, ends, may_disturb=True)
+        if latest.stored is None:
+            return latest if self._gains_differ(end, measured) else None
+
+        end_is_replaced = latest.stored.mask is not end.mask
+        if has_time_to_turn(self.plan, self.start, latest.stored):
+            return latest if end_is_replaced else None
+        if not end_is_replaced:
+            return to_new_end if self._gains_differ(end, measured) else None
+        if _TOO_SHORT in self.warnings:  # so it has been solved again already
+            return None
+        return replace(to_new_end, warnings=[*self.warnings, _TOO_SHORT])
+
+    def _gains_differ(self, end: Frame, measured: MeasuredPatterns) -> bool:
         old, new = (each.find_among(end.aim.traps) for each in (self.measured, measured))
-        return None if _same(old[1] if old else None, new[1] if new else None) else fresh
+        return not _same(old[1] if old else None, new[1] if new else None)
 
     def steps(self, solver: Solver, ends: Ends, budgeted: bool) -> Iterator[Step]:
         """Solve the frames one by one, and remember a new end once all have been taken."""

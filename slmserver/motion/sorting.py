@@ -34,17 +34,14 @@ def in_planes(
     places_um: list[Floats], species: list[Integers | None], gap_um: float | None = None
 ) -> list[Sites]:
     """Return sites whose planes are numbered alike. A gap in z over `gap_um` begins a new one."""
-    bottoms_um: Floats = np.empty(0)
+    planes = [np.zeros(len(at_um), int) for at_um in places_um]
     if gap_um is not None:
         levels_um = np.unique(np.concatenate([at_um[:, 2] for at_um in places_um]))
         bottoms_um = levels_um[1:][np.diff(levels_um) > gap_um]
+        planes = [bottoms_um.searchsorted(at_um[:, 2], "right") for at_um in places_um]
     return [
-        Sites(
-            at_um,
-            np.zeros(len(at_um), int) if kinds is None else kinds,
-            bottoms_um.searchsorted(at_um[:, 2], "right"),
-        )
-        for at_um, kinds in zip(places_um, species, strict=True)
+        Sites(at_um, np.zeros(len(at_um), int) if kinds is None else kinds, numbers)
+        for at_um, kinds, numbers in zip(places_um, species, planes, strict=True)
     ]
 
 
@@ -57,13 +54,12 @@ def sort_atoms(
     a distance in x, y and z, the longest move is cut for as long as the paths stay that far apart.
     """
     groups = atoms.species, atoms.planes, targets.species, targets.planes
-    if len(atoms) >= len(targets) and apart_um is None and not any(map(np.count_nonzero, groups)):
-        return np.arange(len(targets)), assign(atoms.positions_um, targets.positions_um)
+    if len(atoms) >= len(targets) and not any(map(np.count_nonzero, groups)):
+        return np.arange(len(targets)), _choose(atoms.positions_um, targets.positions_um, apart_um)
     chosen = np.full(len(targets), -1)
     for have, want in _groups(atoms, targets, partial):
         checkpoint()
-        ends_um = atoms[have].positions_um, targets[want].positions_um
-        chosen[want] = have[assign(*ends_um) if apart_um is None else _short(*ends_um, apart_um)]
+        chosen[want] = have[_choose(atoms[have].positions_um, targets[want].positions_um, apart_um)]
     filled = np.flatnonzero(chosen >= 0)
     return filled, chosen[filled]
 
@@ -96,10 +92,13 @@ def _groups(atoms: Sites, targets: Sites, partial: bool) -> list[tuple[Integers,
     return groups
 
 
-def _short(atoms_um: Floats, targets_um: Floats, apart_um: Floats) -> Integers:
+def _choose(atoms_um: Floats, targets_um: Floats, apart_um: Floats | None) -> Integers:
+    if apart_um is None:
+        return assign(atoms_um, targets_um)
     best, *shorter = ever_shorter(atoms_um, targets_um)
     for chosen in reversed(shorter):
-        if not len(meeting_pairs(atoms_um[chosen] / apart_um, targets_um / apart_um, 1)):
+        starts = atoms_um.take(chosen, axis=0) / apart_um
+        if not len(meeting_pairs(starts, targets_um / apart_um, 1)):
             return chosen
     return best
 

@@ -6,7 +6,7 @@ from slmserver.arrays import Floats, Integers
 from slmserver.optics import Optics
 from slmserver.solver import spacing
 from slmserver.solver.aim import Aim
-from slmserver.solver.matching import match_traps
+from slmserver.solver.matching import match_traps, rows_at, same_sites
 from slmserver.solver.traps import Traps, rows_of
 
 MOST_PATTERNS = 16
@@ -36,53 +36,32 @@ class MeasuredPatterns:
 
     def __init__(self, tables: tuple[Floats, ...] = ()) -> None:
         self.tables = tables  # each with rows of x, y, z and the gain; oldest first
-        self._sites = [dict(zip(_keys(t[:, :3]), t[:, 3].tolist(), strict=True)) for t in tables]
 
     def adding(self, positions_um: Floats, gains: Floats) -> "MeasuredPatterns":
         """A copy that has these gains too, in place of any for the very same sites."""
-        new = set(_keys(positions_um))
-        others = [
-            t for t, sites in zip(self.tables, self._sites, strict=True) if sites.keys() != new
-        ]
+        others = [table for table in self.tables if same_sites(positions_um, table[:, :3]) is None]
         return MeasuredPatterns((*others, np.column_stack([positions_um, gains]))[-MOST_PATTERNS:])
 
     def find(self, positions_um: Floats) -> Floats | None:
         """The gains from the smallest, and then newest, pattern that has all of these sites."""
-        for sites in sorted(self._sites, key=len, reverse=True)[::-1]:
-            if _keys(positions_um[:1])[0] in sites:
-                gains = [sites.get(key) for key in _keys(positions_um)]
-                if None not in gains:
-                    return np.array(gains)
+        for table in sorted(self.tables, key=len, reverse=True)[::-1]:
+            if (rows := rows_at(positions_um, table[:, :3])).min() >= 0:
+                return table[rows, 3]
         return None
 
     def find_exactly(self, positions_um: Floats) -> Floats | None:
         """The gains from a pattern that has these sites and no others."""
-        keys = _keys(positions_um) if self._sites else []
-        for sites in reversed(self._sites):
-            if len(sites) == len(keys) and all(key in sites for key in keys):
-                return np.array([sites[key] for key in keys])
+        for table in reversed(self.tables):
+            if (rows := same_sites(positions_um, table[:, :3])) is not None:
+                return table[rows, 3]
         return None
 
     def find_among(self, traps: Traps) -> tuple[Integers, Floats] | None:
         """Ids and their gains: as by `find`, or else of the largest pattern among the traps."""
         if (gains := self.find(traps.positions_um)) is not None:
             return traps.ids, gains
-        keys = _keys(traps.positions_um) if self._sites else []
-        for sites in sorted(self._sites, key=len)[::-1]:
-            if len(rows := [row for row, key in enumerate(keys) if key in sites]) == len(sites):
-                return traps.ids[rows], np.array([sites[keys[row]] for row in rows])
+        for table in sorted(self.tables, key=len)[::-1]:
+            rows = rows_at(traps.positions_um, table[:, :3])
+            if np.count_nonzero(found := rows >= 0) == len(table):
+                return traps.ids[found], table[rows[found], 3]
         return None
-
-
-def whole_nm(positions_um: Floats) -> Integers:
-    """Whole nanometres, rounded at a fraction that no lattice falls on."""
-    return np.floor(1e3 * positions_um + 0.4321).astype(np.int64)
-
-
-def site_order(positions_um: Floats) -> Integers:
-    """An order of the sites that does not depend on how they were listed."""
-    return np.lexsort(whole_nm(positions_um).T)
-
-
-def _keys(positions_um: Floats) -> list[tuple[int, ...]]:
-    return list(map(tuple, whole_nm(positions_um).tolist()))

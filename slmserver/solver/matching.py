@@ -1,4 +1,4 @@
-"""Which trap of the last frame each new one is."""
+"""Which known trap each new one is, by its id or by its site."""
 
 from typing import NamedTuple
 
@@ -52,3 +52,35 @@ def _match(
         steps[trap], carried[trap] = np.sqrt(squared), min(was, now) >= DARK
         rigid = rigid and abs(now - was) <= _SAME_RATIO * was
     return origin, steps, carried, rigid
+
+
+def rows_at(positions_um: Floats, known_um: Floats) -> Integers:
+    """Where each of N x 3 sites first comes among the known ones, to a nanometre, or -1."""
+    return _rows_at(*(np.ascontiguousarray(at_um, float) for at_um in (positions_um, known_um)))
+
+
+def same_sites(positions_um: Floats, known_um: Floats) -> Integers | None:
+    """Their `rows_at`, if these distinct sites are just the known ones in some order."""
+    if len(positions_um) != len(known_um):
+        return None
+    rows = rows_at(positions_um, known_um)
+    return None if np.count_nonzero(rows < 0) else rows
+
+
+@taking(POINTS)
+def _hashes(positions_um: Floats) -> Integers:
+    """64 bits for each site, from whole nanometres rounded at a fraction that no lattice is on."""
+    hashes = np.empty(len(positions_um), np.int64)
+    for site in range(len(hashes)):
+        bits = np.uint64(1)
+        for axis in range(3):
+            whole_nm = np.int64(np.floor(1e3 * positions_um[site, axis] + 0.4321))
+            bits = (bits + np.uint64(whole_nm)) * np.uint64(0x9E3779B97F4A7C15)
+            bits ^= bits >> np.uint64(29)
+        hashes[site] = bits
+    return hashes
+
+
+@taking(POINTS, POINTS)
+def _rows_at(positions_um: Floats, known_um: Floats) -> Integers:
+    return rows_of(_hashes(positions_um), _hashes(known_um))
