@@ -44,6 +44,6 @@ class MeasuredFloor:
         if not len(self._solver.parking_um):  # then amplitudes are only relative
             wanted /= np.linalg.norm(wanted)
         if self._solver.optics.pixels:
-            on_points = self._solver.measure_midway(frame.mask, frame.mask, frame.positions_um)
+            on_points = self._solver.measure(frame.mask, frame.positions_um)
             factors = np.abs(frame.field / on_points)
         return _Weighed(frame, wanted, figures.intensities(frame.field) / wanted**2, factors)

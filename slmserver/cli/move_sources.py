@@ -157,7 +157,7 @@ class Lab:
             route, steps = solve_keeping_floor(route, self._solver, self._ends)
 
         def frames() -> Iterator[_Lit]:
-            for step in steps or route.steps(self._solver, self._ends, budgeted=False):
+            for step in steps or route.steps(self._solver, self._ends, streamed=False):
                 yield _lit(step.frame)
             warnings.extend(step.warnings)
             record.floor, record.stored_end = step.figures.floor, step.figures.stored_end
@@ -170,7 +170,7 @@ class Lab:
         if self._ends.find(route.plan.end, route.start) is None:
             solver.frame = None
             earlier = replace(route, start=solver.update(*route.plan.start), to_remember=True)
-            deque(earlier.fitted(solver).steps(solver, self._ends, budgeted=False), maxlen=0)
+            deque(earlier.fitted(solver).steps(solver, self._ends, streamed=False), maxlen=0)
 
 
 def _source(

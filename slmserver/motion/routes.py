@@ -88,9 +88,9 @@ class Route:
         old, new = (each.find_among(end.aim.traps) for each in (self.measured, measured))
         return not _same(old[1] if old else None, new[1] if new else None)
 
-    def steps(self, solver: Solver, ends: Ends, budgeted: bool) -> Iterator[Step]:
+    def steps(self, solver: Solver, ends: Ends, streamed: bool) -> Iterator[Step]:
         """Solve the frames one by one, and remember a new end once all have been taken."""
-        given = self.start, self.plan, self.warnings, self.measured, budgeted, self.stored
+        given = self.start, self.plan, self.warnings, self.measured, streamed, self.stored
         for step in solve_plan(solver, *given):
             yield step
         self.remember_end(step.frame, ends)

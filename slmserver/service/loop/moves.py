@@ -142,7 +142,7 @@ class MoveSolver:
         if route.plan.style.floor_asked:
             return solve_keeping_floor(route, solver, ends, same_length=True)[1]
         steps = []
-        for step in route.steps(solver, ends, budgeted=False):
+        for step in route.steps(solver, ends, streamed=False):
             steps.append(step)
             checkpoint()
         return steps
