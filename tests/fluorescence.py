@@ -103,6 +103,13 @@ def infidelity(read, truth):
     return (read[~truth].mean() + 1 - read[truth].mean()) / 2
 
 
+def sorted_shots(scope, first, count):
+    """Images with atoms in 80% of the traps from the `first` on, and which of those have one."""
+    truth = scope.random.random((count, len(scope.sites_px))) < 0.8
+    truth[:, :first] = False
+    return [scope.image(occupied) for occupied in truth], truth[:, first:]
+
+
 CAMERAS = {
     "200 photons": {},
     "80 photons": {"photons": 80.0},
@@ -128,3 +135,10 @@ if __name__ == "__main__":
             f"3 x 3 sums {1 - box_errors(scope, images, truth):.5f}, "
             f"{1e3 * np.median(times_s):.2f} ms an image"
         )
+        loading_um, targets_um = scope.traps_um, lattice(24, 24, 4.5) + 26.2
+        scope = scope.but(traps_um=np.vstack([loading_um, targets_um]), dead=range(1024, 1600))
+        detector = fit_detector(scope.shots(100)[0], loading_um, angle_deg=90, mirrored=True)
+        between, (images, truth) = detector.select(targets_um), sorted_shots(scope, 1024, 300)
+        wrong = infidelity(np.array([between.occupied(image) for image in images]), truth)
+        times_s = timeit.repeat("detector.select(targets_um)", number=1, globals=globals())
+        print(f"  at other places: true {1 - wrong:.5f}, {1e3 * min(times_s):.0f} ms to select")

@@ -107,6 +107,32 @@ def test_atoms_where_no_trap_is_and_traps_out_of_view_are_named():
     assert not detector.occupied(scope.image(np.ones(25)))[-1]
 
 
+BACKGROUNDS = {
+    "rows": lambda random, y, x: random.normal(0, 8, y.shape),
+    "columns": lambda random, y, x: random.normal(0, 8, x.shape),
+    "rolling bands": lambda random, y, x: 14 * np.sin(0.8 * y + random.uniform(0, 7)),
+    "a glow at the edge": lambda random, y, x: random.uniform(0, 90) * np.exp(-x / 1.5),
+}
+
+
+@pytest.mark.parametrize("background", BACKGROUNDS)
+def test_a_changing_background_is_not_taken_for_atoms_but_hides_none(background):
+    scope = Microscope(np.vstack([MARKED, [[12, 31]]]), photons=150)
+    y, x = np.indices(scope.shape, sparse=True)
+    images = [each + BACKGROUNDS[background](scope.random, y, x) for each in scope.shots(60)[0]]
+    (named_px,) = re.findall(r"\((\d+), (\d+)\)", fit_detector(images, MARKED).warnings[-1])
+    np.testing.assert_allclose(list(map(int, named_px)), scope.sites_px[-1], atol=1)
+
+
+def test_a_trap_that_the_crop_cuts_is_no_stray_atom():
+    scope = Microscope(MARKED, angle_deg=130, photons=600)
+    images, left = scope.shots(50)[0], int(scope.sites_px[:, 0].min())
+    for cut in (2, 3):
+        warnings = fit_detector(images[:, :, left + cut :], MARKED).warnings
+        assert "outside the image" in warnings[0]
+        assert not any("no trap" in text for text in warnings)
+
+
 @pytest.mark.parametrize(
     "flaws",
     [
@@ -204,8 +230,8 @@ def test_selecting_sites(marked):
     scope, detector = marked
     image = scope.image(np.arange(24) == 5)
     assert detector.select(MARKED[[9, 5, 2]]).occupied(image).tolist() == [False, True, False]
-    with pytest.raises(ImageError, match=r"1 of the 2 traps .* \[22.0, 20.0\]"):
-        detector.select([[20, 20], [22, 20]])
+    assert detector.select(MARKED[[9, 5]]).ids.tolist() == [109, 105]
+    assert detector.select(MARKED[[9, 5]], [3, 4]).ids.tolist() == [3, 4]
 
 
 def test_bad_stacks_and_traps():
@@ -233,10 +259,13 @@ def test_a_saved_detector_reads_alike_and_a_damaged_one_is_refused(marked, tmp_p
     detector.save(path := tmp_path / "detector.npz")
     image, arrays = scope.shots(1)[0][0], dict(np.load(path))
     np.testing.assert_array_equal(Detector.load(path).signals(image), detector.signals(image))
+    between = [each.select([[27.5, 32.5]]) for each in (detector, Detector.load(path))]
+    assert between[0].signals(image) == between[1].signals(image)
     for changes, message in [
-        ({"detector_version": 2}, "upgrade"),
+        ({"detector_version": 3}, "upgrade"),
         ({"weights": arrays["weights"][1:]}, "weights"),
         ({"thresholds": arrays["thresholds"] * np.nan}, "thresholds"),
+        ({"dark_image": arrays["dark_image"][1:]}, "dark_"),
         ({"pixels": arrays["pixels"] + 10**6}, "outside"),
     ]:
         np.savez(path, **arrays | changes)
@@ -247,9 +276,21 @@ def test_a_saved_detector_reads_alike_and_a_damaged_one_is_refused(marked, tmp_p
         Detector.load(path)
 
 
-def test_a_detector_of_version_1_still_reads_its_image():
+def test_a_detector_of_version_1_still_reads_its_image(tmp_path):
     detector = Detector.load(DATA / "detector-v1.npz")
     occupied = detector.occupied(np.load(DATA / "detector-v1-image.npy"))
     assert occupied.tolist() == [True, False, False, True, True, False]
     assert detector.ids.tolist() == [10, 11, 12, 13, 14, 15]
     np.testing.assert_array_equal(detector.positions_um[:, :2], lattice(3, 2))
+    detector.select(lattice(2, 1)).save(tmp_path / "two.npz")
+    assert Detector.load(tmp_path / "two.npz").ids.tolist() == [10, 11]
+    with pytest.raises(ImageError, match=r"\[22.5, 22.5\] um .* version 1 .* calibrate again"):
+        detector.select([[20, 20], [22.5, 22.5]])
+
+
+def test_a_detector_of_version_2_still_reads_its_image():
+    places_um = [[20, 20], [25, 20], [22.5, 28], [27.5, 28]]
+    detector = Detector.load(DATA / "detector-v2.npz").select(places_um)
+    occupied = detector.occupied(np.load(DATA / "detector-v2-image.npy"))
+    assert occupied.tolist() == [True, False, False, True]
+    assert detector.estimated.tolist() == [False, False, True, True]

@@ -5,6 +5,7 @@ import json
 import numpy as np
 import pytest
 from PIL import Image
+from scipy.spatial.distance import cdist
 from typer.testing import CliRunner
 
 from fluorescence import lattice
@@ -108,9 +109,53 @@ def test_the_whole_loop_with_slmctl(slm_rig, atoms, tmp_path, monkeypatch):
     shoot("second.tif")
     after = json.loads(slmctl("atoms read second.tif --json").stdout)
     assert np.flatnonzero(after["occupied"]).tolist() == [1, 2, 5, 6]
-
-    # The targets are sites too, so a second round can follow. Other places cannot be read.
+    assert not any(after["estimated"])
     assert slmctl("rearrange second.tif targets.txt --detector detector.npz").exit_code == 0
-    slm_rig.client.set_traps(SITES_UM + 1)
-    refused = slmctl("rearrange second.tif targets.txt --detector detector.npz --json")
-    assert json.loads(refused.stdout)["error"]["code"] == "bad_image"
+
+
+@pytest.mark.slow
+def test_two_rounds_into_targets_that_are_not_loading_sites(slm_rig, atoms, tmp_path, monkeypatch):
+    def slmctl(line):
+        result = CliRunner().invoke(app, ["--connect", slm_rig.endpoint, *line.split()])
+        assert result.exit_code == 0, result.output
+        return result
+
+    def shoot():
+        """Save two exposures, of which the second has the atoms. Give the traps that hold one."""
+        np.save("shot.npy", [np.full((48, 56), 100), atoms.image()])
+        traps_um = slm_rig.client.get_traps().positions_um[:, :2] + OFFSET_UM
+        return (cdist(traps_um, atoms.positions_um[:, :2]).min(axis=1) < 0.3).tolist()
+
+    def loaded(probability):
+        atoms.load(SITES_UM + OFFSET_UM, probability)
+        return atoms.image()
+
+    monkeypatch.chdir(tmp_path)
+    np.save("run.npy", [loaded(0.5) for _ in range(50)])
+    slmctl("atoms calibrate run.npy --angle-deg 100 --mirrored")
+    (tmp_path / "targets.txt").write_text("1 1\n1 1\n")
+    sort = "rearrange shot.npy targets.txt --spacing-um 4 --center-um 19.6 18.2 --frame 1"
+    targets_um = lattice(2, 2, 4.0) - 22 + [19.6, 18.2]
+    assert cdist(targets_um, SITES_UM).min() > 1.5
+    loaded([1, 0, 1, 1, 0, 1, 0, 1, 1, 0, 0, 1])
+    shoot()
+    assert "estimated" not in slmctl(f"{sort} --detector detector.npz --keep-spare").stderr
+    assert shoot() == 7 * [True]
+
+    # One target loses its atom. Loading again puts the others back where they are.
+    kept = cdist(atoms.positions_um[:, :2], [targets_um[3] + OFFSET_UM])[:, 0] > 1
+    assert atoms.load(atoms.positions_um[kept], 1).sum() == 6
+    truth = shoot()
+    read = slmctl("atoms read shot.npy --frame 1 --showing --json")
+    second = json.loads(read.stdout)
+    assert second["occupied"] == truth == [True, True, True, False, True, True, True]
+    assert second["ids"] == slm_rig.client.get_traps().ids.tolist()
+    assert all(second["estimated"][:4])
+    assert "estimated thresholds" in read.stderr
+
+    assert "estimated thresholds" in slmctl(f"{sort} --detector detector.npz").stderr
+    assert shoot() == 4 * [True]
+    assert cdist(targets_um + OFFSET_UM, atoms.positions_um[:, :2]).min(axis=1).max() < 0.3
+    offline = "atoms read shot.npy --frame 1 --traps targets.txt --spacing-um 4"
+    table = slmctl(f"{offline} --center-um 19.6 18.2").stdout.split()
+    assert table == ["id,occupied", "0,1", "1,1", "2,1", "3,1"]

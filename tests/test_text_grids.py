@@ -33,6 +33,7 @@ def as_csv(rows):
 READERS = {
     "traps": (lambda path: read_traps(path).positions_um, NUMBERS, NUMBERS),
     "image": (read_image, NUMBERS, NUMBERS),
+    "beam": (read_beam_amplitude, NUMBERS, NUMBERS),
     "list": (lambda path: read_intensities(path, range(12)), NUMBERS, np.ravel(NUMBERS)),
     "table": (read_intensities, [["id", "counts"], [1, 870.5], [0, 912]], [912, 870.5]),
     "occupancy": (read_occupied, [["id", "occupied"], [2, 0], [0, 1], [1, 1]], [1, 1, 0]),
@@ -74,6 +75,12 @@ def test_a_missing_cell_is_nan_even_in_the_first_place(file, missing):
 def test_a_row_whose_first_cell_is_spoilt_is_no_title(file, read):
     with pytest.raises(ValueError, match=r"line 1.*overflow"):
         read(file("overflow,21,33\n14,25,36\n17,28,39\n"))
+
+
+def test_points_that_could_mark_thousands_are_refused(file):
+    with pytest.raises(ImageError, match=r"line 2.*thousands"):
+        read_image(file("870;905\n1.204;998\n"))
+    assert read_image(file("0;1.125\n1.204;2\n"))[1, 0] == 1.204
 
 
 def test_a_cameras_row_numbers_and_settings_are_not_pixels(file, tmp_path):

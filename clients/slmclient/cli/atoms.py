@@ -1,16 +1,20 @@
 """The commands for fluorescence images."""
 
 import json
+import warnings
 from pathlib import Path
-from typing import Annotated, Any, NoReturn
+from typing import TYPE_CHECKING, Annotated, Any, NoReturn
 
 import typer
 
 from slmclient.cli.calibration import Force, write_new
-from slmclient.cli.session import REFUSED, Json, open_session, report
+from slmclient.cli.session import REFUSED, Json, Session, open_session, report
 from slmclient.cli.traps import Center, Spacing, load_traps, showing_ids
 from slmclient.client import Client
-from slmclient.errors import ImageError, OrientationError, TrapFileError
+from slmclient.errors import FileWarning, ImageError, OrientationError, TrapFileError
+
+if TYPE_CHECKING:
+    from slmclient.imaging import Detector
 
 app = typer.Typer()
 atoms = typer.Typer(no_args_is_help=True, help="Find the atoms in fluorescence images.")
@@ -62,18 +66,12 @@ def calibrate(
 
     from slmclient.imaging import fit_detector, read_images
 
-    if (spacing_um or center_um) and not traps:
-        context.fail("--spacing-um and --center-um are for the file of --traps.")
     known = _known(known_px or [])
     with open_session(context, as_json) as session:
         for file in filter(None, (out, picture)):
             if file.exists() and not force:
                 raise TrapFileError(f"{file} is there already; pass --force to replace it")
-        if traps:
-            pattern = load_traps(session, traps, context)
-        else:
-            with session.client() as client:
-                pattern = vars(client.get_traps())
+        pattern = _pattern(session, traps, context)
         stack = read_images(*images, frame=frame)
         hints: dict[str, Any] = {"angle_deg": angle_deg, "mirrored": mirrored, "known_px": known}
         try:
@@ -105,18 +103,31 @@ def read(
     context: typer.Context,
     image: Annotated[Path, typer.Argument(help="A file of one image.")],
     detector: Annotated[Path, typer.Option(metavar="FILE")] = _DEFAULT_FILE,
+    showing: Annotated[
+        bool, typer.Option("--showing", help="Read the traps that are showing, as after a sort.")
+    ] = False,
+    traps: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Read the traps in this file.")
+    ] = None,
+    spacing_um: Spacing = None,
+    center_um: Center = None,
     frame: Frame = None,
     as_json: Json = False,
 ) -> None:
-    """Print which sites hold an atom, as an occupancy file. It needs no daemon."""
+    """Print which traps hold an atom, as an occupancy file; by default the calibrated ones."""
     from slmclient.imaging import Detector, read_image
 
+    if showing and traps:
+        context.fail("Give either --showing or --traps.")
     with open_session(context, as_json) as session:
         sites = Detector.load(detector)
+        if showing or traps or spacing_um or center_um:
+            sites = _selected(sites, _pattern(session, traps, context))
         signals = sites.signals(read_image(image, frame=frame))
         ids, occupied = sites.ids.tolist(), (signals > sites.thresholds).tolist()
         if session.as_json:
             found = {"ids": ids, "occupied": occupied, "signals": signals.tolist()}
+            found["estimated"] = sites.estimated.tolist()
             report(session, {"atoms": sum(occupied), **found})
         else:
             lines = [f"{id_},{held:d}" for id_, held in zip(ids, occupied, strict=True)]
@@ -133,8 +144,26 @@ def load_occupied(client: Client, file: Path, detector: Path | None, frame: int 
         return read_occupied(file, showing_ids(client))
     from slmclient.imaging import Detector, read_image
 
-    sites = Detector.load(detector).select(client.get_traps().positions_um)
+    sites = _selected(Detector.load(detector), vars(client.get_traps()))
     return sites.occupied(read_image(file, frame=frame))
+
+
+def _pattern(session: Session, file: Path | None, context: typer.Context) -> dict[str, Any]:
+    """Give the traps in a file, or else those that are showing."""
+    if file:
+        return load_traps(session, file, context)
+    if context.params["spacing_um"] or context.params["center_um"]:
+        context.fail("--spacing-um and --center-um are for the file of --traps.")
+    with session.client() as client:
+        return vars(client.get_traps())
+
+
+def _selected(detector: "Detector", pattern: dict[str, Any]) -> "Detector":
+    positions_um, ids = pattern["positions_um"], pattern["ids"]
+    sites = detector.select(positions_um, range(len(positions_um)) if ids is None else ids)
+    for text in sites.warnings:
+        warnings.warn(text, FileWarning, 2)
+    return sites
 
 
 def _ask(error: OrientationError, as_json: bool) -> NoReturn:

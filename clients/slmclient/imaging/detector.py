@@ -11,18 +11,27 @@ from numpy.typing import ArrayLike, NDArray
 
 from slmclient._files import Source
 from slmclient.errors import ImageError
+from slmclient.imaging.other_sites import with_other_sites
 
 Array = NDArray[Any]
 
-_VERSION = 1
+_VERSION = 2
 _MAX_BYTES = 2**29
 _SAME_PLACE_UM = 0.05
 _MOST_UNUSABLE = 0.25  # of the sites' pixels
 
 
-def _stored(axes: str, dtype: type) -> dict[str, Any]:
-    """Axes: n sites, k pixels a site, b pixels and t terms of the background; 2 and 3 as such."""
-    return {"axes": axes, "dtype": dtype}
+def _stored(axes: str, dtype: type, since: int = 1) -> dict[str, Any]:
+    """Describe an array that the file has had `since` some version.
+
+    Its axes are n sites, k pixels a site, b pixels and t terms of the background, m sites that
+    were seen, h rows and w columns; 2 and 3 are as such.
+    """
+    return {"axes": axes, "dtype": dtype, "since": since}
+
+
+def _none() -> Array:
+    return np.empty((0, 2), np.float32)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -52,7 +61,15 @@ class Detector:
     background_fit: Array = field(metadata=_stored("tb", np.float32))
     background_terms: Array = field(metadata=_stored("nt", np.float32))
 
-    warnings: tuple[str, ...] = ()  # of the fit; they are not saved
+    # For traps at other places. In `dark_variances`, 0 marks a pixel that is not to be used.
+    seen_um: Array = field(default_factory=_none, metadata=_stored("m2", np.float64, 2))
+    seen_px: Array = field(default_factory=_none, metadata=_stored("m2", np.float64, 2))
+    seen_counts: Array = field(default_factory=_none, metadata=_stored("m", np.float32, 2))
+    is_mirror_known: bool = field(default=False, metadata=_stored("", np.bool_, 2))
+    dark_image: Array = field(default_factory=_none, metadata=_stored("hw", np.float32, 2))
+    dark_variances: Array = field(default_factory=_none, metadata=_stored("hw", np.float32, 2))
+
+    warnings: tuple[str, ...] = ()  # of the fit, or of `select`; they are not saved
 
     def __repr__(self) -> str:
         return f"<Detector of {len(self.ids)} sites, fidelity {self.fidelity:.4f}>"
@@ -62,6 +79,15 @@ class Detector:
         """The sites' mean."""
         known = self.fidelities[np.isfinite(self.fidelities)]
         return float(known.mean()) if known.size else np.nan
+
+    @property
+    def estimated(self) -> NDArray[np.bool_]:
+        """Whether each threshold comes from other sites, for want of a histogram of its own."""
+        return np.isnan(self.fidelities)
+
+    def in_view(self, places_px: Array) -> NDArray[np.bool_]:
+        """Tell which columns and rows lie in the image. This one is internal."""
+        return ((places_px >= -0.5) & (places_px <= self.shape[::-1] - 0.5)).all(axis=1)
 
     def occupied(self, image: ArrayLike) -> NDArray[np.bool_]:
         """Whether each trap holds an atom: what `Client.rearrange` takes."""
@@ -98,23 +124,30 @@ class Detector:
         signals -= np.einsum("nt,t->n", self.background_terms, fitted)
         return signals, np.count_nonzero(unusable) / unusable.size
 
-    def select(self, positions_um: ArrayLike) -> Self:
-        """A detector of the sites at these N x 2 or N x 3 positions, in their order."""
+    def select(self, positions_um: ArrayLike, ids: ArrayLike | None = None) -> Self:
+        """Give a detector of the traps at these N x 2 or N x 3 positions, in their order.
+
+        Those that were not calibrated get `estimated` thresholds, and `warnings` says so. Without
+        `ids`, the calibrated ones keep theirs and the others get -1.
+        """
+        from scipy.spatial import KDTree
+
         wanted = np.atleast_2d(np.asarray(positions_um, float))
-        if wanted.ndim != 2 or wanted.shape[1] not in (2, 3) or not wanted.size:
-            raise ImageError(f"positions_um must be N x 2 or N x 3, not {wanted.shape}")
+        if wanted.shape[1:] not in ((2,), (3,)) or not wanted.size or not np.isfinite(wanted).all():
+            raise ImageError(f"positions_um must be N x 2 or N x 3 numbers, not {wanted.shape}")
+        if ids is not None and np.shape(ids) != (len(wanted),):
+            raise ImageError(f"the {len(wanted)} traps need one id each")
         sites = self.positions_um[:, : wanted.shape[1]]
-        if np.array_equal(wanted, sites):
-            return self
-        rows = np.array([np.abs(sites - place).max(axis=1).argmin() for place in wanted])
-        if (unknown := ~(np.abs(sites[rows] - wanted).max(axis=1) < _SAME_PLACE_UM)).any():
-            raise ImageError(
-                f"{unknown.sum()} of the {len(wanted)} traps are not at a calibrated site, such as "
-                f"the one at {wanted[unknown][0].round(2).tolist()} um. Go back to the loading "
-                "pattern, or calibrate with images of this one"
-            )
+        distances_um, rows = KDTree(sites).query(wanted, p=np.inf)
+        is_new = distances_um >= _SAME_PLACE_UM
         by_site = [name for name, spec in _STORED.items() if spec["axes"].startswith("n")]
-        return replace(self, **{name: getattr(self, name)[rows] for name in by_site})
+        chosen = {name: getattr(self, name)[rows] for name in by_site}
+        chosen["ids"] = np.where(is_new, -1, chosen["ids"]) if ids is None else np.array(ids, "i8")
+        nearest = replace(self, **chosen, warnings=())
+        if not is_new.any():
+            return nearest
+        in_3d = np.hstack([wanted, nearest.positions_um[:, wanted.shape[1] :]])
+        return replace(nearest, **with_other_sites(nearest, in_3d, is_new))
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write an .npz archive under this very name, replacing any file in one step."""
@@ -124,8 +157,9 @@ class Detector:
 
     def to_bytes(self) -> bytes:
         content = io.BytesIO()
-        arrays = {name: getattr(self, name) for name in _STORED}
-        np.savez_compressed(content, detector_version=_VERSION, **arrays)
+        version = _VERSION if self.dark_image.size else 1  # one that was loaded as such
+        arrays = {name: getattr(self, name) for name in _stored_in(version)}
+        np.savez_compressed(content, detector_version=version, **arrays)
         return content.getvalue()
 
     @classmethod
@@ -137,6 +171,10 @@ class Detector:
 _STORED = {each.name: each.metadata for each in fields(Detector) if each.metadata}
 
 
+def _stored_in(version: int) -> dict[str, Any]:
+    return {name: spec for name, spec in _STORED.items() if spec["since"] <= version}
+
+
 def _take(image: Array, pixels: Array) -> NDArray[np.float32]:
     """`take` would first copy the whole of an image that is a crop or a flip of another."""
     values = image.take(pixels) if image.flags.c_contiguous else image.flat[pixels]
@@ -146,10 +184,12 @@ def _take(image: Array, pixels: Array) -> NDArray[np.float32]:
 def _checked(arrays: dict[str, Array]) -> dict[str, Any]:
     if "detector_version" not in arrays:
         raise ValueError("this is not a detector; `slmctl atoms calibrate` makes one")
-    if (version := arrays["detector_version"].tolist()) != _VERSION:
-        raise ValueError(f"its version is {version}, and this slmclient reads {_VERSION}; upgrade")
+    if (version := arrays["detector_version"].tolist()) not in range(1, _VERSION + 1):
+        raise ValueError(
+            f"its version is {version}, and this slmclient reads up to {_VERSION}; upgrade"
+        )
     sizes, values = {"2": 2, "3": 3}, {}
-    for name, spec in _STORED.items():
+    for name, spec in _stored_in(version).items():
         array, axes = arrays.get(name), spec["axes"]
         if (
             array is None
@@ -163,4 +203,6 @@ def _checked(arrays: dict[str, Array]) -> dict[str, Any]:
     for name in ("pixels", "background_pixels"):
         if values[name].min() < 0 or values[name].max() >= values["shape"].prod():
             raise ValueError(f"it is damaged: {name} lie outside the image")
+    if version > 1 and values["dark_image"].shape != tuple(values["shape"]):
+        raise ValueError("it is damaged: dark_image is not of the image's size")
     return values

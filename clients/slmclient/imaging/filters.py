@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from slmclient.imaging.matching import as_xy, tree_of
+from slmclient.imaging.matching import as_complex, as_xy, tree_of
 from slmclient.imaging.spots import Scene
 
 Array = NDArray[Any]
@@ -24,15 +24,25 @@ class Windows(NamedTuple):
     inside: Array
 
     @classmethod
-    def around(cls, sites_px: Array, width_px: float, shape: tuple[int, ...]) -> "Windows":
-        radius_px = 2 * width_px + 1.2
-        steps = np.arange(-math.ceil(radius_px) - 1, math.ceil(radius_px) + 2)
+    def around(cls, sites_px: Array, size: int, shape: tuple[int, ...]) -> "Windows":
+        reach = math.ceil(math.sqrt(size / math.pi)) + 1
+        steps = np.arange(-reach, reach + 1)
         square = np.round(sites_px)[:, None] + (steps + 1j * steps[:, None]).ravel()
-        nearest = np.argsort(np.abs(square - sites_px[:, None]))[:, : int(math.pi * radius_px**2)]
+        nearest = np.argsort(np.abs(square - sites_px[:, None]))[:, :size]
         places_px = np.take_along_axis(square, np.sort(nearest), axis=1)
         rows, columns = places_px.imag.astype(int), places_px.real.astype(int)
         inside = (rows >= 0) & (rows < shape[0]) & (columns >= 0) & (columns < shape[1])
         return cls(np.ravel_multi_index((rows, columns), shape, mode="clip"), places_px, inside)
+
+
+def window_size(width_px: float) -> int:
+    return int(math.pi * (2 * width_px + 1.2) ** 2)
+
+
+def nearest_sites(sites_px: Array, most: int) -> Array:
+    """List each site's neighbours, the nearest first."""
+    ranks = list(range(1, min(len(sites_px), most + 1) + 1))
+    return tree_of(sites_px).query(as_xy(sites_px), ranks)[1][:, 1:]
 
 
 def atom_image(offsets_px: Array, width_px: float) -> Array:
@@ -62,8 +72,8 @@ class Background(NamedTuple):
 
     @classmethod
     def between(cls, sites_px: Array, width_px: float, scene: Scene) -> "Background":
-        """Of the highest order, up to two, that the free pixels fix well. It may be none."""
-        clear_px = _CLEAR_WIDTHS * width_px + 0.5
+        """Choose quiet pixels between and around the sites, and fit those."""
+        clear_px = _clear_px(width_px)
         margin_px = clear_px + 12 * width_px + 8
         corners = as_xy(sites_px).min(axis=0) - margin_px, as_xy(sites_px).max(axis=0) + margin_px
         low, high = (corner.astype(int).clip(0, scene.mean.shape[::-1]) for corner in corners)
@@ -76,10 +86,24 @@ class Background(NamedTuple):
         if free.any():
             free &= (variances <= 4 * np.median(variances[free])) & ~scene.hot[rows, columns]
         pixels = np.sort((rows * scene.mean.shape[1] + columns)[free][:_BACKGROUND_PIXELS])
-        rows, columns = np.divmod(pixels, scene.mean.shape[1])
+        return cls.through(pixels, sites_px, width_px, scene.mean.shape)
+
+    @staticmethod
+    def clear_of(sites_px: Array, width_px: float, pixels: Array, shape: tuple[int, ...]) -> Array:
+        rows, columns = np.divmod(pixels, shape[1])
+        distances_px = tree_of(sites_px).query(np.column_stack([columns, rows]))[0]
+        return pixels[distances_px > _clear_px(width_px)]
+
+    @classmethod
+    def through(
+        cls, pixels: Array, sites_px: Array, width_px: float, shape: tuple[int, ...]
+    ) -> "Background":
+        """Take the highest order, up to two, that these pixels fix well. It may be none."""
+        rows, columns = np.divmod(pixels, shape[1])
+        in_view_px = as_complex(as_xy(sites_px).clip(0, shape[::-1]))
         there, here = (
-            _powers((places_px - sites_px.mean()) / (high - low).max())
-            for places_px in (columns + 1j * rows, sites_px)
+            _powers((places_px - in_view_px.mean()) / (in_view_px.std() + 20 * width_px))
+            for places_px in (columns + 1j * rows, in_view_px)
         )
         for count in (6, 3, 1) if len(pixels) > 30 else ():
             basis = there[:, :count]
@@ -88,6 +112,10 @@ class Background(NamedTuple):
             if leverage * 4 * math.pi * width_px**2 < _MOST_ADDED_VARIANCE:
                 return cls(pixels, covariance @ basis.T, here[:, :count])
         return cls(np.zeros(1, int), np.zeros((1, 1)), np.zeros((len(sites_px), 1)))
+
+
+def _clear_px(width_px: float) -> float:
+    return _CLEAR_WIDTHS * width_px + 0.5
 
 
 def _powers(places: Array) -> Array:

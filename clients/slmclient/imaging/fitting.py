@@ -14,8 +14,15 @@ from numpy.typing import ArrayLike, NDArray
 from slmclient.errors import ImageError
 from slmclient.imaging.detector import Detector
 from slmclient.imaging.files import size_of
-from slmclient.imaging.filters import Background, Windows, atom_image, site_weights
-from slmclient.imaging.matching import Hint, Match, as_xy, best_matches, choose, tree_of
+from slmclient.imaging.filters import (
+    Background,
+    Windows,
+    atom_image,
+    nearest_sites,
+    site_weights,
+    window_size,
+)
+from slmclient.imaging.matching import Hint, Match, as_complex, as_xy, best_matches, choose, tree_of
 from slmclient.imaging.spots import (
     Images,
     Scene,
@@ -23,6 +30,7 @@ from slmclient.imaging.spots import (
     atom_width_px,
     blinking_spots,
     bright_spots,
+    like_atoms,
     usual_shots,
 )
 from slmclient.imaging.thresholds import fit_peaks
@@ -70,16 +78,17 @@ def fit_detector(
     view: dict[str, Any] = {"ids": names, "positions_um": positions, "sites_px": as_xy(sites_px)}
     view |= {"angle_deg": match.angle_deg, "mirrored": match.mirrored}
     detector = _fit_sites(stack, scene, sites_px, seen, width_px, view)
-    strays = spots.weights == 1
-    strays[match.spots[seen]] = False
-    return replace(detector, warnings=_warnings(detector, spots.places_px[strays], usual))
+    detector = replace(detector, is_mirror_known=mirrored is not None or _shows_mirror(detector))
+    strays_px = _strays_px(spots, match, width_px)
+    strays_px = strays_px[like_atoms(stack, scene, width_px, strays_px, sites_px[seen])]
+    return replace(detector, warnings=_warnings(detector, strays_px, usual))
 
 
 def _locate(
     stack: Images, scene: Scene, positions_um: Array, ids: Array, hint: Hint
 ) -> tuple[float, Spots, Match]:
     """By the way of finding spots that finds nearly all traps, or else the most."""
-    traps_um = positions_um[:, 0] + 1j * positions_um[:, 1]
+    traps_um = as_complex(positions_um)
     width_px = atom_width_px(stack, scene, len(ids))
     ways = [(blinking_spots, width_px), (bright_spots, width_px), (bright_spots, _ONE_PIXEL)]
     results, errors = [], []
@@ -103,15 +112,14 @@ def _fit_sites(
 ) -> Detector:
     """Each round sorts the shots better, and so measures the atoms and the noise better."""
     count = len(sites_px)
-    neighbours = tree_of(sites_px).query(as_xy(sites_px), list(range(1, min(count, 25) + 1)))[1][
-        :, 1:
-    ]
-    windows = Windows.around(sites_px, width_px, scene.mean.shape)
+    neighbours = nearest_sites(sites_px, 24)
+    windows = Windows.around(sites_px, window_size(width_px), scene.mean.shape)
     background = Background.between(sites_px, width_px, scene)
     offsets_px = windows.places_px - sites_px[:, None]
     others_px = windows.places_px[:, None] - sites_px[neighbours[:, :8], None]
     means = scene.mean.take(windows.pixels)
-    usable = windows.inside & scene.sound(width_px).take(windows.pixels)
+    sound = scene.sound(width_px)
+    usable = windows.inside & sound.take(windows.pixels)
     largest = reduce(np.maximum, (np.abs(scene.change(image, windows.pixels)) for image in stack))
     outlier_counts = 4 * float(np.percentile(largest.max(axis=1)[seen], 90))
     variances, atom_counts = np.ones(means.shape), np.zeros(count)
@@ -149,14 +157,42 @@ def _fit_sites(
         good = peaks.has_both & windows.inside.all(axis=1)
         width_px = _best_width_px((full - empty)[good], offsets_px[good], width_px)
         variances = _noise(scatter, others, full - empty, good)
+    loading, known, usual = bright.mean(axis=0), seen & peaks.has_both, np.median(variances)
+    quiet = ~scene.hot & (scene.variance < _NOISY * usual)  # a photon counter's may never change
+    atoms = (loading * atom_counts)[:, None] * own * windows.inside
+    light = np.bincount(windows.pixels.ravel(), atoms.ravel(), scene.mean.size)
     return replace(
         detector,
         offsets=(detector.offsets - levels - peaks.means[0]).astype(np.float32),
         thresholds=(peaks.thresholds - peaks.means[0]).astype(np.float32),
         atom_counts=atom_counts.astype(np.float32),
         fidelities=peaks.fidelities,
-        loading=bright.mean(axis=0),
+        loading=loading,
+        seen_um=detector.positions_um[known, :2],
+        seen_px=detector.sites_px[known],
+        seen_counts=atom_counts[known].astype(np.float32),
+        dark_image=(scene.mean - light.reshape(scene.mean.shape)).astype(np.float32),
+        dark_variances=(usual * (sound | quiet)).astype(np.float32),
     )
+
+
+def _strays_px(spots: Spots, match: Match, width_px: float) -> Array:
+    """List the strong spots with no trap. An unseen trap may be one that the image's edge cuts."""
+    seen = match.spots >= 0
+    strays_px = np.setdiff1d(
+        spots.places_px[spots.weights == 1], spots.places_px[match.spots[seen]]
+    )
+    return strays_px[tree_of(match.places_px[~seen]).query(as_xy(strays_px))[0] > 4 * width_px]
+
+
+def _shows_mirror(detector: Detector) -> bool:
+    """Tell whether the sites rule out the mirror image, which a line of them does not."""
+    seen_um, seen_px = as_complex(detector.seen_um), as_complex(detector.seen_px)
+    if len(seen_um) < 3:
+        return False
+    flipped = seen_um if detector.mirrored else seen_um.conj()
+    misses_px = np.polyval(np.polyfit(flipped, seen_px, 1), flipped) - seen_px
+    return bool(misses_px.std() > max(detector.atom_width_px, 0.05 * seen_px.std()))
 
 
 def _sorted_means(
@@ -195,9 +231,7 @@ def _noise(measured: Array, others: Array, atoms: Array, good: Array) -> Array:
 
 
 def _warnings(detector: Detector, strays_px: Array, usual: Array) -> tuple[str, ...]:
-    unsure = np.isnan(detector.fidelities)
-    sites_px = detector.sites_px
-    outside = ((sites_px < -0.5) | (sites_px > detector.shape[::-1] - 0.5)).any(axis=1)
+    unsure, outside = detector.estimated, ~detector.in_view(detector.sites_px)
     borrowed = "and have their neighbours' threshold"
     groups = {
         "are outside the image": outside,
@@ -253,7 +287,7 @@ def _checked_traps(positions_um: ArrayLike, ids: ArrayLike | None) -> tuple[Arra
     names = np.arange(len(positions)) if ids is None else np.asarray(ids, np.int64).ravel()
     if len(np.unique(names)) != len(positions) or len(names) != len(positions):
         raise ImageError(f"the {len(positions)} traps need one id each, all different")
-    if pairs := tree_of(positions[:, 0] + 1j * positions[:, 1]).query_pairs(_LEAST_DISTANCE_UM):
+    if pairs := tree_of(as_complex(positions)).query_pairs(_LEAST_DISTANCE_UM):
         first, second = names[list(min(pairs))]
         raise ImageError(
             f"traps {first} and {second} are behind one another, so one image cannot tell them "

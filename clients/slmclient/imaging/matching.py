@@ -24,6 +24,8 @@ _ANCHORS, _NEIGHBOURS, _NEARBY = 8, 8, 12
 _MOST_TURN_DEG = 50.0  # from the angle that was given
 # How large each term of the map may be, over the array's radius: 1, z, conj z, and the higher ones.
 _PRIOR = np.array([1e4, 1e4, 0.05, *7 * [0.01]])
+_MOST_REACH = 5.0  # in radii of the array, over which the prior may be stretched
+_SPOT_ERROR_WIDTHS = 0.1  # how well a spot's place is found
 
 
 class Match(NamedTuple):
@@ -90,6 +92,27 @@ def choose(matches: list[Match], positions_um: Array, ids: Array, hint: Hint) ->
     else:
         problem = "the images contradict the orientation that was given; they allow"
     raise OrientationError(problem, choices)
+
+
+def project(
+    seen_um: Array, seen_px: Array, mirrored: bool, wanted_um: Array, width_px: float
+) -> tuple[Array, Array]:
+    """Fit the map to sites that were seen, and give others' places and their standard errors."""
+    seen, wanted = (z - seen_um.mean() for z in (seen_um, wanted_um))
+    seen, wanted = (z.conj() if mirrored else z for z in (seen, wanted))
+    # The prior holds out to the furthest place, or noise in the higher terms would grow there.
+    reach_um = np.abs(seen).max()
+    radius_um = np.clip(np.abs(wanted).max(), reach_um, _MOST_REACH * reach_um)
+    noise_px, radius_px = _SPOT_ERROR_WIDTHS * width_px, radius_um * seen_px.std() / seen.std()
+    here, there = _terms(seen / radius_um), _terms(wanted / radius_um)
+    ridge = np.diag((noise_px / radius_px / _PRIOR) ** 2)
+    spread = there @ np.linalg.inv(here.conj().T @ here + ridge)
+    errors_px = noise_px * np.sqrt(np.abs((spread * there.conj()).sum(axis=1)))
+    return seen_px.mean() + spread @ (here.conj().T @ (seen_px - seen_px.mean())), errors_px
+
+
+def as_complex(points: Array) -> Array:
+    return points[:, 0] + 1j * points[:, 1]
 
 
 def as_xy(points: Any) -> Array:

@@ -117,6 +117,36 @@ def bright_spots(images: Images, scene: Scene, width_px: float, count: int) -> S
     return _peaks(mean**2, mean**2 > 9 * noise + 1e-6 * mean.max() ** 2, width_px, count)
 
 
+def like_atoms(
+    images: Images, scene: Scene, width_px: float, places_px: Array, sites_px: Array
+) -> Array:
+    """Tell the places that blink as the sites do, in a spot that is small both ways.
+
+    Bands, and a glow along an edge, are the same along a row or a column. The filter here sums to
+    zero along each of those, so it sees none of them.
+    """
+    if not len(places_px):
+        return np.zeros(0, bool)
+    every_px = np.append(places_px, sites_px[:: 1 + len(sites_px) // 100])
+    reach = min(math.ceil(2 * width_px) + 1, (min(scene.mean.shape) - 1) // 2)
+    indices, profiles = [], []
+    for centres_px, side in zip((every_px.imag, every_px.real), scene.mean.shape, strict=True):
+        middles = np.rint(centres_px).astype(int).clip(reach, side - 1 - reach)
+        indices.append(middles[:, None] + np.arange(-reach, reach + 1))
+        profile = np.exp(-((indices[-1] - centres_px[:, None]) ** 2) / (2 * width_px**2))
+        profile -= profile.mean(axis=1, keepdims=True)
+        profiles.append(profile / (np.linalg.norm(profile, axis=1, keepdims=True) + 1e-12))
+    pixels = indices[0][:, :, None] * scene.mean.shape[1] + indices[1][:, None]
+    total: Any = 0.0
+    noise: Any = 0.0
+    for image in images:
+        change = scene.change(image, pixels)
+        total += np.einsum("prc,pr,pc->p", change, *profiles) ** 2
+        noise += np.diff(np.diff(change, axis=1), axis=2) ** 2 / 4  # as blind to bands
+    blinking = total - np.median(noise, axis=(1, 2))
+    return blinking[: len(places_px)] > _FULL * np.median(blinking[len(places_px) :])
+
+
 def _band_pass(image: Array, width_px: float) -> Array:
     from scipy.ndimage import gaussian_filter
 
