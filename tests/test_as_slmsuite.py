@@ -226,3 +226,20 @@ def test_the_docs_example(slm_rig, open_slm):
     code = re.search(r"```py\n(.*?)```", page, re.S)[1]
     exec(code.replace("tcp://127.0.0.1:5555", slm_rig.endpoint), {})
     assert slm_rig.slm.intensity([20, 0])[0] > 0.05
+
+
+@pytest.mark.parametrize(("index", "n", "m"), [(3, 2, -2), (5, 2, 2), (8, 3, 1), (12, 4, 0)])
+def test_the_manuals_conversion_of_weights_and_lenses(open_slm, slm_rig, index, n, m):
+    from slmsuite.holography.toolbox import phase
+
+    slm, client = open_slm(), slm_rig.client
+    weight_rad, focal_mm = -7.0, 900.0
+    theirs_rad = phase.zernike_sum(slm, [index], [weight_rad])
+    theirs_rad += phase.lens(slm, 1e3 * focal_mm / WAV_UM)
+    radius_mm = np.hypot(SIZE - 1, SIZE - 1) * PITCH_UM / 2e3
+    term = [n, m, weight_rad / (2 * np.pi * np.sqrt((n + 1) * (2 if m else 1)))]
+    lens = [2, 0, radius_mm**2 / (4 * np.sqrt(3) * WAV_UM / 1e3 * focal_mm)]
+    client.calibrate(off=["correction_waves", "beam_amplitude"])
+    client.calibrate(zernike_waves=[term, lens], zernike_radius_mm=radius_mm)
+    ours_rad = 2 * np.pi * client.get_calibration(maps=True)["maps"]["added_waves"]
+    assert abs(np.exp(1j * (ours_rad - theirs_rad)).mean()) > 0.999

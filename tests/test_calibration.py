@@ -5,6 +5,8 @@ import pytest
 
 import oracle
 from slmclient import RequestError
+from slmserver.config.tables import Config
+from slmserver.config.units import check_units
 from slmserver.solver import Calibration, Optics, Solver
 from slmserver.testing import simulated_rig
 
@@ -271,6 +273,16 @@ def test_the_maps_come_back_on_request():
     lens = 3 * R2 * (58 * 17) ** 2 / (2 * 0.82 * 4000**2)
     left = np.exp(2j * np.pi * (maps["added_waves"] + FLATNESS - ABERRATION - lens))
     assert np.abs(left - left[0, 0]).max() < 1e-4
+
+
+def test_a_zernike_term_in_another_programs_unit_gets_a_warning():
+    with simulated_rig({"slm": {"width": 64, "height": 64}}) as rig:
+        assert not rig.client.calibrate(zernike_waves=[[2, 2, -1.8], [1, 1, 9]])["warnings"]
+        (warning,) = rig.client.calibrate(zernike_waves=[[2, 2, -28]])["warnings"]
+        assert not rig.client.calibrate(two_pi_grey=200)["warnings"]
+    assert "-28 rad is -1.82 waves rms" in warning
+    config = Config.model_validate({"calibration": {"zernike_waves": [[2, 2, -28]]}})
+    assert check_units(config) == [warning]
 
 
 def test_a_wavefront_that_tilts_the_light_makes_the_camera_map_stale():

@@ -7,6 +7,7 @@ import math
 from typing import NamedTuple
 
 from slmserver.config.tables import Config, ConfigError
+from slmserver.optics import zernike
 
 _METRES = {"m": 1.0, "mm": 1e-3, "um": 1e-6, "nm": 1e-9}
 _NAMES = {"m": "metres", "mm": "millimetres", "um": "micrometres", "nm": "nanometres"}
@@ -23,7 +24,8 @@ class _Length(NamedTuple):
 
 def check_units(config: Config) -> list[str]:
     """The warnings, or ConfigError. Each names the value that was probably meant."""
-    return [*_check_scale(config), *_check_radii(config)]
+    terms = config.calibration.zernike_waves or ()
+    return [*_check_scale(config), *_check_radii(config), *zernike.doubts(terms)]
 
 
 def _check_scale(config: Config) -> list[str]:

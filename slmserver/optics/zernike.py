@@ -1,6 +1,7 @@
 """Zernike polynomials, scaled to an rms of one over the unit disc."""
 
 import math
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from slmserver.arrays import Floats
 
 _HIGHEST_ORDER = 20
 _LARGEST_WAVES = 1000
+_LIKELY_WAVES = 2  # a quarter of a wave rms already leaves a tenth of a spot's peak
 
 
 def check_terms(terms: Floats) -> None:
@@ -23,6 +25,22 @@ def check_terms(terms: Floats) -> None:
             raise ValueError(f"zernike_waves: {waves:g} is over {_LARGEST_WAVES} waves")
 
 
+def doubts(terms: Iterable[Sequence[float]]) -> list[str]:
+    """Warn of aberrations so large that they were probably meant in another unit."""
+    return [
+        f"zernike_waves: {term[2]:g} waves rms is very much for the term n = {term[0]:g}, "
+        f"m = {term[1]:g}. If it comes from another program, convert it: slmsuite's weight of "
+        f"{term[2]:g} rad is {term[2] / (2 * math.pi * _peak(term[0], term[1])):.3g} waves rms"
+        for term in terms
+        if len(term) == 3 and term[0] >= 2 and abs(term[2]) > _LIKELY_WAVES
+    ]
+
+
+def _peak(n: float, m: float) -> float:
+    """Give a term's value at the edge of the disc, where it is largest, for an rms of one."""
+    return math.sqrt((n + 1) * (2 if m else 1))
+
+
 def zernike_sum(terms: Floats, x: Floats, y: Floats) -> Floats:
     """On the grid of columns `x` and rows `y`. m > 0 goes with a cosine, m < 0 with a sine."""
     point = x + 1j * y[:, None]
@@ -35,5 +53,5 @@ def zernike_sum(terms: Floats, x: Floats, y: Floats) -> Floats:
             for k in range(half + 1)
         ]
         around = (point ** abs(m)).imag if m < 0 else (point**m).real
-        total += waves * math.sqrt((n + 1) * (2 if m else 1)) * np.polyval(radial, squared) * around
+        total += waves * _peak(n, m) * np.polyval(radial, squared) * around
     return total

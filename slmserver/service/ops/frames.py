@@ -7,7 +7,7 @@ import numpy as np
 
 from slmserver.arrays import Mask
 from slmserver.config import layers
-from slmserver.optics import Optics
+from slmserver.optics import Optics, zernike
 from slmserver.service.loop.jobs import Job
 from slmserver.service.loop.panel import described
 from slmserver.service.loop.pipeline import Pipeline
@@ -138,6 +138,8 @@ class FrameOps:
                 raise Refusal("bad_calibration", str(error)) from None
             raise
         setup.layers = new
+        if request.zernike_waves is not None:
+            warnings += zernike.doubts(request.zernike_waves.reshape(-1, 3))
         moved_um = solver.optics.offset_um - optics.offset_um
         shifts_um = [moved_um, moved_um * [1, 1, 0] + solver.optics.tilt_um(optics)]
         jump, tilt = spacing.in_spot_widths(solver.optics, np.array(shifts_um))
