@@ -22,6 +22,7 @@ from slmdrivers.simulated_camera import SimulatedCamera
 from slmserver.testing import Rig, simulated_rig
 
 WAVELENGTH_NM, FOCAL_LENGTH_MM, SIDE_MM = 813.0, 17.4, 17.408  # NA 0.5, whatever the pixel count
+SMALL_VIEW = {"width": 170, "height": 130, "pixel_um": 0.36, "center_um": (22.0, 5.0)}
 
 
 @dataclass
@@ -38,6 +39,21 @@ class Bench:
         image = self.camera(exposure_s)
         self.spent_s += time.process_time() - began_s
         return image
+
+    def calibrate_from_truth(self):
+        """Give the daemon what `tune` would find, but for the crosstalk and a bent grey scale."""
+        setup, corners = self.truth.setup, np.array([[0, 0], [100, 0], [0, 100]])
+        self.rig.client.calibrate(
+            correction_waves=setup.correction_waves,
+            beam_amplitude=setup.beam_amplitude,
+            two_pi_grey=round(self.two_pi_grey),
+            camera_points=np.hstack([corners, self.camera.to_um(corners)]),
+        )
+
+    def spread(self, positions_um):
+        """Of the true depths of the traps that are showing there."""
+        depths = self.peaks(self.rig.client.get_mask(), positions_um)[1]
+        return float(np.ptp(depths) / (depths.max() + depths.min()))
 
     def peaks(self, mask, near_um):
         """The place and the share of the light of the maximum near each point."""

@@ -63,3 +63,38 @@ def test_it_sees_a_daemon_through_its_socket():
         assert np.array_equal(far(1e-5), near(1e-5))
         with pytest.raises(ValueError, match=r"\(36, 48\), but the panel's is \(1024, 1024\)"):
             simulated_camera({}, rig.endpoint)(1e-5)
+
+
+def test_exposures_beyond_its_limits():
+    def camera(**options):
+        return SimulatedCamera(showing(), width=30, height=20, **options)
+
+    limits = {"min_exposure_s": 1e-4, "max_exposure_s": 1e-3}
+    for asked_s, taken_s in (1e-5, 1e-4), (5e-4, 5e-4), (1.0, 1e-3):
+        expected = camera()(taken_s)
+        assert np.array_equal(camera(**limits, out_of_range="clip")(asked_s), expected)
+        np.testing.assert_equal(
+            camera(**limits, out_of_range="report")(asked_s), (expected, taken_s)
+        )
+    with pytest.raises(ValueError, match=r"from 0\.0001 to 0\.001 s"):
+        camera(**limits)(1e-5)
+    with pytest.raises(ValueError, match="longer than"):
+        camera(min_exposure_s=1.0, max_exposure_s=0.1)
+
+
+def test_lost_frames():
+    camera = SimulatedCamera(showing(), width=8, height=8, lost_share=0.2, lost_as="none")
+    assert sum(camera(1e-4) is None for _ in range(1000)) == pytest.approx(200, abs=40)
+    with pytest.raises(TimeoutError):
+        SimulatedCamera(showing(), lost_share=1.0)(1e-4)
+
+
+@pytest.mark.parametrize(
+    ("flaw", "old_images"), [({}, 0), ({"lag_images": 2}, 2), ({"frozen_after_images": 2}, 4)]
+)
+def test_images_of_an_old_mask(flaw, old_images):
+    camera = SimulatedCamera(slm := showing(), width=30, height=20, **QUIET, **flaw)
+    old = [camera(2200.0) for _ in range(2)][-1]
+    slm.write(MASK[::-1].copy())
+    is_old = [np.allclose(camera(2200.0), old, atol=5) for _ in range(4)]
+    assert is_old == [number < old_images for number in range(4)]

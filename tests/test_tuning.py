@@ -1,4 +1,4 @@
-"""`tune` and `equalise` through the real daemon, judged in the true light of benches.py."""
+"""`tune` through the real daemon, judged in the true light of benches.py."""
 
 import json
 import tomllib
@@ -8,15 +8,15 @@ import numpy as np
 import pytest
 from typer.testing import CliRunner
 
+from benches import SMALL_VIEW as VIEW
 from benches import make_bench
 from slmclient import Client, RequestError
 from slmclient.cli import app
-from slmclient.tuning import CameraError, TuningError, equalise, tune
+from slmclient.tuning import CameraError, TuningError, tune
 from slmclient.tuning.camera import Camera
 from slmserver.testing import simulated_rig
 
 LOADING_UM = np.array([[x, y] for x in (20.0, 26.0, 32.0) for y in (-6.0, 0.0)])
-VIEW = {"width": 170, "height": 130, "pixel_um": 0.36, "center_um": (22.0, 5.0)}
 
 
 @pytest.fixture
@@ -39,11 +39,6 @@ def in_use(bench):
     assert (client.status().lease, client.holder, client.list_patterns()) == (None, None, [])
     client.reset()
     assert np.array_equal(client.get_traps().positions_um[:, :2], LOADING_UM)
-
-
-def spread(bench, positions_um):
-    depths = bench.peaks(bench.rig.client.get_mask(), positions_um)[1]
-    return np.ptp(depths) / (depths.max() + depths.min())
 
 
 def assert_tuned(bench):
@@ -115,9 +110,9 @@ def test_the_commands_on_top_of_a_labs_own_layers(tmp_path, monkeypatch):
 
         true_um = bench.camera.to_um(bench.array_px())
         client.feedback(np.random.default_rng(0).permutation(np.linspace(0.9, 1.1, 36)))
-        assert spread(bench, true_um) > 0.095
+        assert bench.spread(true_um) > 0.095
         assert slmctl("equalise")["spread_before"] == pytest.approx(0.1, abs=0.015)
-        assert spread(bench, true_um) < 0.01
+        assert bench.spread(true_um) < 0.01
 
 
 @pytest.mark.slow
@@ -222,67 +217,32 @@ def test_an_slmsuite_camera_serves_as_it_is(bench, need):
     assert (camera.full_scale, theirs.seconds) == (4095, camera.exposure_s)
 
 
-@pytest.fixture
-def uneven(bench):
-    """A panel that is calibrated from the truth, with traps that are 10% apart in depth."""
-    client, setup = bench.rig.client, bench.truth.setup
-    corners = np.array([[0, 0], [100, 0], [0, 100]])
-    client.calibrate(
-        correction_waves=setup.correction_waves,
-        beam_amplitude=setup.beam_amplitude,
-        two_pi_grey=round(bench.two_pi_grey),
-        camera_points=np.hstack([corners, bench.camera.to_um(corners)]),
-    )
-    client.set_traps([*LOADING_UM, [-40, -40]], amplitudes=[1, 1, 1, 1, 1.2, 1.2, 1])
-    client.feedback(np.array([0.9, 1.1, 1, 1.05, 1.44, 1.44, 1]))
-    return bench
+LIMITED = {"min_exposure_s": 35e-6, "max_exposure_s": 0.849, "lost_share": 0.02}
 
 
-def test_equalise_keeps_to_the_amplitudes_and_skips_what_it_cannot_see(uneven):
-    result = equalise(uneven.rig.client, uneven.grab, 4095, settle_s=0)
-    depths = uneven.peaks(uneven.rig.client.get_mask(), LOADING_UM)[1]
-    np.testing.assert_allclose(depths / depths[:4].mean(), [1, 1, 1, 1, 1.44, 1.44], rtol=0.01)
-    assert result.warnings == ["1 traps are out of the camera's view or plane, and were left alone"]
+@pytest.fixture(scope="module")
+def flawless_gain(tmp_path_factory):
+    with make_bench(1, 128, **VIEW) as bench:
+        out = tmp_path_factory.mktemp("flawless")
+        return tune(bench.rig.client, bench.grab, 4095, out=out, settle_s=0).depth_gain
 
 
-def test_equalise_puts_the_old_depths_back(uneven):
-    client = uneven.rig.client
-    before, frame = client.get_traps().intensities, client.status().frame
+@pytest.mark.slow
+@pytest.mark.parametrize("out_of_range", ["raise", "clip"])
+def test_a_camera_with_limits_that_loses_frames_tunes_as_well(
+    tmp_path, out_of_range, flawless_gain
+):
+    """Once corrected, the test array saturates this camera at its shortest exposure."""
+    flaws = LIMITED | {"out_of_range": out_of_range, "electrons_per_s": 1.5e11}
+    with make_bench(1, 128, **VIEW, **flaws) as bench:
+        client, asked_s = bench.rig.client, []
 
-    def camera(exposure_s):
-        if client.status().frame > frame:
-            raise KeyboardInterrupt
-        return uneven.grab(exposure_s)
+        def camera(exposure_s):
+            asked_s.append(exposure_s)
+            return bench.grab(exposure_s)
 
-    with pytest.raises(KeyboardInterrupt):
-        equalise(client, camera, 4095, settle_s=0)
-    np.testing.assert_allclose(client.get_traps().intensities, before, rtol=0.01)
-    with pytest.raises(TuningError, match="old depths are back"):
-        equalise(client, swapped(uneven), 4095, settle_s=0, rounds=2)
-    np.testing.assert_allclose(client.get_traps().intensities, before, rtol=0.01)
-
-
-def swapped(bench):
-    """A camera with the first two traps' spots in each other's places."""
-    pixels = np.indices((130, 170)).T
-    gaps = np.linalg.norm(
-        bench.camera.to_um(pixels[..., ::-1])[:, :, None] - LOADING_UM[:2], axis=-1
-    )
-    nearest = pixels.reshape(-1, 2)[gaps.reshape(-1, 2).argmin(axis=0)]
-    first, second = (np.s_[row - 5 : row + 6, column - 5 : column + 6] for row, column in nearest)
-
-    def camera(exposure_s):
-        image = bench.grab(exposure_s)
-        image[first], image[second] = image[second].copy(), image[first].copy()
-        return image
-
-    return camera
-
-
-def test_equalise_refuses_a_stale_or_missing_map(uneven):
-    client = uneven.rig.client
-    with pytest.raises(TuningError, match=r"tune again|stale"):
-        equalise(client, lambda s: np.roll(uneven.grab(s), 5, axis=1), 4095, settle_s=0)
-    client.calibrate(off="camera_points")
-    with pytest.raises(TuningError, match="no map"):
-        equalise(client, uneven.grab, 4095)
+        result = tune(client, camera, 4095, out=tmp_path, settle_s=0)
+        assert min(asked_s) < 35e-6
+        assert "lost" in result.warnings[0]
+        assert_tuned(bench)
+    assert result.depth_gain == pytest.approx(flawless_gain, rel=0.05)

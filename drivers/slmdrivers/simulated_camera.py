@@ -1,13 +1,14 @@
 """A camera in the focal plane of the simulated SLM."""
 
 import math
+from collections import deque
 from collections.abc import Callable
 from functools import cached_property
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from pydantic import Field
+from pydantic import Field, model_validator
 from scipy import fft
 from scipy.ndimage import map_coordinates
 
@@ -33,6 +34,19 @@ class CameraOptions(DriverOptions):
     electrons_per_s: float = Field(default=1e11, ge=0)  # from all of the light
     power_noise: float = Field(default=0.0, ge=0, le=0.3)  # rms, from image to image
     seed: int = Field(default=0, ge=0)
+    min_exposure_s: float = Field(default=0.0, ge=0)
+    max_exposure_s: float | None = Field(default=None, gt=0)
+    out_of_range: Literal["raise", "clip", "report"] = "raise"
+    lost_share: float = Field(default=0.0, ge=0, le=1)
+    lost_as: Literal["timeout", "none"] = "timeout"
+    lag_images: int = Field(default=0, ge=0, le=100)
+    frozen_after_images: int | None = Field(default=None, ge=1)
+
+    @model_validator(mode="after")
+    def _check_exposures(self) -> Self:
+        if self.min_exposure_s > (self.max_exposure_s or math.inf):
+            raise ValueError("min_exposure_s is longer than max_exposure_s")
+        return self
 
 
 class SimulatedCamera:
@@ -48,6 +62,9 @@ class SimulatedCamera:
         self.full_scale = 2**options_.bits - 1
         self._slm, self._greys = slm, greys or slm.grey_levels
         self._random = np.random.default_rng(options_.seed)
+        self._losses = np.random.default_rng([options_.seed, 1])
+        self._buffer: deque[NDArray[np.uint16]] = deque(maxlen=options_.lag_images + 1)
+        self._images = 0
         self._last: tuple[NDArray[Any], NDArray[Any]] | None = None
         setup = slm.setup
         self._field_um = setup.wavelength_nm * setup.focal_length_mm / setup.pitch_um
@@ -57,25 +74,45 @@ class SimulatedCamera:
         self._steps_um = pixel_um * np.array([[mirror * cos, mirror * sin], [-sin, cos]])
         self._middle_px = np.array([options_.width - 1, options_.height - 1]) / 2
 
-    def __call__(self, exposure_s: float) -> NDArray[np.uint16]:
+    def __call__(self, exposure_s: float) -> Any:
+        """Give an image, with its exposure if `out_of_range` is "report", or else lose it."""
         if not 0 <= exposure_s < math.inf:
             raise ValueError(f"an exposure is 0 or more seconds, not {exposure_s}")
-        options, random, greys = self.options, self._random, np.asarray(self._greys(), float)
-        if greys.shape != (shape := (self._slm.setup.height, self._slm.setup.width)):
-            raise ValueError(f"the mask's shape is {greys.shape}, but the panel's is {shape}")
-        if self._last is None or not np.array_equal(greys, self._last[0]):
-            self._last = greys, self._shares(greys)
-        power = options.electrons_per_s * math.exp(random.normal(0, options.power_noise))
-        mean = np.minimum(self._last[1] * (power * exposure_s), 2 * options.full_well_electrons)
-        counts = random.poisson(mean) * (self.full_scale / options.full_well_electrons)
-        counts += random.normal(options.black_counts, options.read_noise_counts, counts.shape)
-        return np.rint(counts).clip(0, self.full_scale).astype(np.uint16)
+        options = self.options
+        shortest_s, longest_s = options.min_exposure_s, options.max_exposure_s or math.inf
+        taken_s = min(max(exposure_s, shortest_s), longest_s)
+        if taken_s != exposure_s and options.out_of_range == "raise":
+            raise ValueError(
+                f"an exposure is from {shortest_s:g} to {longest_s:g} s, not {exposure_s:g}"
+            )
+        if self._losses.random() < options.lost_share:
+            if options.lost_as == "none":
+                return None
+            raise TimeoutError("the frame was lost")
+        self._buffer.append(self._expose(taken_s))
+        image = self._buffer[0].copy()
+        return (image, taken_s) if options.out_of_range == "report" else image
 
     def to_um(self, positions_px: ArrayLike) -> NDArray[np.float64]:
         """Where columns and rows truly are, from the zeroth order."""
         return (
             np.asarray(positions_px) - self._middle_px
         ) @ self._steps_um + self.options.center_um
+
+    def _expose(self, exposure_s: float) -> NDArray[np.uint16]:
+        options, random = self.options, self._random
+        if self._last is None or self._images < (options.frozen_after_images or math.inf):
+            greys = np.asarray(self._greys(), float)
+            if greys.shape != (shape := (self._slm.setup.height, self._slm.setup.width)):
+                raise ValueError(f"the mask's shape is {greys.shape}, but the panel's is {shape}")
+            if self._last is None or not np.array_equal(greys, self._last[0]):
+                self._last = greys, self._shares(greys)
+        self._images += 1
+        power = options.electrons_per_s * math.exp(random.normal(0, options.power_noise))
+        mean = np.minimum(self._last[1] * (power * exposure_s), 2 * options.full_well_electrons)
+        counts = random.poisson(mean) * (self.full_scale / options.full_well_electrons)
+        counts += random.normal(options.black_counts, options.read_noise_counts, counts.shape)
+        return np.rint(counts).clip(0, self.full_scale).astype(np.uint16)
 
     def _shares(self, greys: NDArray[Any]) -> NDArray[Any]:
         """Of the light, in each of the camera's pixels."""

@@ -28,7 +28,7 @@ CameraName = Annotated[
 ]
 FullScale = Annotated[
     float | None,
-    typer.Option(metavar="COUNTS", help="Where it saturates; an slmsuite camera knows its own."),
+    typer.Option(metavar="COUNTS", help="Where it saturates; most slmsuite cameras know."),
 ]
 Settle = Annotated[float, typer.Option(min=0, max=60, help="The wait from a mask to its image.")]
 MaxExposure = Annotated[float, typer.Option(min=1e-6, max=60, help="The longest to ask for.")]

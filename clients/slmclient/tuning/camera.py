@@ -6,18 +6,22 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from slmclient.errors import CameraError
+from slmclient.tuning.grabbing import SHORTEST_S, Array, Grabber
 
-Array = NDArray[Any]
+__all__ = ["Array", "Camera", "CameraMap", "black_level"]
 
-_SHORTEST_S, _FIRST_S = 1e-6, 1e-3
+_FIRST_S = 1e-3
 _AIM, _WELL_EXPOSED = 0.6, (0.35, 0.85)  # of the counts between black and full scale
 _DIMMEST = 0.02  # that is still of use, at the longest exposure
-_CLIPPED = 0.98
-_MOST_TRIES = 10
+_CLIPPED, _LINEAR = 0.98, 0.85  # of full scale
+_MOST_TRIES = 16
 _LEAST_PIXELS = 32
+_LASER_NOISE = 0.05  # an image that is this near to the expected brightness had its exposure
+_FULL_SCALE_ADVICE = (
+    "give the count at which it saturates with --full-scale, or full_scale in Python"
+)
 
 
 class CameraMap(NamedTuple):
@@ -38,42 +42,76 @@ class CameraMap(NamedTuple):
 
 
 class Camera:
-    """`source` takes an exposure in seconds and returns an image, or is an slmsuite camera."""
+    """`source` takes an exposure in seconds and returns an image, or is an slmsuite camera.
+
+    `exposure_s` is the one that it really takes: as it reports, or else as its images show.
+    """
 
     def __init__(
         self, source: Any, full_scale: float | None, settle_s: float, max_exposure_s: float
     ) -> None:
-        self._take: Callable[[float], Any] = source
-        if hasattr(source, "get_image") and hasattr(source, "set_exposure"):
-            self._take = lambda exposure_s: _from_slmsuite(source, exposure_s)
-            full_scale = source.bitresolution - 1 if full_scale is None else full_scale
-        elif isinstance(source, type) or not callable(source):
-            raise CameraError(
-                "a camera is a function that takes an exposure in seconds and returns an image, "
-                f"or an open slmsuite camera, not {source!r:.60}"
-            )
+        self._grabber = Grabber(source, max_exposure_s, settle_s)
+        full_scale = self._grabber.full_scale if full_scale is None else full_scale
         if full_scale is None or not 0 < full_scale < math.inf:
-            raise CameraError("give the camera's full scale, such as 4095 counts for 12 bits")
-        if not (0 <= settle_s < math.inf and _SHORTEST_S <= max_exposure_s < math.inf):
+            raise CameraError(
+                f"the camera's full scale is needed, such as 4095 for 12 bits; {_FULL_SCALE_ADVICE}"
+            )
+        if not (0 <= settle_s < math.inf and SHORTEST_S <= max_exposure_s < math.inf):
             raise CameraError("settle_s must be 0 or more, and max_exposure_s 1e-6 or more")
-        self.full_scale, self._settle_s, self._longest_s = full_scale, settle_s, max_exposure_s
+        self.full_scale, self._settle_s = full_scale, settle_s
         self.clipped_counts = _CLIPPED * full_scale
-        self.exposure_s = min(_FIRST_S, max_exposure_s)
+        self.exposure_s = self._asked_s = min(_FIRST_S, max_exposure_s)
         self.exposures = 0
+        self.is_saturated = False  # whether the last `expose` found no exposure short enough
         self.shape: tuple[int, ...] = ()
+
+    @property
+    def warnings(self) -> list[str]:
+        """What the user should know of the camera, although it served."""
+        lost = self._grabber.lost
+        return [f"the camera lost {lost} of its frames, which were taken again"] * bool(lost)
 
     def settle(self) -> None:
         """Wait for the liquid crystal, after a new mask."""
         time.sleep(self._settle_s)
 
     def take(self) -> Array:
+        """Take an image at the exposure that is set."""
+        return self._take(self._asked_s)
+
+    def expose(self, brightest: Callable[[Array], float]) -> Array:
+        """Take an image in which `brightest` is well within the scale, and keep its exposure.
+
+        At the camera's shortest or longest exposure, any image that is still of use will do.
+        """
+        grabber, image = self._grabber, self.take()
+        alike_s = [self._asked_s]  # the last exposures asked for, which all gave the same image
+        for _ in range(_MOST_TRIES):
+            top, level = self._top_and_level(image, brightest)
+            if top >= self.clipped_counts:
+                factor = 0.03 if black_level(image) >= self.clipped_counts else 0.2
+            elif _WELL_EXPOSED[0] <= level <= _WELL_EXPOSED[1]:
+                break
+            else:
+                factor = _AIM / max(level, _AIM / 30)
+            limit_s = grabber.longest_s if factor > 1 else grabber.shortest_s
+            if self._asked_s == limit_s:
+                grabber.set_limit(alike_s[0], longest=factor > 1)
+                self._asked_s = alike_s[0]
+                break
+            # One step may be lost in the camera's rounding. After two, see if it clips them all.
+            image, changed = self._retake(
+                limit_s if len(alike_s) > 2 else factor * self._asked_s, image
+            )
+            alike_s = [self._asked_s] if changed else [*alike_s, self._asked_s]
+        self._check_exposed(image, *self._top_and_level(image, brightest))
+        return image
+
+    def _take(self, wanted_s: float) -> Array:
+        image, asked_s, reported_s = self._grabber.grab(wanted_s)
+        self.exposure_s = reported_s or self.exposure_s * (asked_s / self._asked_s)
+        self._asked_s = asked_s
         self.exposures += 1
-        try:
-            image = np.array(self._take(self.exposure_s))  # a copy: cameras reuse their buffers
-        except Exception as error:
-            raise CameraError(
-                f"the camera failed at an exposure of {self.exposure_s:.3g} s: {error!r}"
-            ) from error
         if image.ndim != 2 or image.dtype.kind not in "iuf" or min(image.shape) < _LEAST_PIXELS:
             raise CameraError(
                 f"the camera must return a 2D array of counts, {_LEAST_PIXELS} or more a side, "
@@ -86,52 +124,67 @@ class Camera:
         if image.max() > self.full_scale + 1:
             raise CameraError(
                 f"the camera gave {image.max():g} counts, above its full scale of "
-                f"{self.full_scale:g}"
+                f"{self.full_scale:g}; {_FULL_SCALE_ADVICE}"
             )
         self.shape = image.shape
         return image.astype(np.float32)
 
-    def expose(self, brightest: Callable[[Array], float]) -> Array:
-        """An image in which `brightest` is well within the scale. The exposure is kept."""
-        factor = 1.0
-        for _ in range(_MOST_TRIES):
-            self.exposure_s = float(np.clip(factor * self.exposure_s, _SHORTEST_S, self._longest_s))
-            image = self.take()
-            top, black = brightest(image), black_level(image)
-            level = (top - black) / max(self.full_scale - black, 1e-9)
-            if top >= self.clipped_counts:
-                factor = 0.03 if black >= self.clipped_counts else 0.2
-                if self.exposure_s == _SHORTEST_S:
-                    break
-            elif _WELL_EXPOSED[0] <= level <= _WELL_EXPOSED[1]:
-                return image
-            elif level < _AIM and self.exposure_s == self._longest_s:
-                if level >= _DIMMEST and np.mean(image == image.max()) < 1e-3:
-                    return image
-                break
-            else:
-                factor = _AIM / max(level, _AIM / 30)
-        raise CameraError(self._why_unexposed(image, top, level))
+    def _retake(self, wanted_s: float, old: Array) -> tuple[Array, bool]:
+        """Take the light of `old` at another exposure, and tell whether the camera changed it."""
+        old_asked_s, old_s = self._asked_s, self.exposure_s
+        image = self._take(wanted_s)
+        if not self._grabber.reports:
+            ratio = _brightness_ratio(old, image, _LINEAR * self.full_scale)
+            if ratio and abs(old_s * ratio / self.exposure_s - 1) > _LASER_NOISE:
+                self.exposure_s = old_s * ratio
+        asked, taken = math.log(self._asked_s / old_asked_s), math.log(self.exposure_s / old_s)
+        return image, abs(taken) >= min(abs(asked) / 2, 2 * _LASER_NOISE)
 
-    def _why_unexposed(self, image: Array, top: float, level: float) -> str:
+    def _top_and_level(
+        self, image: Array, brightest: Callable[[Array], float]
+    ) -> tuple[float, float]:
+        top, black = brightest(image), black_level(image)
+        return top, (top - black) / max(self.full_scale - black, 1e-9)
+
+    def _check_exposed(self, image: Array, top: float, level: float) -> None:
         at = f"at an exposure of {self.exposure_s:.3g} s"
-        if top >= self.clipped_counts:
-            return f"the camera is saturated, even {at}; lower the power or add a filter"
-        if top == image.max() and top > 0.03 * self.full_scale and image.mean() > top / 10:
-            return (
+        self.is_saturated = top >= self.clipped_counts
+        if self.is_saturated:
+            raise CameraError(
+                f"the camera is saturated, even {at}; lower the power or add a filter"
+            )
+        # Noise spreads the brightest pixels over many counts, unless they have met a ceiling.
+        at_top = np.count_nonzero(image == top)
+        near_top = np.count_nonzero(image > 0.9 * top) - at_top
+        if top == image.max() > 0.03 * self.full_scale and at_top > near_top + _LEAST_PIXELS:
+            raise CameraError(
                 f"the camera is saturated at {top:g} counts, short of the full scale of "
-                f"{self.full_scale:g} that was given"
+                f"{self.full_scale:g}; {_FULL_SCALE_ADVICE}"
             )
         if level < _DIMMEST:
-            return f"the camera is dark, even {at}; is the laser on, and does the light reach it?"
-        return "the camera is frozen, or ignores its exposure: the counts do not follow it"
+            raise CameraError(
+                f"the camera is dark, even {at}; is the laser on, and does the light reach it?"
+            )
 
 
 def black_level(image: Array) -> float:
     return float(np.percentile(image[::2, ::2], 10))
 
 
-def _from_slmsuite(camera: Any, exposure_s: float) -> Any:
-    camera.set_exposure(exposure_s)
-    camera.flush()
-    return camera.get_image()
+def _brightness_ratio(old: Array, new: Array, linear_counts: float) -> float | None:
+    """How much brighter the same light is in `new`, from the pixels that saturate in neither.
+
+    It compares bright pixels with dim ones, so it needs no black level. It is None if the images
+    are too dark or too saturated to tell.
+    """
+    linear = np.maximum(old, new) < linear_counts
+    old, new = old[linear], new[linear]
+    if len(old) < _LEAST_PIXELS:
+        return None
+    both = old + new
+    above = both - np.median(both)
+    bright, dim = above > 0.1 * linear_counts, above < 0.05 * linear_counts
+    if np.count_nonzero(bright) < 8:
+        return None
+    before, after = (float(each[bright].mean() - each[dim].mean()) for each in (old, new))
+    return after / before if min(before, after) > 0 else None

@@ -37,6 +37,10 @@ class Findings:
     fit: speckle.Fit
 
 
+def quietly(share: float, stage: str) -> None:
+    """Report no progress."""
+
+
 def measure(bench: Bench, progress: Progress) -> Findings:
     progress(0.0, "Finding where the camera looks")
     guesses = [np.arange(256) / grey for grey in _USUAL_WAVES_GREY]

@@ -14,7 +14,7 @@ from slmclient.tuning import measuring, output, wavefront
 from slmclient.tuning.bench import Bench, steps
 from slmclient.tuning.camera import Array, Camera
 from slmclient.tuning.checking import CheckArray
-from slmclient.tuning.measuring import Findings, Progress
+from slmclient.tuning.measuring import Findings, Progress, quietly
 from slmclient.tuning.response import Response
 from slmclient.tuning.undoing import Undo, leased
 
@@ -53,11 +53,12 @@ def tune(
 ) -> Tuned:
     """Measure the panel, the beam and the camera, apply the layers, and write them into `out`.
 
-    `camera` takes an exposure in seconds and returns an image, or is an slmsuite camera.
+    `camera` takes an exposure in seconds and returns an image, or a tuple of the image and the
+    exposure that it really took. It may instead be an slmsuite camera.
     `progress` is called with the share that is done and the stage's name. After any exception,
     such as TuningError, the old layers and traps are back.
     """
-    eye, progress = Camera(camera, full_scale, settle_s, max_exposure_s), progress or _quietly
+    eye, progress = Camera(camera, full_scale, settle_s, max_exposure_s), progress or quietly
     with output.new_folder(out) as folder, leased(client, "tune"), Undo(client) as undo:
         bench = Bench(client, eye, undo.layers)
         found = measuring.measure(bench, progress)
@@ -104,10 +105,6 @@ def tune(
     return result
 
 
-def _quietly(share: float, stage: str) -> None:
-    pass
-
-
 def _layers(bench: Bench, found: Findings, old: dict[str, Any]) -> dict[str, Any]:
     """Those to change. The correction is added to the old one, so the rest keep their meaning."""
     correction = wavefront.resampled(found.correction_waves, bench.shape)
@@ -147,7 +144,7 @@ def _why_worse(result: Tuned) -> str:
 
 
 def _warnings(result: Tuned, found: Findings, bench: Bench, has_traps: bool) -> list[str]:
-    warnings = []
+    warnings = bench.camera.warnings
     if result.strehl < 0.9:
         warnings.append("the Strehl ratio is still under 0.9; tune again, which goes on from here")
     if result.two_pi_grey is None:

@@ -81,15 +81,8 @@ class Undo:
                 _calibrate(self._client, values, sorted(self._touched - changed))
             self._put_back_traps()
         except SlmError as second:
-            first = (
-                f"{error or 'interrupted'}. Then " if error and str(error) != str(second) else ""
-            )
-            second.args = (
-                f"{first}{second}. The old state is not back: see `slmctl calibrate`, and the "
-                f"saved pattern {self._shown_name!r}",
-            )
-            if isinstance(second, RequestError):
-                second.message = second.args[0]
+            advice = f"see `slmctl calibrate`, and the saved pattern {self._shown_name!r}"
+            tell_not_back(error, second, advice)
             raise
 
     def _save(self, name: str) -> None:
@@ -114,12 +107,24 @@ class Undo:
         keys = ("ids", "positions_um", "amplitudes")
         if all(np.array_equal(getattr(now, key), getattr(to, key)) for key in keys):
             return False
-        step_um = client.status().field_of_view_um
-        try:
-            move = client.move(to.positions_um, to.amplitudes, to.ids, step_um=step_um)
-        except RequestError:
-            return False
-        return client.wait(move).outcome == "done"
+        return jump(client, positions_um=to.positions_um, amplitudes=to.amplitudes, ids=to.ids)
+
+
+def jump(client: Client, **target: Any) -> bool:
+    """Move in as few frames as can be, and tell whether that worked."""
+    try:
+        move = client.move(step_um=client.status().field_of_view_um, **target)
+    except RequestError:
+        return False
+    return client.wait(move).outcome == "done"
+
+
+def tell_not_back(error: BaseException | None, second: SlmError, advice: str) -> None:
+    """Add to the message of an error that came in undoing another."""
+    first = f"{error or 'interrupted'}. Then " if error and str(error) != str(second) else ""
+    second.args = (f"{first}{second}. The old state is not back: {advice}",)
+    if isinstance(second, RequestError):
+        second.message = second.args[0]
 
 
 def _calibrate(client: Client, layers: dict[str, Any], revert: list[str]) -> dict[str, Any]:
