@@ -64,7 +64,7 @@ class Meter:
             raise TuningError("the traps are not where the camera's map puts them; tune again")
 
     def read(self, goal: float) -> Reading:
-        """Average images until they can tell a spread of `goal`, or the larger one that is there."""
+        """Average images until they can tell a spread of `goal`, or any larger one."""
         camera = self._camera
         camera.settle()
         image, frames = camera.expose(self._brightest), []

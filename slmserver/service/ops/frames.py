@@ -139,7 +139,7 @@ class FrameOps:
             raise
         setup.layers = new
         if request.zernike_waves is not None:
-            warnings += zernike.doubts(request.zernike_waves.reshape(-1, 3))
+            warnings += zernike.doubts(np.reshape(request.zernike_waves, (-1, 3)))
         moved_um = solver.optics.offset_um - optics.offset_um
         shifts_um = [moved_um, moved_um * [1, 1, 0] + solver.optics.tilt_um(optics)]
         jump, tilt = spacing.in_spot_widths(solver.optics, np.array(shifts_um))
