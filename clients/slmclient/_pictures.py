@@ -34,7 +34,7 @@ def read_pictures(source: Source, max_bytes: int) -> Array:
     if stack.ndim == 3:
         return stack
     if stack.shape[-1] > 2 and (stack[..., :3] != stack[..., :1]).any():
-        raise ValueError("it has colours; save the counts or grey levels, not a plot of them")
+        raise ValueError("it has colours, and must be grey; save the counts, not a plot of them")
     return stack[..., 0]
 
 

@@ -87,7 +87,8 @@ class Detector:
 
     def in_view(self, places_px: Array) -> NDArray[np.bool_]:
         """Tell which columns and rows lie in the image. This one is internal."""
-        return ((places_px >= -0.5) & (places_px <= self.shape[::-1] - 0.5)).all(axis=1)
+        inside = (places_px >= -0.5) & (places_px <= self.shape[::-1] - 0.5)
+        return np.asarray(inside.all(axis=1))
 
     def occupied(self, image: ArrayLike) -> NDArray[np.bool_]:
         """Whether each trap holds an atom: what `Client.rearrange` takes."""
@@ -139,7 +140,7 @@ class Detector:
             raise ImageError(f"the {len(wanted)} traps need one id each")
         sites = self.positions_um[:, : wanted.shape[1]]
         distances_um, rows = KDTree(sites).query(wanted, p=np.inf)
-        is_new = distances_um >= _SAME_PLACE_UM
+        is_new = np.asarray(distances_um) >= _SAME_PLACE_UM
         by_site = [name for name, spec in _STORED.items() if spec["axes"].startswith("n")]
         chosen = {name: getattr(self, name)[rows] for name in by_site}
         chosen["ids"] = np.where(is_new, -1, chosen["ids"]) if ids is None else np.array(ids, "i8")

@@ -109,8 +109,8 @@ def _image_and_exposure(answer: Any) -> tuple[Array, float | None]:
     image, exposure_s = answer if isinstance(answer, tuple) and len(answer) == 2 else (answer, None)
     if image is None or not np.size(image):
         raise ValueError("it returned no image, in place of a 2D array of counts")
-    is_known = exposure_s is not None and 0 < exposure_s < math.inf
-    return np.array(image), float(exposure_s) if is_known else None  # cameras reuse their buffers
+    taken_s = float(exposure_s) if exposure_s is not None and 0 < exposure_s < math.inf else None
+    return np.array(image), taken_s  # a copy, since cameras reuse their buffers
 
 
 class _Slmsuite:
