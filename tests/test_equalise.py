@@ -41,7 +41,7 @@ def after_a_shot(bench):
     """Sorted traps that are 10% apart in depth."""
     bench.rig.client.set_traps(LOADING_UM)
     shot(bench, [1, 1, 0, 1, 1, 0])
-    bench.rig.client.feedback([0.9, 1.1, 1, 1.05])
+    bench.rig.client.feedback([0.8, 1.2, 1, 1.1], strength=0.5)  # so `best` is a later round
     return bench
 
 

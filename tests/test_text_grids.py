@@ -33,7 +33,6 @@ def as_csv(rows):
 READERS = {
     "traps": (lambda path: read_traps(path).positions_um, NUMBERS, NUMBERS),
     "image": (read_image, NUMBERS, NUMBERS),
-    "beam": (read_beam_amplitude, NUMBERS, NUMBERS),
     "list": (lambda path: read_intensities(path, range(12)), NUMBERS, np.ravel(NUMBERS)),
     "table": (read_intensities, [["id", "counts"], [1, 870.5], [0, 912]], [912, 870.5]),
     "occupancy": (read_occupied, [["id", "occupied"], [2, 0], [0, 1], [1, 1]], [1, 1, 0]),
@@ -61,6 +60,18 @@ SAVED = {
 def test_every_reader_takes_every_layout(file, reader, saved):
     read, rows, expected = READERS[reader]
     np.testing.assert_array_equal(read(file(SAVED[saved](as_csv(rows)))), expected)
+
+
+@pytest.mark.parametrize("saved", ["plain", "comments", "tabs", "spaces"])
+def test_a_map_of_the_panel_takes_the_layouts_without_empty_cells(file, saved):
+    np.testing.assert_array_equal(read_beam_amplitude(file(SAVED[saved](as_csv(NUMBERS)))), NUMBERS)
+
+
+def test_the_empty_edges_of_a_map_are_pixels(file):
+    """Without them, a beam that was measured only in the middle would move on the panel."""
+    beam = np.pad([[1, 2, 1], [2, 9, 2], [1, 2, 1]], ((1, 2), (2, 1)))
+    text = as_csv(np.where(beam, beam.astype(str), ""))
+    np.testing.assert_array_equal(read_beam_amplitude(file("Tuesday run 7\n" + text)), beam)
 
 
 @pytest.mark.parametrize("missing", ["n/a", "N/A", "#N/A", "nan", "NA", ""])

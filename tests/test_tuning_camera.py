@@ -102,7 +102,9 @@ def test_slmsuite_s_own_camera_class(need, has_bounds):
     scene = Scene(5 * LONGEST_S, lost_share=0.1)
 
     class EightBits(Theirs):
-        seconds = 1e-3
+        def __init__(self, **options):
+            self.seconds = 1e-3
+            super().__init__((64, 64), bitdepth=8, **options)
 
         def close(self):
             pass
@@ -119,7 +121,7 @@ def test_slmsuite_s_own_camera_class(need, has_bounds):
             return scene(self.seconds)
 
     bounds_s = (SHORTEST_S, LONGEST_S) if has_bounds else None
-    theirs = EightBits((64, 64), bitdepth=8, exposure_bounds_s=bounds_s)
+    theirs = EightBits(exposure_bounds_s=bounds_s)
     camera = opened(theirs)
     camera.expose(np.max)
     assert camera.exposure_s == theirs.seconds == pytest.approx(LONGEST_S, rel=0.06)

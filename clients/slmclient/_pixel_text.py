@@ -1,5 +1,6 @@
 """Text with a line for each row of pixels: a camera's image, a panel's map, or a drawn pattern."""
 
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -37,6 +38,8 @@ def read_pixels(text: str, empty_edges: bool = False) -> Array:
     if "," in text and (grid.separator != "," or '"' in text):
         cells = (Row(f"line {line.number}", grid.cells(line)) for line in lines)
         check_decimal_marks(cells, grid.separator, relative=True)
+    if grid.separator == ";":
+        _refuse_points_for_thousands(lines)
     rows = list(_rows(grid, lines))
     width = max(map(len, rows))
     if len(rows) * width > _MOST_PIXELS:
@@ -71,6 +74,21 @@ def _numbers_the_columns(first: list[str], second: list[str] | None = None) -> b
         return False
     is_ramp = second[-1].isdigit() and counts_from(int(second[-1]) - len(second) + 2, second[1:])
     return not is_ramp and any(counts_from(start, first[has_corner:]) for start in (0, 1))
+
+
+def _refuse_points_for_thousands(lines: list[Line]) -> None:
+    """A German sheet may write counts as 870;1.204, and there the point marks thousands."""
+    first, has_hundreds = None, False
+    for line in lines:
+        for cell in re.findall(r"[\d.]+", line.text):
+            if "." not in cell:
+                has_hundreds |= len(cell) == 3
+            elif re.fullmatch(r"[1-9]\d{0,2}\.\d{3}", cell):
+                first = first or f"line {line.number}: the point in {cell}"
+            else:
+                return
+    if first and has_hundreds:
+        raise ValueError(f"{first} could mark decimals or thousands; use no thousands separators")
 
 
 def _rows(grid: TextGrid, lines: list[Line]) -> Iterator[Array]:

@@ -17,6 +17,7 @@ _AIM, _WELL_EXPOSED = 0.6, (0.35, 0.85)  # of the counts between black and full 
 _DIMMEST = 0.02  # that is still of use, at the longest exposure
 _CLIPPED, _LINEAR = 0.98, 0.85  # of full scale
 _MOST_TRIES = 16
+_LONGEST_LAG = 8  # images
 _LEAST_PIXELS = 32
 _LASER_NOISE = 0.05  # an image that is this near to the expected brightness had its exposure
 _FULL_SCALE_ADVICE = (
@@ -96,8 +97,10 @@ class Camera:
                 factor = _AIM / max(level, _AIM / 30)
             limit_s = grabber.longest_s if factor > 1 else grabber.shortest_s
             if self._asked_s == limit_s:
-                grabber.set_limit(alike_s[0], longest=factor > 1)
-                self._asked_s = alike_s[0]
+                if len(alike_s) > 1:
+                    self._refuse_lag(level, brightest)
+                self._asked_s = alike_s[0] if grabber.reports else self.exposure_s
+                grabber.set_limit(self._asked_s, longest=factor > 1)
                 break
             # One step may be lost in the camera's rounding. After two, see if it clips them all.
             image, changed = self._retake(
@@ -109,7 +112,8 @@ class Camera:
 
     def _take(self, wanted_s: float) -> Array:
         image, asked_s, reported_s = self._grabber.grab(wanted_s)
-        self.exposure_s = reported_s or self.exposure_s * (asked_s / self._asked_s)
+        if reported_s or asked_s != self._asked_s:
+            self.exposure_s = reported_s or asked_s
         self._asked_s = asked_s
         self.exposures += 1
         if image.ndim != 2 or image.dtype.kind not in "iuf" or min(image.shape) < _LEAST_PIXELS:
@@ -134,11 +138,44 @@ class Camera:
         old_asked_s, old_s = self._asked_s, self.exposure_s
         image = self._take(wanted_s)
         if not self._grabber.reports:
-            ratio = _brightness_ratio(old, image, _LINEAR * self.full_scale)
-            if ratio and abs(old_s * ratio / self.exposure_s - 1) > _LASER_NOISE:
-                self.exposure_s = old_s * ratio
+            self._measure_exposure(image, old, old_s)
         asked, taken = math.log(self._asked_s / old_asked_s), math.log(self.exposure_s / old_s)
         return image, abs(taken) >= min(abs(asked) / 2, 2 * _LASER_NOISE)
+
+    def _measure_exposure(self, image: Array, old: Array, old_s: float) -> None:
+        """Find the exposure of a camera that may have clipped it without a word.
+
+        A ratio to a much darker image is noisy. So unless that confirms the exposure, it is halved
+        or doubled towards the old one, until the camera follows.
+        """
+        asked_s, linear_counts = self._asked_s, _LINEAR * self.full_scale
+        ratio = _brightness_ratio(old, image, linear_counts)
+        if ratio and abs(old_s * ratio / asked_s - 1) < _LASER_NOISE:
+            return
+        taken_s = old_s * ratio if ratio else asked_s
+        if ratio and abs(ratio - 1) < _LASER_NOISE:
+            taken_s = old_s
+        else:
+            octaves = math.log2(old_s / asked_s)
+            for step in range(1, math.ceil(abs(octaves))):
+                other = self._take(asked_s * 2 ** math.copysign(step, octaves))
+                if not (ratio := _brightness_ratio(other, image, linear_counts)):
+                    break
+                if abs(math.log(ratio)) > 4 * _LASER_NOISE:
+                    taken_s = self._asked_s * ratio
+                    break
+        self._asked_s = asked_s
+        self.exposure_s = asked_s if abs(taken_s / asked_s - 1) < _LASER_NOISE else taken_s
+
+    def _refuse_lag(self, level: float, brightest: Callable[[Array], float]) -> None:
+        """Old frames from a buffer look like a clipped exposure, until the new ones come."""
+        for _ in range(0 if self._grabber.reports else _LONGEST_LAG):
+            later = self._top_and_level(self.take(), brightest)[1]
+            if max(level, later) > 2 * min(level, later) + _DIMMEST:
+                raise CameraError(
+                    "the camera lags: a new exposure shows only some images later. Empty its "
+                    "buffer before each exposure"
+                )
 
     def _top_and_level(
         self, image: Array, brightest: Callable[[Array], float]

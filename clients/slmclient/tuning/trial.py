@@ -103,7 +103,7 @@ class Trial:
         """Show the old mask and keep the loading pattern. The method "wgs" may not allow both."""
         if self._is_loading:
             self._client.load_pattern(self._name)
-        return self._is_loading or jump(self._client, pattern=self._name)
+        return self._is_loading or jump(self._client, pattern=self._name, ids=self._traps.ids)
 
     def _shows_old_mask(self) -> bool:
         return np.array_equal(self._client.get_mask(), self._mask)
