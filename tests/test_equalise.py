@@ -71,8 +71,12 @@ def patch_at(bench, position_um):
 
 def deaf(bench, fault):
     """A camera whose spots do not all follow their traps."""
-    if fault in ("frozen", "late"):
-        return flawed(bench, **{"frozen_after_images": 1} if fault == "frozen" else LATE)
+    if fault == "frozen":
+        return flawed(bench, frozen_after_images=1)
+    if fault == "late":  # and well exposed from the start, or that would give it away sooner
+        spot = bench.grab(1e-6)[patch_at(bench, TARGETS_UM[2])].max() - 64
+        dimmed = bench.camera.options.electrons_per_s * 1e-3 * 2200 / spot
+        return flawed(bench, lag_images=4, electrons_per_s=dimmed)
     still = flawed(bench, frozen_after_images=1)
     first, second = (patch_at(bench, position_um) for position_um in TARGETS_UM[:2])
 
@@ -89,7 +93,6 @@ def deaf(bench, fault):
     return camera
 
 
-LATE = {"lag_images": 4}
 DEAF = {
     "frozen": "does not respond.*is frozen",
     "late": "lags",

@@ -68,6 +68,13 @@ def test_light_beyond_a_limit_is_named(out_of_range, full_s, problem):
         assert camera.exposure_s == pytest.approx(limit_s, rel=0.06)
 
 
+@pytest.mark.parametrize("full_s", [1e-4, 0.1])
+def test_old_frames_from_a_buffer_are_not_taken_for_a_limit(full_s):
+    camera = opened(Scene(full_s, lag_images=4, min_exposure_s=0, max_exposure_s=None))
+    with pytest.raises(CameraError, match="lags"):
+        camera.expose(np.max)
+
+
 def test_a_limit_is_learned_once():
     camera = opened(scene := Scene(5 * LONGEST_S))
     camera.expose(np.max)
