@@ -92,8 +92,8 @@ SLOW_SCRIPT = [
     ("slmctl grid 3 2 --spacing-um 6", GRID_UM),
     (f"slmctl tune {_CAMERA}", {"two_pi_grey": pytest.approx(full_lab.TWO_PI_GREY, abs=2)}),
     (f"slmctl equalise {_CAMERA} --goal 0.02", {}),
-    ("slmctl move moved.csv --prepare", {"sequence": 1}),
-    (f"slmserver report --sequence 1 --connect {{endpoint}} {_REPORT}", {}),
+    ("slmctl move moved.csv --prepare", {"sequence": 9}),  # after equalise's eight probes
+    (f"slmserver report --sequence 9 --connect {{endpoint}} {_REPORT}", {}),
     ("slmserver selftest --config lab.toml --time-driver", {}),
 ]
 

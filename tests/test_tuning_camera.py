@@ -68,9 +68,10 @@ def test_light_beyond_a_limit_is_named(out_of_range, full_s, problem):
         assert camera.exposure_s == pytest.approx(limit_s, rel=0.06)
 
 
-@pytest.mark.parametrize("full_s", [1e-4, 0.1])
-def test_old_frames_from_a_buffer_are_not_taken_for_a_limit(full_s):
-    camera = opened(Scene(full_s, lag_images=4, min_exposure_s=0, max_exposure_s=None))
+@pytest.mark.parametrize("lag", [1, 4])
+@pytest.mark.parametrize("full_s", [1e-5, 1e-4, 0.01, 0.1])
+def test_old_frames_from_a_buffer_are_not_taken_for_a_limit(full_s, lag):
+    camera = opened(Scene(full_s, lag_images=lag, min_exposure_s=0, max_exposure_s=None))
     with pytest.raises(CameraError, match="lags"):
         camera.expose(np.max)
 

@@ -20,6 +20,7 @@ _MOST_TRIES = 16
 _LONGEST_LAG = 8  # images
 _LEAST_PIXELS = 32
 _LASER_NOISE = 0.05  # an image that is this near to the expected brightness had its exposure
+_SURE_CHANGE = 0.3  # in the log of the brightness; no laser wavers so much
 _FULL_SCALE_ADVICE = (
     "give the count at which it saturates with --full-scale, or full_scale in Python"
 )
@@ -64,6 +65,7 @@ class Camera:
         self.exposure_s = self._asked_s = min(_FIRST_S, max_exposure_s)
         self.exposures = 0
         self.is_saturated = False  # whether the last `expose` found no exposure short enough
+        self._is_prompt = False  # whether it is known to have no buffer of old frames
         self.shape: tuple[int, ...] = ()
 
     @property
@@ -97,10 +99,8 @@ class Camera:
                 factor = _AIM / max(level, _AIM / 30)
             limit_s = grabber.longest_s if factor > 1 else grabber.shortest_s
             if self._asked_s == limit_s:
-                if len(alike_s) > 1:
-                    self._refuse_lag(level, brightest)
-                self._asked_s = alike_s[0] if grabber.reports else self.exposure_s
-                grabber.set_limit(self._asked_s, longest=factor > 1)
+                limit_s = alike_s[0] if grabber.reports else self.exposure_s
+                self._asked_s = grabber.narrow(limit_s, longest=factor > 1)
                 break
             # One step may be lost in the camera's rounding. After two, see if it clips them all.
             image, changed = self._retake(
@@ -148,10 +148,10 @@ class Camera:
         A ratio to a much darker image is noisy. So unless that confirms the exposure, it is halved
         or doubled towards the old one, until the camera follows.
         """
-        asked_s, linear_counts = self._asked_s, _LINEAR * self.full_scale
-        ratio = _brightness_ratio(old, image, linear_counts)
+        asked_s, ratio = self._asked_s, self._ratio(old, image)
         if ratio and abs(old_s * ratio / asked_s - 1) < _LASER_NOISE:
             return
+        self._refuse_lag(old, image)
         taken_s = old_s * ratio if ratio else asked_s
         if ratio and abs(ratio - 1) < _LASER_NOISE:
             taken_s = old_s
@@ -159,23 +159,33 @@ class Camera:
             octaves = math.log2(old_s / asked_s)
             for step in range(1, math.ceil(abs(octaves))):
                 other = self._take(asked_s * 2 ** math.copysign(step, octaves))
-                if not (ratio := _brightness_ratio(other, image, linear_counts)):
+                if not (ratio := self._ratio(other, image)):
                     break
-                if abs(math.log(ratio)) > 4 * _LASER_NOISE:
+                if abs(math.log(ratio)) > _SURE_CHANGE:
                     taken_s = self._asked_s * ratio
                     break
         self._asked_s = asked_s
         self.exposure_s = asked_s if abs(taken_s / asked_s - 1) < _LASER_NOISE else taken_s
 
-    def _refuse_lag(self, level: float, brightest: Callable[[Array], float]) -> None:
+    def _refuse_lag(self, old: Array, image: Array) -> None:
         """Old frames from a buffer look like a clipped exposure, until the new ones come."""
-        for _ in range(0 if self._grabber.reports else _LONGEST_LAG):
-            later = self._top_and_level(self.take(), brightest)[1]
-            if max(level, later) > 2 * min(level, later) + _DIMMEST:
-                raise CameraError(
-                    "the camera lags: a new exposure shows only some images later. Empty its "
-                    "buffer before each exposure"
-                )
+        if self._is_prompt or self._differ(old, image):
+            return
+        if any(self._differ(image, self.take()) for _ in range(_LONGEST_LAG)):
+            raise CameraError(
+                "the camera lags: a new exposure shows only some images later. Empty its "
+                "buffer before each exposure"
+            )
+        self._is_prompt = self._ratio(old, image) is not None
+
+    def _differ(self, one: Array, other: Array) -> bool:
+        if ratio := self._ratio(one, other):
+            return abs(math.log(ratio)) > _SURE_CHANGE
+        dimmer, brighter = sorted(float(each.max()) - black_level(each) for each in (one, other))
+        return brighter > 2 * dimmer + _DIMMEST * self.full_scale
+
+    def _ratio(self, old: Array, new: Array) -> float | None:
+        return _brightness_ratio(old, new, _LINEAR * self.full_scale)
 
     def _top_and_level(
         self, image: Array, brightest: Callable[[Array], float]

@@ -50,16 +50,18 @@ class Grabber:
         self._worked_s: set[float] = set()
         self._error: Exception | None = None
 
-    def set_limit(self, exposure_s: float, longest: bool) -> None:
-        """Ask for no exposure beyond this one again."""
+    def narrow(self, exposure_s: float, longest: bool) -> float:
+        """Ask for no exposure beyond this one again. Returns the limit, which never widens."""
+        exposure_s = self._allowed_s(exposure_s)
         if longest:
             self.longest_s = exposure_s
         else:
             self.shortest_s = exposure_s
+        return exposure_s
 
     def grab(self, wanted_s: float) -> Grabbed:
         """Get a frame at the nearest exposure that the camera takes, or raise CameraError."""
-        wanted_s = min(max(wanted_s, self.shortest_s), self.longest_s)
+        wanted_s = self._allowed_s(wanted_s)
         if frame := self._attempt(wanted_s):
             return frame
         error = self._error
@@ -75,6 +77,9 @@ class Grabber:
             f"the camera failed {_ATTEMPTS} times at an exposure of {wanted_s:.3g} s: {error!r}"
         ) from error
 
+    def _allowed_s(self, exposure_s: float) -> float:
+        return min(max(exposure_s, self.shortest_s), self.longest_s)
+
     def _find_limit(self, frame: Grabbed, wanted_s: float) -> Grabbed:
         """Bisect between a frame's exposure and one that failed, and give the nearest frame."""
         failed_s = wanted_s
@@ -86,7 +91,7 @@ class Grabber:
                 failed_s = middle_s
         if again := self._attempt(failed_s):  # so it was only a run of lost frames
             return again
-        self.set_limit(frame.asked_s, longest=wanted_s > frame.asked_s)
+        self.narrow(frame.asked_s, longest=wanted_s > frame.asked_s)
         return frame
 
     def _attempt(self, exposure_s: float) -> Grabbed | None:
