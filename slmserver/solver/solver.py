@@ -225,10 +225,14 @@ class Solver:
         aims = iter(aims)
         while True:
             aims, ahead = tee(aims)
-            posed = self._posed(ahead)
-            for frame in (
-                self._coarse(posed, effort, coarse) if coarse else self._queued(posed, effort)
-            ):
+            posed, backend = self._posed(ahead), self._backend
+            if coarse:
+                frames = self._coarse(posed, effort, coarse)
+            elif isinstance(backend, CpuBackend) and backend.threads > 1:
+                frames = self._overlapped(posed, effort, backend)
+            else:
+                frames = self._queued(posed, effort)
+            for frame in frames:
                 next(aims)
                 yield frame
             if (aim := next(aims, None)) is None:
@@ -292,6 +296,21 @@ class Solver:
         method = replace(self._method, iterations=effort.iterations or self._method.iterations)
         for problem, hologram, iterations in coarse.solve(posed, method, effort, start):
             yield self._finish(problem, hologram, iterations, time.perf_counter(), estimated=True)
+
+    def _overlapped(
+        self, posed: Iterator[Problem], effort: Effort, backend: CpuBackend
+    ) -> Iterator[Frame]:
+        """The frames that are each posed while other threads sweep the one before."""
+        for problem, light in backend.plan_ahead(posed, lambda problem: problem.spots_um):
+            checkpoint()
+            problem.began_s = began_s = time.perf_counter()
+            solving = Solving(self._optics, self._method, light, problem, self._start(self._last()))
+            self._run_method(
+                solving, effort, progress := Progress(effort, problem.uniformity, began_s)
+            )
+            if effort.extra:
+                solving.refine(progress)
+            yield self._finish(problem, solving.hologram, solving.iterations, began_s)
 
     def _queued(self, posed: Iterator[Problem], effort: Effort) -> Iterator[Frame]:
         """The frames that the back end makes by itself, until one needs a decision on the host."""

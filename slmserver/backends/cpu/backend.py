@@ -1,10 +1,10 @@
 """The CPU back end: hands each frame to compiled code, and calls the threads that help with it."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
-from typing import Any
+from functools import cache, partial
+from typing import Any, TypeVar
 
 import numpy as np
 import psutil
@@ -34,6 +34,8 @@ from slmserver.optics import CalibratedOptics
 _PIXELS_PER_THREAD = 2**16
 _SPIN_S = 1e-3  # how long a thread waits for work, which outlasts the gap between two sweeps
 _MOST_ITERATIONS_ASKED = 2  # no rule asks `Light.room_for` about more
+
+Item = TypeVar("Item")
 
 
 def usable_cores() -> int:
@@ -96,6 +98,17 @@ class CpuBackend(Backend):
     def plan(self, positions_um: Floats) -> "CpuPropagator":
         return CpuPropagator(self, self._arranger.arrange(positions_um), len(positions_um))
 
+    def plan_ahead(
+        self, items: Iterable[Item], positions_um: Callable[[Item], Floats]
+    ) -> Iterator[tuple[Item, "CpuPropagator"]]:
+        """Give each item with its plan. The next is drawn and planned during this one's sweep."""
+        planned = ((item, self.plan(positions_um(item))) for item in items)
+        following = next(planned, None)
+        while following:
+            following[1].meanwhile = draw_next = cache(partial(next, planned, None))
+            yield following
+            following = draw_next()
+
     def advance(
         self,
         tables: Arrangement,
@@ -104,11 +117,18 @@ class CpuBackend(Backend):
         origin: Integers,
         setpoint: Setpoint,
         progress: Progress | None,
+        meanwhile: Callable[[], object] | None = None,
     ) -> Hologram:
-        """Do `Propagator.advance` for the positions that `tables` were made for."""
+        """Do `Propagator.advance` for the positions that `tables` were made for.
+
+        `meanwhile` is called as the helpers begin on the first sweep. It may plan, but not sweep.
+        """
         mask = self._begin(tables, assemble(rule), last, origin, setpoint)
         job, control = self._job, self._control
         control[frame.ITERATIONS_ALLOWED] = _MOST_ITERATIONS_ASKED
+        if meanwhile:
+            self._post_sweep()
+            meanwhile()
         control[frame.PAUSE] = frame.NEVER if progress is None else frame.AFTER_THIS_SWEEP
         results = np.empty((3, len(origin)), complex)
         while (state := frame.work(job, control, self._scratch[0].record, True)) != frame.FINISHED:
@@ -133,8 +153,7 @@ class CpuBackend(Backend):
             self._arranger.arrange(positions_um), program, before, origin, only_seed(drive)
         )
         control = self._control
-        control[frame.PAUSE] = frame.AFTER_POSTING
-        frame.work(self._job, control, self._scratch[0].record, True)
+        self._post_sweep()
 
         def finished() -> Mask:
             while not control[frame.CLOSED]:  # as it is if other work has come between
@@ -184,6 +203,11 @@ class CpuBackend(Backend):
             raise ValueError("the mask or the spots do not fit the panel and the positions")
         return mask
 
+    def _post_sweep(self) -> None:
+        """Run a frame that has begun as far as its first sweep, and leave that to the helpers."""
+        self._control[frame.PAUSE] = frame.AFTER_POSTING
+        frame.work(self._job, self._control, self._scratch[0].record, True)
+
     def _finish_sweep(self) -> None:
         """Make sure that no helper is at work, even if an interrupt has ended a frame early."""
         control = self._control
@@ -209,6 +233,8 @@ class CpuPropagator(RulePropagator):
 
     def __init__(self, backend: CpuBackend, tables: Arrangement, count: int) -> None:
         self._backend, self.tables, self.count = backend, tables, count
+        #: Work for the calling thread, while the helpers begin on the next `advance`.
+        self.meanwhile: Callable[[], object] | None = None
 
     def advance(
         self,
@@ -218,4 +244,5 @@ class CpuPropagator(RulePropagator):
         setpoint: Setpoint,
         progress: Progress | None = None,
     ) -> Hologram:
-        return self._backend.advance(self.tables, rule, last, origin, setpoint, progress)
+        meanwhile, self.meanwhile = self.meanwhile, None
+        return self._backend.advance(self.tables, rule, last, origin, setpoint, progress, meanwhile)
