@@ -76,6 +76,20 @@ def test_old_frames_from_a_buffer_are_not_taken_for_a_limit(full_s, lag):
         camera.expose(np.max)
 
 
+@pytest.mark.parametrize("power_noise", [0.05, 0.2])
+def test_a_laser_that_wavers_is_taken_for_neither_a_lag_nor_a_limit(power_noise):
+    scene = Scene(1e-3, power_noise=power_noise, min_exposure_s=0, max_exposure_s=None)
+    wrong = 0
+    for row in 10 ** np.random.default_rng(0).uniform(-4, -1, (40, 4)):
+        camera = opened(scene)
+        for full_s in row:
+            scene.light(full_s)
+            camera.expose(np.max)
+            camera.take()
+            wrong += camera.exposure_s != scene.asked_s[-1]
+    assert wrong <= 3  # of 160
+
+
 def test_a_limit_is_learned_once():
     camera = opened(scene := Scene(5 * LONGEST_S))
     camera.expose(np.max)

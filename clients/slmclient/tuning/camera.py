@@ -18,9 +18,11 @@ _DIMMEST = 0.02  # that is still of use, at the longest exposure
 _CLIPPED, _LINEAR = 0.98, 0.85  # of full scale
 _MOST_TRIES = 16
 _LONGEST_LAG = 8  # images
+_LAG_TRIALS = 4
+_MOST_PAIRS, _SIGMAS = 8, 4  # of images that measure an exposure, and of their mean's error
 _LEAST_PIXELS = 32
 _LASER_NOISE = 0.05  # an image that is this near to the expected brightness had its exposure
-_SURE_CHANGE = 0.3  # in the log of the brightness; no laser wavers so much
+_SURE_CHANGE = 0.3  # in the log of the brightness; a laser seldom wavers so much
 _FULL_SCALE_ADVICE = (
     "give the count at which it saturates with --full-scale, or full_scale in Python"
 )
@@ -138,11 +140,11 @@ class Camera:
         old_asked_s, old_s = self._asked_s, self.exposure_s
         image = self._take(wanted_s)
         if not self._grabber.reports:
-            self._measure_exposure(image, old, old_s)
+            self._measure_exposure(image, old, old_asked_s, old_s)
         asked, taken = math.log(self._asked_s / old_asked_s), math.log(self.exposure_s / old_s)
         return image, abs(taken) >= min(abs(asked) / 2, 2 * _LASER_NOISE)
 
-    def _measure_exposure(self, image: Array, old: Array, old_s: float) -> None:
+    def _measure_exposure(self, image: Array, old: Array, old_asked_s: float, old_s: float) -> None:
         """Find the exposure of a camera that may have clipped it without a word.
 
         A ratio to a much darker image is noisy. So unless that confirms the exposure, it is halved
@@ -151,38 +153,70 @@ class Camera:
         asked_s, ratio = self._asked_s, self._ratio(old, image)
         if ratio and abs(old_s * ratio / asked_s - 1) < _LASER_NOISE:
             return
-        self._refuse_lag(old, image)
-        taken_s = old_s * ratio if ratio else asked_s
-        if ratio and abs(ratio - 1) < _LASER_NOISE:
-            taken_s = old_s
-        else:
-            octaves = math.log2(old_s / asked_s)
-            for step in range(1, math.ceil(abs(octaves))):
-                other = self._take(asked_s * 2 ** math.copysign(step, octaves))
-                if not (ratio := self._ratio(other, image)):
-                    break
-                if abs(math.log(ratio)) > _SURE_CHANGE:
-                    taken_s = self._asked_s * ratio
-                    break
-        self._asked_s = asked_s
-        self.exposure_s = asked_s if abs(taken_s / asked_s - 1) < _LASER_NOISE else taken_s
+        self._refuse_lag(old, image, old_asked_s)
+        is_unchanged = ratio and abs(ratio - 1) < _LASER_NOISE
+        octaves, taken_s = 0 if is_unchanged else math.log2(old_s / asked_s), None
+        for step in range(1, math.ceil(abs(octaves))):
+            other_s = asked_s * 2 ** math.copysign(step, octaves)
+            if not (nearer := self._ratio(self._take(other_s), image)):
+                break
+            if abs(other_s * nearer / asked_s - 1) < _LASER_NOISE:
+                nearer = asked_s / other_s
+            elif abs(math.log(nearer)) > _SURE_CHANGE:
+                nearer = self._mean_ratio(other_s, asked_s, asked_s / other_s)
+            if abs(math.log(nearer)) > _SURE_CHANGE:
+                taken_s = other_s * nearer
+                break
+        if ratio and not taken_s:
+            taken_s = old_s * self._mean_ratio(old_asked_s, asked_s, asked_s / old_s)
+        self._asked_s, self.exposure_s = asked_s, taken_s or asked_s
 
-    def _refuse_lag(self, old: Array, image: Array) -> None:
-        """Old frames from a buffer look like a clipped exposure, until the new ones come."""
-        if self._is_prompt or self._differ(old, image):
-            return
-        if any(self._differ(image, self.take()) for _ in range(_LONGEST_LAG)):
-            raise CameraError(
-                "the camera lags: a new exposure shows only some images later. Empty its "
-                "buffer before each exposure"
-            )
-        self._is_prompt = self._ratio(old, image) is not None
+    def _mean_ratio(self, from_s: float, to_s: float, expected: float) -> float:
+        """Measure the ratio of two exposures on pairs of images, since the laser wavers.
 
-    def _differ(self, one: Array, other: Array) -> bool:
-        if ratio := self._ratio(one, other):
-            return abs(math.log(ratio)) > _SURE_CHANGE
-        dimmer, brighter = sorted(float(each.max()) - black_level(each) for each in (one, other))
-        return brighter > 2 * dimmer + _DIMMEST * self.full_scale
+        It is exactly the expected one, or exactly one, unless the images rule both out.
+        """
+        logs, nearest, misfit = list[float](), expected, 0.0
+        for _ in range(_MOST_PAIRS):
+            if ratio := self._ratio(self._take(from_s), self._take(to_s)):
+                logs.append(math.log(ratio))
+                nearest = min(expected, 1.0, key=lambda each: abs(np.mean(logs) - math.log(each)))
+                misfit = float(np.mean(logs)) - math.log(nearest)
+                if abs(misfit) < _LASER_NOISE:
+                    return nearest
+        if len(logs) < 2 or abs(misfit) < _SIGMAS * np.std(logs, ddof=1) / math.sqrt(len(logs)):
+            return nearest
+        return nearest * math.exp(misfit)
+
+    def _refuse_lag(self, old: Array, image: Array, old_asked_s: float) -> None:
+        """Old frames from a buffer look like a clipped exposure, until the new ones come.
+
+        A laser that wavers can look the same once. So the exposure is changed back and forth, and
+        the camera must be late each time.
+        """
+        from_s, to_s = old_asked_s, self._asked_s
+        for _ in range(_LAG_TRIALS):
+            if self._is_prompt or self._change(old, image):
+                return
+            for _ in range(_LONGEST_LAG):
+                late = self.take()
+            if self._change(image, late) * (to_s - from_s) <= 0:
+                self._is_prompt = self._ratio(old, image) is not None
+                return
+            from_s, to_s = to_s, from_s
+            old, image = late, self._take(to_s)
+        raise CameraError(
+            "the camera lags: a new exposure shows only some images later. Empty its buffer "
+            "before each exposure"
+        )
+
+    def _change(self, old: Array, new: Array) -> int:
+        """Give 1 if the new image is clearly brighter, -1 if it is clearly dimmer, and else 0."""
+        if ratio := self._ratio(old, new):
+            return (math.log(ratio) > _SURE_CHANGE) - (math.log(ratio) < -_SURE_CHANGE)
+        before, after = (float(each.max()) - black_level(each) for each in (old, new))
+        least = _DIMMEST * self.full_scale
+        return (after > 2 * before + least) - (before > 2 * after + least)
 
     def _ratio(self, old: Array, new: Array) -> float | None:
         return _brightness_ratio(old, new, _LINEAR * self.full_scale)
