@@ -88,10 +88,41 @@ def test_a_row_whose_first_cell_is_spoilt_is_no_title(file, read):
         read(file("overflow,21,33\n14,25,36\n17,28,39\n"))
 
 
-def test_points_that_could_mark_thousands_are_refused(file):
+@pytest.mark.parametrize("separator", ";\t")
+def test_points_that_could_mark_thousands_are_refused(file, separator):
+    def read(text):
+        return read_image(file(text.replace(";", separator)))
+
     with pytest.raises(ImageError, match=r"line 2.*thousands"):
-        read_image(file("870;905\n1.204;998\n"))
-    assert read_image(file("0;1.125\n1.204;2\n"))[1, 0] == 1.204
+        read("870;905\n1.204;998\n")
+    assert read("0;1.125\n1.204;2\n")[1, 0] == 1.204
+    numbered = "".join(f"{row};499.125;501.250\n" for row in range(1, 129))
+    assert read(numbered).tolist() == 128 * [[499.125, 501.25]]
+
+
+SLOPES = {
+    "cone": np.hypot,
+    "tilt": lambda y, x: y + 0.1 * x,
+    "steep tilt": lambda y, x: 1.5 * y + x,
+    "saddle": lambda y, x: (y + 1) * (x + 1),
+    "sawtooth": lambda y, x: (y + x) % 12,
+}
+
+
+@pytest.mark.parametrize("slope", SLOPES)
+@pytest.mark.parametrize("read", [read_image, read_beam_amplitude])
+def test_the_edge_of_a_slope_is_no_numbering(file, read, slope):
+    pixels = SLOPES[slope](*np.indices((24, 12)))
+    text = as_csv([f"{value:g}" for value in row] for row in pixels)
+    np.testing.assert_allclose(read(file(text)), pixels, 1e-5)
+
+
+def test_numbering_is_found_beside_a_dark_edge(file):
+    """A photon counter's first row and column may well be all zero."""
+    image = np.pad(np.random.default_rng(2).poisson(1, (7, 7)), 1)
+    rows = [[k, *row] for k, row in enumerate(image)]
+    for table in (rows, [["", *range(9)], *rows]):
+        np.testing.assert_array_equal(read_image(file(as_csv(table))), image)
 
 
 def test_a_cameras_row_numbers_and_settings_are_not_pixels(file, tmp_path):

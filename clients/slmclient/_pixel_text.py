@@ -14,6 +14,7 @@ Array = NDArray[Any]
 _MOST_PIXELS = 8192**2
 _LEAST_NUMBERED = 4  # fewer pixels count up from 0 or 1 by chance
 _LEAST_STEPPED = 8  # or from any number, in any step
+_ROUNDING = 1e-3
 
 
 def read_pixels(text: str, empty_edges: bool = False) -> Array:
@@ -30,7 +31,7 @@ def read_pixels(text: str, empty_edges: bool = False) -> Array:
             titles.append(lines.pop(end))
     if not lines:
         return np.empty((0, 0))
-    if _numbers_the_columns(*(grid.cells(line) for line in lines[:2])):
+    if _numbers_the_columns(grid, lines[:3]):
         titles.append(lines.pop(0))
     if empty_edges:
         top = max((title.number for title in titles if title < lines[0]), default=0)
@@ -38,7 +39,7 @@ def read_pixels(text: str, empty_edges: bool = False) -> Array:
     if "," in text and (grid.separator != "," or '"' in text):
         cells = (Row(f"line {line.number}", grid.cells(line)) for line in lines)
         check_decimal_marks(cells, grid.separator, relative=True)
-    if grid.separator == ";":
+    if grid.separator in ";\t" and "." in text:
         _refuse_points_for_thousands(lines)
     rows = list(_rows(grid, lines))
     width = max(map(len, rows))
@@ -67,22 +68,37 @@ def _is_setting(grid: TextGrid, cells: list[str], width: int) -> bool:
     return first[:1].isalpha() and not grid.is_value(first) and not is_row
 
 
-def _numbers_the_columns(first: list[str], second: list[str] | None = None) -> bool:
+def _numbers_the_columns(grid: TextGrid, lines: list[Line]) -> bool:
     """A data frame or a spreadsheet heads the columns with 0, 1, 2, after any corner cell."""
-    has_corner = not first[0][:1].isdigit()
-    if second is None or len(first) < _LEAST_NUMBERED or not first[-1].isdigit():
+    first = grid.cells(lines[0])
+    numbers = first[not first[0][:1].isdigit() :]
+    if len(lines) < 2 or len(first) < _LEAST_NUMBERED:
         return False
-    is_ramp = second[-1].isdigit() and counts_from(int(second[-1]) - len(second) + 2, second[1:])
-    return not is_ramp and any(counts_from(start, first[has_corner:]) for start in (0, 1))
+    if not any(counts_from(start, numbers) for start in (0, 1)):
+        return False
+    below = [row[len(first) - len(numbers) : len(first)] for row in _rows(grid, lines[1:])]
+    is_even = all(len(row) == len(numbers) for row in below)
+    return not (is_even and _is_slope(np.array(numbers, float), *below))
+
+
+def _is_slope(edge: Array, beside: Array, beyond: Array | None = None) -> bool:
+    """Tell an edge that counts up because the picture slopes: the pixels beside it follow it."""
+    with np.errstate(invalid="ignore"):  # of infinities
+        steps = np.diff(beside)
+        if np.allclose(steps, edge[1] - edge[0], rtol=0, atol=_ROUNDING):
+            return True
+        rises = np.count_nonzero(~(steps > 0)) <= len(steps) // _LEAST_STEPPED  # it may wrap
+        reach = np.inf if beyond is None else 2 * np.median(np.abs(beyond - beside)) + _ROUNDING
+        return bool(rises and np.median(np.abs(beside - edge)) <= reach)
 
 
 def _refuse_points_for_thousands(lines: list[Line]) -> None:
     """A German sheet may write counts as 870;1.204, and there the point marks thousands."""
     first, has_hundreds = None, False
     for line in lines:
-        for cell in re.findall(r"[\d.]+", line.text):
+        for index, cell in enumerate(re.findall(r"[\d.]+", line.text)):
             if "." not in cell:
-                has_hundreds |= len(cell) == 3
+                has_hundreds |= len(cell) == 3 and index > 0  # the first may be a row's number
             elif re.fullmatch(r"[1-9]\d{0,2}\.\d{3}", cell):
                 first = first or f"line {line.number}: the point in {cell}"
             else:
@@ -113,8 +129,7 @@ def _without_row_numbers(values: Array) -> Array:
     step = first[1] - first[0]
     with np.errstate(invalid="ignore"):  # of infinities
         numbered = (frames[..., 0] == first[0] + step * np.arange(height)).all()
-        is_ramp = not np.diff(frames[0, :, 1], 2).any()
     plausible = (step == 1 and first[0] in (0, 1)) or (height >= _LEAST_STEPPED and step >= 1)
-    if not numbered or is_ramp or not plausible:
+    if not numbered or not plausible or _is_slope(*frames[0, :, :3].T):
         return values
     return frames[..., 1:] if len(frames) > 1 else values[:, 1:]
