@@ -154,6 +154,8 @@ def test_a_cameras_row_numbers_and_settings_are_not_pixels(file, tmp_path):
         ("id\n3\n5\n8\n", "only id,"),
         ("Run 7\nID\n3\n5\n8\n", "only ID,"),
         ("x_um,y_um\n1.5,2\n3,4\n5,6\n", "only x_um, y_um,"),
+        ("id,counts\n3\n5\n8\n", "only id,"),
+        ("Run 7\nsite\tcounts\n8\n3\n5\n", "only site,"),
     ],
 )
 @pytest.mark.parametrize("read", [read_intensities, read_occupied])

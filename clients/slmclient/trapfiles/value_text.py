@@ -22,12 +22,13 @@ _WORD = re.compile(r'[^\s;|",](?:[^\s;|"]*[^\s;|",])?')
 _ID = Quantity("an id", float.is_integer, "")
 
 
-def read_text(text: str, quantity: Quantity, count: int | None) -> Found:
-    """The `count` of traps, if it is known, settles what the text alone leaves open."""
+def read_text(text: str, quantity: Quantity, trap_ids: list[int] | None) -> Found:
+    """The `trap_ids`, if they are known, settle what the text alone leaves open."""
+    count = None if trap_ids is None else len(trap_ids)
     grid = TextGrid(text)
     above, rows = grid.split(lambda line: _is_keyed(list(map(role_of, _names(line)[0]))))
     for line in grid.lines:
-        if found := _from_table(grid, line, quantity):
+        if found := _from_table(grid, line, quantity, trap_ids):
             return found
         if not line.is_comment and not grid.census(grid.cells(line))[1]:
             break
@@ -51,7 +52,9 @@ def _is_keyed(roles: list[str | None]) -> bool:
     return "id" in roles or {"x", "y"} <= set(roles)
 
 
-def _from_table(grid: TextGrid, header: Line, quantity: Quantity) -> Found | None:
+def _from_table(
+    grid: TextGrid, header: Line, quantity: Quantity, trap_ids: list[int] | None
+) -> Found | None:
     """Read below a header that names ids, positions or remarks, or has a gap for an index."""
     names, separator = _names(header)
     indexed = len(names) == 2 and not names[0]  # an unnamed series is headed ",0", or in R ",x"
@@ -67,6 +70,11 @@ def _from_table(grid: TextGrid, header: Line, quantity: Quantity) -> Found | Non
     body = [line for line in grid.lines if line.number > header.number and not line.is_comment]
     parts = [s for s in (separator, grid.separator) if any(s in x.text.strip(" ") for x in body)]
     if not parts:
+        # A sheet leaves off its last gaps, so ids above an empty column look like a plain list.
+        listed = [cell for row in grid.rows(body) for cell in row.cells]
+        ids_alone = sorted(listed) == sorted(map(str, trap_ids or range(len(listed))))
+        if listed and ids_alone and "id" in roles:
+            raise no_values_among([names[roles.index("id")]])
         return None
     rows = list(dropwhile(lambda row: _are_units(grid, row), grid.rows(body, parts[0])))
 

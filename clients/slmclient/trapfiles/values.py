@@ -21,7 +21,7 @@ def read_values(source: Source, quantity: Quantity, ids: Iterable[int] | None) -
     if arrays := arrays or _json_columns(text):
         values, keys = _from_arrays(source, arrays, quantity)
     else:
-        values, keys = read_text(text, quantity, None if order is None else len(order))
+        values, keys = read_text(text, quantity, order)
     if not values:
         raise ValueError("there are no values in this file")
     return values if keys is None else _in_order(values, keys, order, quantity)
