@@ -124,6 +124,18 @@ def test_a_changing_background_is_not_taken_for_atoms_but_hides_none(background)
     np.testing.assert_allclose(list(map(int, named_px)), scope.sites_px[-1], atol=1)
 
 
+@pytest.mark.parametrize("angle_deg", [90, 20])
+@pytest.mark.parametrize("pattern", ["bands", "columns"])
+def test_a_fixed_pattern_as_bright_as_the_atoms_hides_none(pattern, angle_deg):
+    scope = Microscope(lattice(8, 8), angle_deg=angle_deg, seed=1)
+    y, x = np.indices(scope.shape, sparse=True)
+    offsets = 60 * (y % 8 < 2) if pattern == "bands" else scope.random.normal(0, 30, x.shape)
+    images = scope.shots(60)[0] + offsets
+    detector = fit_detector(images, scope.traps_um, angle_deg=angle_deg, mirrored=True)
+    assert np.abs(detector.sites_px - scope.sites_px).max() < 0.6
+    assert detector.warnings == ()
+
+
 def test_a_trap_that_the_crop_cuts_is_no_stray_atom():
     scope = Microscope(MARKED, angle_deg=130, photons=600)
     images, left = scope.shots(50)[0], int(scope.sites_px[:, 0].min())

@@ -105,8 +105,9 @@ def blinking_spots(images: Images, scene: Scene, width_px: float, count: int) ->
     alone = _filtered(scene.variance, width_px, 2)  # the variance, were the pixels independent
     pairs = (alone**2 - _filtered(scene.variance.astype(float) ** 2, width_px, 4)).clip(0)
     noise = np.sqrt(2 * pairs / len(images)) + 1e-4 * alone + 1e-9 * alone.max()
-    # The filter's dark ring around a site blinks too.
-    clear = (total - alone > _LEAST_SIGNIFICANCE * noise) & (_band_pass(scene.mean, width_px) > 0)
+    # The filter's dark ring around a site blinks too. A fixed pattern is in the mean, but not here.
+    is_core = _band_pass(np.sqrt(scene.variance), width_px) > 0
+    clear = (total - alone > _LEAST_SIGNIFICANCE * noise) & is_core
     return _peaks(total - alone, clear, width_px, count)
 
 
