@@ -1,5 +1,7 @@
 """Streamed moves whose frames are solved on a sample of the pixels."""
 
+import tomllib
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -18,6 +20,7 @@ from slmserver.motion.tasks import square
 from slmserver.optics import Calibration, Optics, calibrated
 from slmserver.optics.sampled import sampled
 from slmserver.solver.coarse import CoarsePanel
+from slmserver.testing import simulated_rig
 from test_floor import floor_of
 
 SIDE = 640  # which has room for every third pixel
@@ -158,6 +161,39 @@ def test_a_shot_stays_even_and_keeps_its_floor(slm_rig, slm_config, targets_um, 
         assert oracle.uniformity(field, boosted) > 0.9
     exact = abs(true_field(slm_config, ends[-1], targets_um)) ** 2
     np.testing.assert_allclose(client.get_traps().intensities, exact, rtol=2e-3)
+
+
+def shots_on_a_hamamatsu(offset_um):
+    """Give three shots' records, with the oracle's light at any places, on the example's optics."""
+    config = tomllib.loads((Path(__file__).parents[1] / "config/hamamatsu.toml").read_text())
+    config["calibration"] = {"offset_um": [offset_um, 0, 0], "two_pi_grey": 218, "top_grey": 255}
+    config["slm"]["driver"], config["driver"] = "simulated", {"history_frames": 40}
+    config["solver"] = {"backend": "cpu", "low_flicker": True}
+    optics = Optics(width=1272, height=1024, pitch_um=12.5, **config["optics"])
+
+    def field(greys, places_um):
+        light = oracle.Light(optics, places_um + [offset_um, 0, 0], np.float32)
+        return light.field(greys * (2 * np.pi / 218))
+
+    with simulated_rig(config) as rig:
+        rig.client.set_traps(square(8, 5.0))
+        for seed in range(3):
+            rig.client.reset()
+            occupied = np.isin(np.arange(64), np.random.default_rng(seed).permutation(64)[:38])
+            move = rig.client.rearrange(occupied, square(5, 5.0), floor=0.6)
+            yield rig, move, rig.client.wait(move), field
+
+
+@pytest.mark.slow
+def test_aliases_in_a_cross_fade_do_not_lower_the_record_s_floor(drawn):
+    for rig, move, record, field in shots_on_a_hamamatsu(70.0):
+        frames = [np.array(each, float) for each in scaled_lab.carried(rig, move)]
+        means = np.mean(np.abs(list(map(field, *frames))) ** 2, axis=1)
+        midway = np.abs(list(map(field, *((each[1:] + each[:-1]) / 2 for each in frames)))) ** 2
+        floor = np.min(midway.min(axis=1) / np.minimum(means[1:], means[:-1]))
+        assert record.floor == pytest.approx(floor, abs=0.04)
+        assert not any("floor" in warning for warning in record.warnings)
+    assert drawn
 
 
 @pytest.mark.parametrize("slm_config", [QUICK])

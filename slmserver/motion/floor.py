@@ -60,7 +60,8 @@ class Floor:
 
     def __init__(self, solver: Solver, traps: int, coarse: CoarsePanel | None) -> None:
         # Without low_flicker so many pixels wrap that their stray light would swamp an estimate.
-        self._measure = (coarse if coarse and solver.low_flicker else solver).measure_midway
+        self._solver, self._coarse = solver, coarse if solver.low_flicker else None
+        self._deepest = 1.0  # of the dips so far
         self._widths_um = solver.optics.spot_width_um
         self._unmeasured, self._period = RAREST, min(traps // _TRAPS_A_FRAME, RAREST)
         # When the light half-way was last measured: each trap's step, and the part that it kept.
@@ -70,7 +71,6 @@ class Floor:
     def dip(self, before: Carried, after: Carried, phase_step_rad: float, is_last: bool) -> float:
         """The least depth in the refresh from one frame to the next, or in the second of them."""
         steps_um = after.positions_um - before.positions_um
-        depths = (before.depths + after.depths) / 2 + 1e-300
         self._unmeasured += 1
         if (
             self._unmeasured >= self._period
@@ -80,7 +80,24 @@ class Floor:
             or (np.abs(steps_um - self._steps_um) > _OTHER_STEP * self._widths_um).any()
         ):
             self._unmeasured, self._steps_um = 0, steps_um
-            midway = partial(self._measure, before.frame.mask, after.frame.mask)
-            self._kept = depths_between(before, after, 0.5, midway) / depths
-        lowest = min(after.depths.min(), (self._kept * depths).min())
+            self._measure(before, after, self._coarse or self._solver)
+        dip = self._dip(before, after)
+        # The pixels that wrap in a cross-fade scatter light into sharp copies of the lattice. A
+        # coarse panel may alias those onto the traps, and so see a dip that is not there.
+        if self._coarse and not after.frame.iterations and dip < self._deepest:
+            self._measure(before, after, self._solver)
+            dip = self._dip(before, after)
+        self._deepest = min(self._deepest, dip)
+        return dip
+
+    def _measure(self, before: Carried, after: Carried, panel: Solver | CoarsePanel) -> None:
+        midway = partial(panel.measure_midway, before.frame.mask, after.frame.mask)
+        self._kept = depths_between(before, after, 0.5, midway) / _mean_depths(before, after)
+
+    def _dip(self, before: Carried, after: Carried) -> float:
+        lowest = min(after.depths.min(), (self._kept * _mean_depths(before, after)).min())
         return float(lowest) / min(before.mean_depth, after.mean_depth)
+
+
+def _mean_depths(before: Carried, after: Carried) -> Floats:
+    return (before.depths + after.depths) / 2 + 1e-300
