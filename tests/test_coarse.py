@@ -163,30 +163,30 @@ def test_a_shot_stays_even_and_keeps_its_floor(slm_rig, slm_config, targets_um, 
     np.testing.assert_allclose(client.get_traps().intensities, exact, rtol=2e-3)
 
 
-def shots_on_a_hamamatsu(offset_um):
+def shots_on_a_hamamatsu(spacing_um):
     """Give three shots' records, with the oracle's light at any places, on the example's optics."""
     config = tomllib.loads((Path(__file__).parents[1] / "config/hamamatsu.toml").read_text())
-    config["calibration"] = {"offset_um": [offset_um, 0, 0], "two_pi_grey": 218, "top_grey": 255}
+    config["calibration"] = {"offset_um": [80.0, 0, 0], "two_pi_grey": 218, "top_grey": 255}
     config["slm"]["driver"], config["driver"] = "simulated", {"history_frames": 40}
     config["solver"] = {"backend": "cpu", "low_flicker": True}
     optics = Optics(width=1272, height=1024, pitch_um=12.5, **config["optics"])
 
     def field(greys, places_um):
-        light = oracle.Light(optics, places_um + [offset_um, 0, 0], np.float32)
+        light = oracle.Light(optics, places_um + [80.0, 0, 0], np.float32)
         return light.field(greys * (2 * np.pi / 218))
 
     with simulated_rig(config) as rig:
-        rig.client.set_traps(square(8, 5.0))
+        rig.client.set_traps(square(8, spacing_um))
         for seed in range(3):
             rig.client.reset()
             occupied = np.isin(np.arange(64), np.random.default_rng(seed).permutation(64)[:38])
-            move = rig.client.rearrange(occupied, square(5, 5.0), floor=0.6)
+            move = rig.client.rearrange(occupied, square(5, spacing_um), floor=0.6)
             yield rig, move, rig.client.wait(move), field
 
 
 @pytest.mark.slow
 def test_aliases_in_a_cross_fade_do_not_lower_the_record_s_floor(drawn):
-    for rig, move, record, field in shots_on_a_hamamatsu(70.0):
+    for rig, move, record, field in shots_on_a_hamamatsu(4.0):
         frames = [np.array(each, float) for each in scaled_lab.carried(rig, move)]
         means = np.mean(np.abs(list(map(field, *frames))) ** 2, axis=1)
         midway = np.abs(list(map(field, *((each[1:] + each[:-1]) / 2 for each in frames)))) ** 2
@@ -194,6 +194,20 @@ def test_aliases_in_a_cross_fade_do_not_lower_the_record_s_floor(drawn):
         assert record.floor == pytest.approx(floor, abs=0.04)
         assert not any("floor" in warning for warning in record.warnings)
     assert drawn
+
+
+@pytest.mark.slow
+def test_frames_stay_even_where_a_lattice_s_aliases_fall_on_its_traps(drawn):
+    """A sixth of this field of view is 28 spacings."""
+    for rig, move, _, field in shots_on_a_hamamatsu(5.0):
+        assert len(drawn) > move.frames / 2
+        for index, (mask, spots) in enumerate(drawn):
+            traps = rig.client.get_traps(move, index)
+            rows = np.isin(traps.ids, move.ids)
+            exact = field(mask, traps.positions_um[rows])
+            assert oracle.uniformity(exact, spots.amplitudes[rows]) > 0.9
+            np.testing.assert_allclose(traps.intensities[rows], abs(exact) ** 2, rtol=0.13)
+        drawn.clear()
 
 
 @pytest.mark.parametrize("slm_config", [QUICK])

@@ -31,6 +31,9 @@ _LEAST_SAVING = 3  # in pixels a thread; the drawing and a higher goal use up th
 _FIELDS_OF_VIEW = 2  # a pattern wider than this part of one meets the bulk of its own aliases
 _KEPT_TRIALS = 8
 _SHAKE = 0.2  # of the way to the pattern's centre
+# A frame at rest has phases that scatter little light. Next to it the traps are all but on the same
+# lattice with other phases, and the aliases that hit them are about this much stronger.
+_NEAR_REST = 2.0
 # The error is seldom largest on the deepest trap and on the shallowest at once. So the goal rises
 # by this part of the unevenness that it allows, which is half of what the largest error could add.
 _GOAL_MARGIN = 1 / 3
@@ -105,16 +108,18 @@ class CoarsePanel:
 class _Trial:
     """Holograms with known fields, on which the coarse panels are tried for moves near a frame."""
 
-    holograms: list[tuple[Mask, Floats, Complexes]]  # each mask, its spots and its field there
+    own: tuple[Mask, Floats, Complexes]  # the mask, its spots and its field there
+    shaken: tuple[Mask, Floats, Complexes]
     errors: dict[int, float] = field(default_factory=dict)  # by stride
 
     def error(self, panel: CoarsePanel) -> float:
-        """The largest error in any spot's field."""
+        """The largest error to expect in any spot's field."""
         if (stride := panel.optics.stride) not in self.errors:
-            self.errors[stride] = max(
+            own, shaken = (
                 float(np.abs(panel.measure(mask, spots_um) - exact).max())
-                for mask, spots_um, exact in self.holograms
+                for mask, spots_um, exact in (self.own, self.shaken)
             )
+            self.errors[stride] = max(_NEAR_REST * own, shaken)
         return self.errors[stride]
 
 
@@ -153,7 +158,7 @@ class CoarsePanels:
         That of traps in motion is spread out.
         """
         for trial in self._trials:
-            if trial.holograms[0][0] is frame.mask:
+            if trial.own[0] is frame.mask:
                 return trial
         traps_um = frame.positions_um
         parts = _SHAKE * np.random.default_rng(0).random((len(traps_um), 1))
@@ -165,7 +170,7 @@ class CoarsePanels:
         else:
             mask, exact = light.render(frame.spots.drive)
         own = frame.mask, self._spots_um(frame), frame.spots.field
-        self._trials.append(trial := _Trial([own, (mask, shaken_um, exact)]))
+        self._trials.append(trial := _Trial(own, (mask, shaken_um, exact)))
         return trial
 
     def _spots_um(self, frame: Frame) -> Floats:
