@@ -490,3 +490,21 @@ def test_arrows_point_along_the_paths_and_y_as_in_a_snapshot(tmp_path, monkeypat
         CliRunner().invoke(slmctl, ["--connect", rig.endpoint, "snapshot"], catch_exceptions=False)
     planes = [each for each in drawn[0].axes if each.get_ylabel() == axes.get_ylabel()]
     assert {bool(each.yaxis_inverted()) for each in planes} == {bool(axes.yaxis_inverted())}
+
+
+@pytest.mark.parametrize("crosstalk_px", [None, 0.15, 0.3])
+@pytest.mark.parametrize("seed", [0, 1])
+def test_a_sequence_has_the_daemons_floor_on_real_pixels(tmp_path, crosstalk_px, seed):
+    layers = "two_pi_grey = 196\ntop_grey = 255\nfill_factor = 0.95\noffset_um = [60.0, 50.0]\n"
+    layers += f"crosstalk_px = {crosstalk_px}\n" * bool(crosstalk_px)
+    (config := tmp_path / "lab.toml").write_text(
+        f"[slm]\nwidth = 160\nheight = 128\n[solver]\nlow_flicker = true\n[calibration]\n{layers}"
+    )
+    sites_um = np.array([[x, y] for y in (-12, -4, 4, 12) for x in (-12, -4, 4, 12)])
+    occupied = np.random.default_rng(seed).permutation(16) < 9
+    with simulated_rig(config) as rig:
+        rig.client.set_traps(sites_um)
+        move = rig.client.rearrange(occupied, sites_um[4:10], floor=0.7, prepare=True)
+        source = Lab(load_config(config), "linear").from_daemon(rig.client, move.sequence)
+        assert len(list(source.move.frames)) == move.frames + 1
+    assert source.move.record.floor == pytest.approx(move.floor, abs=0.01)

@@ -1,12 +1,13 @@
-"""The floor of slmserver/motion/floor.py, for frames of which only masks and fields are known."""
+"""The floor of slmserver/motion/floor.py, for frames of which only masks and traps are known."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from slmserver.analysis.replay import Shown
-from slmserver.arrays import Floats
+from slmserver.arrays import Floats, Mask
 from slmserver.solver import Solver, figures
+from slmserver.solver.masks import between
 
 
 class _Weighed(NamedTuple):
@@ -15,35 +16,34 @@ class _Weighed(NamedTuple):
     frame: Shown
     wanted: Floats
     depths: Floats
-    pixel_factors: Floats  # the size of each trap's real field over that of point pixels
 
 
 class MeasuredFloor:
-    """The floor of a move so far, measured for every trap in every refresh."""
+    """The floor of a move so far, measured for every trap in every refresh, on real pixels."""
 
     def __init__(self, solver: Solver) -> None:
         self._solver = solver
+        self._measure = solver.measure_with_crosstalk if solver.optics.pixels else solver.measure
         self._last: _Weighed | None = None
         self.value = 1.0
 
     def add(self, frame: Shown, gains: Floats) -> None:
         """Take in the next frame, whose amplitudes feedback has multiplied by these gains."""
-        before = self._last
-        self._last = after = self._weighed(frame, gains)
-        if before is None:
-            return
-        places_um = (before.frame.positions_um + frame.positions_um) / 2
-        field = self._solver.measure_midway(before.frame.mask, frame.mask, places_um)
-        field = field * (before.pixel_factors + after.pixel_factors) / 2
-        midway = figures.intensities(field) / ((before.wanted + after.wanted) / 2) ** 2
-        lowest = min(after.depths.min(), midway.min())
-        self.value = min(self.value, float(lowest / min(before.depths.mean(), after.depths.mean())))
-
-    def _weighed(self, frame: Shown, gains: Floats) -> _Weighed:
-        wanted, factors = frame.amplitudes * gains, np.ones(len(gains))
+        wanted = frame.amplitudes * gains
         if not len(self._solver.parking_um):  # then amplitudes are only relative
             wanted /= np.linalg.norm(wanted)
-        if self._solver.optics.pixels:
-            on_points = self._solver.measure(frame.mask, frame.positions_um)
-            factors = np.abs(frame.field / on_points)
-        return _Weighed(frame, wanted, figures.intensities(frame.field) / wanted**2, factors)
+        before = self._last
+        depths = self._depths(frame.mask, frame.positions_um, wanted)
+        self._last = _Weighed(frame, wanted, depths)
+        if before is None:
+            return
+        midway = self._depths(
+            between(before.frame.mask, frame.mask, 0.5),
+            (before.frame.positions_um + frame.positions_um) / 2,
+            (before.wanted + wanted) / 2,
+        )
+        lowest = min(depths.min(), midway.min())
+        self.value = min(self.value, float(lowest / min(before.depths.mean(), depths.mean())))
+
+    def _depths(self, mask: Mask, positions_um: Floats, wanted: Floats) -> Floats:
+        return figures.intensities(self._measure(mask, positions_um)) / wanted**2
