@@ -169,6 +169,29 @@ def test_any_chain_is_doubted_with_low_flicker(slm_rig, slm_config, doubted):
     assert doubted or floor_of(slm_rig, move, slm_config) >= 0.58
 
 
+@pytest.mark.parametrize("slm_config", [QUICK])
+@pytest.mark.parametrize(
+    ("centre_um", "rows", "why"),
+    [
+        ((40, 25), np.s_[2:6], None),
+        ((40, 25), np.s_[:5], "one way"),
+        ((40, 25), np.s_[3:5], "parallelogram"),
+        ((1, 1), np.s_[2:6], "near the zeroth order"),
+    ],
+)
+def test_the_sorts_that_may_miss_their_floor_say_so(slm_rig, slm_config, centre_um, rows, why):
+    sites_um = 5 * (np.indices((8, 8)).T - 3.5) + centre_um
+    (client := slm_rig.client).set_traps(sites_um.reshape(-1, 2))
+    occupied = np.random.default_rng(0).permutation(64) < 38
+    keys = {"occupied": occupied, "target_um": sites_um[rows, rows].reshape(-1, 2)}
+    move, _ = play(client, keys, floor=0.6)
+    assert [why in w for w in move.warnings if "in doubt" in w] == [True] * bool(why)
+    assert why or floor_of(slm_rig, move, slm_config) >= 0.57
+    client.reset()
+    move, _ = play(client, keys | {"prepare": True}, floor=0.6)
+    assert floor_of(slm_rig, move, slm_config) >= 0.57
+
+
 @pytest.mark.parametrize("slm_config", [PLAIN])
 def test_the_end_is_solved_once_for_all_tries(slm_rig, monkeypatch):
     slm_rig.client.set_traps(chain(12, 4, 0))

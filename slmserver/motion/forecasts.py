@@ -18,6 +18,8 @@ from slmserver.solver.traps import rows_of
 _HIGHEST_SURE_FLOOR = 0.7
 _FEWEST_IN_LINE, _FEWEST_AS_A_WHOLE = 5, 50
 _IN_LINE = 1.5  # spot widths from the line, rms
+_ONE_WAY = 0.25  # of `Leg.together`
+_NEAR_ZEROTH_ORDER = 3.0  # spot widths
 
 
 def forecast_warnings(plan: Plan, start: Frame, solver: Solver) -> list[str]:
@@ -67,11 +69,24 @@ def _doubt(plan: Plan, solver: Solver) -> str:
     leg = describe_leg(from_um, to_um - from_um, optics)
     if len(from_um) >= _FEWEST_AS_A_WHOLE and leg.keeps_its_shape:
         return "a large array moves as a whole, so stray light falls on its traps"
+    if len(from_um) >= _FEWEST_IN_LINE and leg.together > _ONE_WAY and not leg.keeps_its_shape:
+        return "the atoms mostly go one way, so stray light gathers among them"
+    if len(plan.start.ids) > len(to_um) and _is_parallelogram(to_um / optics.spot_width_um):
+        return "four traps form a parallelogram, so the stray light of any three hits the fourth"
+    if plan.nearest_to(-optics.offset_um)[0] < _NEAR_ZEROTH_ORDER * optics.spot_width_um.min():
+        return "a trap comes near the zeroth order, where stray light gathers"
     return ""
 
 
 def _is_chain(places: Floats) -> bool:
     return len(places) > 0 and _in_line(places - np.einsum("nk->k", places) / len(places))
+
+
+def _is_parallelogram(places: Floats) -> bool:
+    if len(places) != 4:
+        return False
+    from_centre = places - places.mean(axis=0)
+    return bool(np.linalg.norm(from_centre[0] + from_centre[1:], axis=1).min() < 1)
 
 
 def _in_line(places: Floats) -> bool:
