@@ -15,7 +15,7 @@ from slmserver.motion.plan import Plan
 from slmserver.motion.steering import effort_for_end, solves_end_first, steered
 from slmserver.solver import Frame, Solver
 from slmserver.solver.aim import Aim
-from slmserver.solver.coarse import CoarsePanel
+from slmserver.solver.coarse import CoarsePanel, FieldErrors
 from slmserver.solver.effort import AT_REST, ON_THE_WAY, Effort
 from slmserver.solver.figures import power
 from slmserver.solver.gains import MeasuredPatterns, gains_by_id
@@ -26,6 +26,10 @@ _MAX_FLOOR_FOR_TWO_ITERATIONS = 0.7
 _TWO_ITERATIONS = ON_THE_WAY._replace(iterations=2, goal=0.905)
 _UNEVEN_PART = 1 / 8  # of the dip that a higher floor allows
 _ERROR_PART = 1 / 3  # of the unevenness that is allowed, for a coarse panel's error in a field
+# A frame at rest has phases that scatter little light. Next to it the traps are all but on the same
+# lattice with other phases, and the aliases that hit them are about this much stronger. Even those
+# must leave room for the lowest goal.
+_NEAR_REST = 2.0
 
 
 def solve_plan(
@@ -96,7 +100,9 @@ def _coarse_panel(
         for amplitudes in [frame.aim.wanted[rows_of(plan.carried_ids, frame.ids)]]
     )
     weakest = math.sqrt(light * least_share)
-    return solver.coarse_panel(start, end, _ERROR_PART * (1 - effort.goal) * weakest)
+    in_motion = _ERROR_PART * (1 - effort.goal) * weakest
+    at_rest = _ERROR_PART * (1 - _TWO_ITERATIONS.goal) * weakest / _NEAR_REST
+    return solver.coarse_panel(start, end, FieldErrors(min(at_rest, in_motion), in_motion))
 
 
 def _aiming(

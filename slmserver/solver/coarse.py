@@ -31,12 +31,16 @@ _LEAST_SAVING = 3  # in pixels a thread; the drawing and a higher goal use up th
 _FIELDS_OF_VIEW = 2  # a pattern wider than this part of one meets the bulk of its own aliases
 _KEPT_TRIALS = 8
 _SHAKE = 0.2  # of the way to the pattern's centre
-# A frame at rest has phases that scatter little light. Next to it the traps are all but on the same
-# lattice with other phases, and the aliases that hit them are about this much stronger.
-_NEAR_REST = 2.0
 # The error is seldom largest on the deepest trap and on the shallowest at once. So the goal rises
 # by this part of the unevenness that it allows, which is half of what the largest error could add.
 _GOAL_MARGIN = 1 / 3
+
+
+class FieldErrors(NamedTuple):
+    """The largest errors in a spot's field, for a frame at rest and for one in mid-move."""
+
+    at_rest: float
+    in_motion: float
 
 
 class Solved(NamedTuple):
@@ -110,17 +114,17 @@ class _Trial:
 
     own: tuple[Mask, Floats, Complexes]  # the mask, its spots and its field there
     shaken: tuple[Mask, Floats, Complexes]
-    errors: dict[int, float] = field(default_factory=dict)  # by stride
+    known: dict[int, FieldErrors] = field(default_factory=dict)  # by stride
 
-    def error(self, panel: CoarsePanel) -> float:
-        """The largest error to expect in any spot's field."""
-        if (stride := panel.optics.stride) not in self.errors:
-            own, shaken = (
+    def passes(self, panel: CoarsePanel, most: FieldErrors) -> bool:
+        """Whether the panel gives every spot's field well enough."""
+        if (stride := panel.optics.stride) not in self.known:
+            self.known[stride] = FieldErrors._make(
                 float(np.abs(panel.measure(mask, spots_um) - exact).max())
                 for mask, spots_um, exact in (self.own, self.shaken)
             )
-            self.errors[stride] = max(_NEAR_REST * own, shaken)
-        return self.errors[stride]
+        errors = self.known[stride]
+        return errors.at_rest <= most.at_rest and errors.in_motion <= most.in_motion
 
 
 class CoarsePanels:
@@ -134,8 +138,8 @@ class CoarsePanels:
         self._panel = cache(partial(_panel, optics, full))
         self._trials: deque[_Trial] = deque(maxlen=_KEPT_TRIALS)
 
-    def between(self, start: Frame, end: Frame, most_error: float) -> CoarsePanel | None:
-        """The coarsest panel that is worth using, and right to `most_error` near both frames."""
+    def between(self, start: Frame, end: Frame, most: FieldErrors) -> CoarsePanel | None:
+        """The coarsest panel that is worth using, and is right to `most` near both frames."""
         optics, spots_um = self._optics, [self._spots_um(frame) for frame in (start, end)]
         extent_um = max(float(np.ptp(places[:, :2].T.copy(), axis=1).max()) for places in spots_um)
         coarsest = min(
@@ -147,7 +151,7 @@ class CoarsePanels:
             if stride**2 < _LEAST_SAVING * self._full.threads:
                 break
             panel = self._panel(stride)
-            if all(self._trial(frame).error(panel) <= most_error for frame in (start, end)):
+            if all(self._trial(frame).passes(panel, most) for frame in (start, end)):
                 return panel
         return None
 

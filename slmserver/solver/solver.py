@@ -16,7 +16,7 @@ from slmserver.interruption import checkpoint, interruptible
 from slmserver.optics import CalibratedOptics, Calibration, Optics, calibrated
 from slmserver.solver import methods, spacing
 from slmserver.solver.aim import Aim
-from slmserver.solver.coarse import CoarsePanel, CoarsePanels
+from slmserver.solver.coarse import CoarsePanel, CoarsePanels, FieldErrors
 from slmserver.solver.crosstalk import blurred_field, factors_of
 from slmserver.solver.effort import AT_REST, EVEN, Effort, Progress, usual_effort
 from slmserver.solver.frame import Frame, bare_frame
@@ -208,11 +208,11 @@ class Solver:
         spots = last.spots.carried(problem.origin)._replace(field=field)
         return self._finish(problem, Hologram(mask, spots), 0, planned_s, bool(coarse))
 
-    def coarse_panel(self, start: Frame, end: Frame, most_error: float) -> CoarsePanel | None:
-        """The coarsest panel that gives the fields between these frames to `most_error`, if any."""
+    def coarse_panel(self, start: Frame, end: Frame, most: FieldErrors) -> CoarsePanel | None:
+        """The coarsest panel that gives the fields between these frames well enough, if any."""
         if self._coarse_panels is None or self.published or start.calibration != self._digest:
             return None
-        return self._coarse_panels.between(self.measured_if_estimated(start), end, most_error)
+        return self._coarse_panels.between(self.measured_if_estimated(start), end, most)
 
     def advance_through(
         self, aims: Iterable[Aim], effort: Effort, coarse: CoarsePanel | None = None
