@@ -27,6 +27,7 @@ from slmserver.motion.tasks import lab_shot, square
 from slmserver.optics.speckle import part_way
 from slmserver.service.loop.runs import Run
 from slmserver.solver import Solver
+from slmserver.testing import simulated_rig
 
 PLAIN = scaled_lab.config()
 QUICK = scaled_lab.config(calibration=SPARE_RANGE, low_flicker=True)
@@ -175,7 +176,7 @@ def test_any_chain_is_doubted_with_low_flicker(slm_rig, slm_config, doubted):
     [
         ((40, 25), np.s_[2:6], None),
         ((40, 25), np.s_[:5], "one way"),
-        ((40, 25), np.s_[3:5], "parallelogram"),
+        ((40, 25), np.s_[3:5], "symmetric"),
         ((1, 1), np.s_[2:6], "near the zeroth order"),
     ],
 )
@@ -366,3 +367,24 @@ def test_the_benchmark_sets_shots_against_another_installation():
     before_the_cross_fade = rows["real layers", "this"]["frames"] - 3
     assert rows["defaults", "this"]["frames"] / before_the_cross_fade >= 1.8
     assert [row["daemon"] for row in tables["planning"]] == ["this", "other"]
+
+
+@pytest.mark.parametrize("crosstalk_px", [0.15, 0.3])
+def test_a_parking_spots_crosstalk_counts_in_a_prepared_floor(crosstalk_px):
+    pixels = {"fill_factor": 0.95, "crosstalk_px": crosstalk_px, "offset_um": [60.0, 50.0]}
+    config = {
+        "slm": {"width": 160, "height": 128},
+        "solver": {"low_flicker": True, "hold_efficiency": 0.5, "parking_um": [[-20.0, 45.0]]},
+        "calibration": SPARE_RANGE | pixels,
+    }
+    sites_um = square(4, 8.0)
+    keys = {"occupied": np.random.default_rng(1).permutation(16) < 9, "target_um": sites_um[4:10]}
+    with simulated_rig(config) as rig:
+        rig.client.set_traps(sites_um)
+        if crosstalk_px == 0.3:  # a direct sum gives 0.51 where the mean loss alone gives 0.76
+            with pytest.raises(RequestError, match=r"best that was reached for this move is 0\.5"):
+                play(rig.client, keys | {"prepare": True}, floor=0.6)
+        else:
+            assert play(rig.client, keys | {"prepare": True}, floor=0.6)[1].floor >= 0.6
+            rig.client.reset()
+        assert any("in doubt" in w for w in play(rig.client, keys, floor=0.6)[0].warnings)

@@ -34,9 +34,12 @@ def measure_dips(solver: Solver, frames: list[Frame], ids: Integers, enough: flo
     light = _Light(solver, frames, ids)
     dips = np.array([light.dip(refresh) for refresh in range(len(frames) - 1)])
     if solver.optics.calibration.crosstalk_px:
-        deepens = _CROSSTALK_DEEPENS_AMONG_FEW if len(ids) < _FEW else _CROSSTALK_DEEPENS
         light = _Light(solver, frames, ids, with_crosstalk=True)
-        _look_closer(dips, light.dip, deepens, enough)
+        if frames[0].parks:  # a parking spot is so bright that its stray light can spoil any dip
+            dips = np.array([light.dip(refresh) for refresh in range(len(dips))])
+        else:
+            deepens = _CROSSTALK_DEEPENS_AMONG_FEW if len(ids) < _FEW else _CROSSTALK_DEEPENS
+            _look_closer(dips, light.dip, deepens, enough)
     _look_closer(dips, light.dip_off_centre, _OFF_CENTRE_DEEPENS, enough)
     return dips
 

@@ -56,9 +56,9 @@ def _doubt(plan: Plan, solver: Solver) -> str:
     """Say why the model of the dips may fail for this move, or nothing."""
     if plan.style.floor > _HIGHEST_SURE_FLOOR:
         return f"over {_HIGHEST_SURE_FLOOR:g} stray light decides the deepest dip"
-    if solver.low_flicker and len(solver.parking_um) > 1:
+    optics, parking = solver.optics, len(solver.parking_um)
+    if (parking and optics.calibration.crosstalk_px) or (parking > 1 and solver.low_flicker):
         return "the parking spots are bright, and their stray light may cross a trap"
-    optics = solver.optics
     for traps in (plan.departing, plan.arriving):
         places = ((traps.positions_um + optics.offset_um) / optics.spot_width_um)[:, :2]
         if _in_line(places):
@@ -72,7 +72,7 @@ def _doubt(plan: Plan, solver: Solver) -> str:
     if len(from_um) >= _FEWEST_IN_LINE and leg.together > _ONE_WAY and not leg.keeps_its_shape:
         return "the atoms mostly go one way, so stray light gathers among them"
     if len(plan.start.ids) > len(to_um) and _is_parallelogram(to_um / optics.spot_width_um):
-        return "four traps form a parallelogram, so the stray light of any three hits the fourth"
+        return "four traps are symmetric, so the stray light of any three hits the fourth"
     if plan.nearest_to(-optics.offset_um)[0] < _NEAR_ZEROTH_ORDER * optics.spot_width_um.min():
         return "a trap comes near the zeroth order, where stray light gathers"
     return ""
