@@ -19,7 +19,7 @@ from typer.testing import CliRunner
 import full_lab
 import oracle
 from daemons import rig_in
-from slmclient import RequestError
+from slmclient import Client, RequestError
 from slmclient.cli import app as slmctl
 from slmserver.analysis import reproduction
 from slmserver.analysis.dynamics import Ensemble
@@ -490,6 +490,21 @@ def test_arrows_point_along_the_paths_and_y_as_in_a_snapshot(tmp_path, monkeypat
         CliRunner().invoke(slmctl, ["--connect", rig.endpoint, "snapshot"], catch_exceptions=False)
     planes = [each for each in drawn[0].axes if each.get_ylabel() == axes.get_ylabel()]
     assert {bool(each.yaxis_inverted()) for each in planes} == {bool(axes.yaxis_inverted())}
+
+
+def test_a_daemon_that_tells_no_floor_is_reported_all_the_same(
+    lab, tmp_path, no_plots, monkeypatch
+):
+    get_traps = Client.get_traps
+    monkeypatch.setattr(Client, "get_traps", lambda *a: replace(get_traps(*a), floor=None))
+    with simulated_rig(tmp_path / "lab.toml") as rig:
+        rig.client.set_traps(START_UM)
+        move = rig.client.move(START_UM + 1, prepare=True)
+        assert get_traps(rig.client, move).floor == move.floor
+        asking = ["--sequence", move.sequence, "--connect", rig.endpoint, *lab[2:], "--no-sweep"]
+        results, page = written(slmserver("report", *asking), tmp_path / "out")
+    assert results["move"]["record"]["floor"] is None
+    assert "its floor is not known" in page
 
 
 @pytest.mark.parametrize("crosstalk_px", [None, 0.15, 0.3])

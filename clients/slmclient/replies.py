@@ -61,6 +61,7 @@ class Traps:
     intensities: NDArray[np.float64]
     phases_rad: NDArray[np.float64]
     uniformity: float | None = None
+    floor: float | None = None  # of a sequence, up to this frame
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -13,9 +13,8 @@ import numpy as np
 from slmclient import Client
 from slmclient.trapfiles import read_species, read_traps
 from slmserver.analysis.judging import Move, RecordFigures
-from slmserver.analysis.measured_floor import MeasuredFloor
 from slmserver.analysis.replay import Shown
-from slmserver.arrays import Complexes, Floats, Integers, Mask
+from slmserver.arrays import Complexes, Integers, Mask
 from slmserver.config.assembly import optics_and_calibration
 from slmserver.config.tables import Config, blaming, validate
 from slmserver.motion import planning, requests
@@ -28,8 +27,6 @@ from slmserver.optics import CalibratedOptics, calibrated
 from slmserver.solver import Frame, Solver, figures
 from slmserver.solver.gains import MeasuredPatterns
 from slmserver.solver.traps import Traps
-
-_SAME_UNIFORMITY = 1e-3
 
 
 class Source(NamedTuple):
@@ -51,16 +48,6 @@ class _Lit(NamedTuple):
     mask: Mask
     pattern: Traps
     field: Complexes
-    uniformity: float | None  # against the amplitudes with their gains; an old daemon has none
-
-    def gains(self, carried_ids: Integers) -> Floats:
-        """Estimate feedback's gains from a frame at rest, since a daemon does not tell them."""
-        plain = figures.uniformity(self.field, self.pattern.amplitudes)
-        if self.uniformity is None or abs(plain - self.uniformity) < _SAME_UNIFORMITY:
-            return np.ones(len(carried_ids))
-        shown = self.shown(carried_ids)
-        gains: Floats = np.abs(shown.field) / shown.amplitudes
-        return gains / gains.mean()
 
     def shown(self, carried_ids: Integers) -> Shown:
         positions_um, amplitudes, ids = self.pattern
@@ -130,21 +117,11 @@ class Lab:
 
     def from_daemon(self, client: Client, sequence: int) -> Source:
         """It only reads."""
-        refreshes = client.get_traps(sequence).frame + 1
-        start, end = (_fetch(client, sequence, index) for index in (-1, refreshes - 1))
-        ids, floor = _carried(start.pattern, end.pattern)[0], MeasuredFloor(self._solver)
-        record = RecordFigures(end_uniformity=end.uniformity)
-
-        def frames() -> Iterator[_Lit]:
-            gains = np.linspace(start.gains(ids), end.gains(ids), refreshes + 1)
-            floor.add(start.shown(ids), gains[0])
-            for index in range(refreshes):
-                frame = _fetch(client, sequence, index)
-                floor.add(frame.shown(ids), gains[index + 1])
-                yield frame
-            record.floor = floor.value
-
-        return _source(start, frames(), refreshes, end.pattern, record, [])
+        last = client.get_traps(sequence)
+        record = RecordFigures(floor=last.floor, end_uniformity=last.uniformity)
+        start, end = (_fetch(client, sequence, index) for index in (-1, last.frame))
+        frames = (_fetch(client, sequence, index) for index in range(last.frame + 1))
+        return _source(start, frames, last.frame + 1, end.pattern, record, [])
 
     def _solved(self, start: Frame, plan: Plan, warnings: list[str]) -> Source:
         route = Route(start=start, plan=plan, warnings=[], measured=MeasuredPatterns())
@@ -197,11 +174,11 @@ def _carried(start: Traps, end: Traps) -> tuple[Integers, Integers, Integers]:
 
 
 def _lit(frame: Frame) -> _Lit:
-    return _Lit(frame.mask, frame.aim.traps, frame.field, frame.uniformity)
+    return _Lit(frame.mask, frame.aim.traps, frame.field)
 
 
 def _fetch(client: Client, sequence: int, index: int) -> _Lit:
     traps = client.get_traps(sequence, index)
     pattern = Traps(traps.positions_um, traps.amplitudes, traps.ids)
     field = np.sqrt(traps.intensities) * np.exp(1j * traps.phases_rad)
-    return _Lit(client.get_mask(sequence, index), pattern, field, traps.uniformity)
+    return _Lit(client.get_mask(sequence, index), pattern, field)

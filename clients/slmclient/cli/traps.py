@@ -138,4 +138,6 @@ def grid(
 def traps(context: typer.Context, as_json: Json = False) -> None:
     """Print the traps that are showing, as a trap file. --json adds their realized light."""
     with open_session(context, as_json) as session, session.client() as client:
-        _print_traps(session, asdict(client.get_traps()))
+        traps = asdict(client.get_traps())
+        del traps["floor"]  # only a sequence has one
+        _print_traps(session, traps)

@@ -48,7 +48,7 @@ def _records(content: dict[str, Any]) -> list[dict[str, Any]]:
         positions = build_table(row_cells(columns.pop("positions_um")))
         if positions.amplitudes is not None:
             raise ValueError("positions_um must be N x 2 or N x 3")
-        for key in columns.keys() & {"frame", "phases_rad", "uniformity"}:
+        for key in columns.keys() & {"frame", "phases_rad", "uniformity", "floor"}:
             del columns[key]
         if "frame" in content:  # saved from get_traps, whose intensities are results
             columns.pop("intensities", None)

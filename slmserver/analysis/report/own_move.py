@@ -17,12 +17,16 @@ from slmserver.analysis.report.style import COLOURS, NAMES, legend, panels
 _NOTABLE_GROWTH = 0.05
 
 
+def _floor(record: Figures, decimals: int) -> str:
+    return "not known" if record["floor"] is None else f"{record['floor']:.{decimals}f}"
+
+
 def summary(results: Figures) -> Table:
     move, model = results["move"], results["settings"]["model"]
     first, *rest = ([label, cell(move, key)] for key, (label, _) in ROWS.items())
     record = move["record"]
     rows = [
-        ["Floor", f"{record['floor']:.3f}"],
+        ["Floor", _floor(record, 3)],
         ["Lowest depth, of the first", lowest_depth_cell(move, model)],
         first,
         *rest,
@@ -74,7 +78,7 @@ def move_page(results: Figures, verdict: Verdict) -> Page:
         f"to lose {cell(move, 'expected_loss')}. The bounds hold with {CONFIDENCE:.0%} confidence, "
         f"and a larger {limiting} tightens them. "
         f"The move takes {move['move_time_ms']:.4g} ms, and its floor is "
-        f"{move['record']['floor']:.2f}. At its lowest a trap has "
+        f"{_floor(move['record'], 2)}. At its lowest a trap has "
         f"{move['lowest_depth'][settings['model']]:.2f} of its first depth, where the two-endpoint "
         f"q says {move['q_min']:.2f}. Check the settings in the last section against your own.",
         "lead",

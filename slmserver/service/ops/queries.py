@@ -61,17 +61,20 @@ class Queries:
         number, frame = self._frame(request)
         if not len(frame.ids):
             raise Refusal("no_frame", "a mask is showing that was not made from traps")
-        job.reply(
-            {
-                "frame": number,
-                "ids": frame.ids.tolist(),
-                "positions_um": frame.positions_um.tolist(),
-                "amplitudes": frame.amplitudes.tolist(),
-                "intensities": (np.abs(frame.field) ** 2).tolist(),
-                "phases_rad": np.angle(frame.field).tolist(),
-                "uniformity": frame.uniformity,
-            }
-        )
+        reply = {
+            "frame": number,
+            "ids": frame.ids.tolist(),
+            "positions_um": frame.positions_um.tolist(),
+            "amplitudes": frame.amplitudes.tolist(),
+            "intensities": (np.abs(frame.field) ** 2).tolist(),
+            "phases_rad": np.angle(frame.field).tolist(),
+            "uniformity": frame.uniformity,
+        }
+        if request.sequence is not None and (
+            step := self._sequences.find(request.sequence).steps.get(number)
+        ):
+            reply["floor"] = step.figures.floor
+        job.reply(reply)
 
     def get_mask(self, request: OfFrame, job: Job) -> None:
         """Reply with a frame's mask."""
