@@ -180,7 +180,7 @@ def test_files_give_the_frames_that_the_daemon_prepares(lab, tmp_path, no_plots)
         assert ours["move"]["record"] == {
             key: getattr(move, key) for key in ("floor", "end_uniformity", "stored_end")
         }
-        assert theirs["move"]["record"]["floor"] == pytest.approx(move.floor, abs=0.01)
+        assert theirs["move"]["record"]["floor"] == move.floor
         assert theirs["move"]["move_time_ms"] == pytest.approx(0.2 * move.frames)
         assert (theirs["settings"]["traps"], theirs["warnings"]) == (5, [])
         assert len(rig.slm.frames) == 1
@@ -405,7 +405,7 @@ def test_a_sequence_is_judged_with_the_daemons_calibration_and_keys(
         results, _ = written(report(move, "remote.toml"), tmp_path / "out")
         used = results["settings"]["optics"]["calibration"]
         assert used.items() <= rig.client.get_calibration().items()
-        assert results["move"]["record"]["floor"] == pytest.approx(move.floor, abs=0.01)
+        assert results["move"]["record"]["floor"] == move.floor
         assert (results["move"]["survival"], results["warnings"]) == (1, [])
 
         results, _ = written(report(early), tmp_path / "out")
@@ -507,19 +507,20 @@ def test_a_daemon_that_tells_no_floor_is_reported_all_the_same(
     assert "its floor is not known" in page
 
 
-@pytest.mark.parametrize("crosstalk_px", [None, 0.15, 0.3])
-@pytest.mark.parametrize("seed", [0, 1])
-def test_a_sequence_has_the_daemons_floor_on_real_pixels(tmp_path, crosstalk_px, seed):
-    layers = "two_pi_grey = 196\ntop_grey = 255\nfill_factor = 0.95\noffset_um = [60.0, 50.0]\n"
-    layers += f"crosstalk_px = {crosstalk_px}\n" * bool(crosstalk_px)
-    (config := tmp_path / "lab.toml").write_text(
-        f"[slm]\nwidth = 160\nheight = 128\n[solver]\nlow_flicker = true\n[calibration]\n{layers}"
-    )
-    sites_um = np.array([[x, y] for y in (-12, -4, 4, 12) for x in (-12, -4, 4, 12)])
-    occupied = np.random.default_rng(seed).permutation(16) < 9
+def test_a_floor_that_leaves_out_the_parking_spots_crosstalk_is_doubted(lab, tmp_path):
+    layers = "[calibration]\nfill_factor = 0.95\ncrosstalk_px = 0.15"
+    (config := tmp_path / "lab.toml").write_text(CONFIG.replace("[calibration]", layers))
+    ours = Lab(load_config(config), "linear")
     with simulated_rig(config) as rig:
-        rig.client.set_traps(sites_um)
-        move = rig.client.rearrange(occupied, sites_um[4:10], floor=0.7, prepare=True)
-        source = Lab(load_config(config), "linear").from_daemon(rig.client, move.sequence)
-        assert len(list(source.move.frames)) == move.frames + 1
-    assert source.move.record.floor == pytest.approx(move.floor, abs=0.01)
+        rig.client.set_traps(START_UM)
+        move = rig.client.move(START_UM + 1, prepare=True)
+        asked = ours.from_daemon(rig.client, move.sequence)
+    assert asked.move.record.floor == move.floor
+    files = [tmp_path / name for name in lab[:2]]
+    sources = (
+        asked,
+        ours.from_files(files, None, None),
+        ours.from_files(files, None, None, floor=0.3),
+    )
+    doubted = [any("scatters the parking" in w for w in each.warnings) for each in sources]
+    assert doubted == [True, True, False]

@@ -121,7 +121,7 @@ class Lab:
         record = RecordFigures(floor=last.floor, end_uniformity=last.uniformity)
         start, end = (_fetch(client, sequence, index) for index in (-1, last.frame))
         frames = (_fetch(client, sequence, index) for index in range(last.frame + 1))
-        return _source(start, frames, last.frame + 1, end.pattern, record, [])
+        return _source(start, frames, last.frame + 1, end.pattern, record, self._floor_doubts())
 
     def _solved(self, start: Frame, plan: Plan, warnings: list[str]) -> Source:
         route = Route(start=start, plan=plan, warnings=[], measured=MeasuredPatterns())
@@ -132,6 +132,8 @@ class Lab:
         steps: list[Step] = []
         if plan.style.floor_asked:
             route, steps = solve_keeping_floor(route, self._solver, self._ends)
+        else:
+            warnings.extend(self._floor_doubts())
 
         def frames() -> Iterator[_Lit]:
             for step in steps or route.steps(self._solver, self._ends, streamed=False):
@@ -141,6 +143,14 @@ class Lab:
             record.end_uniformity = step.figures.end_uniformity
 
         return _source(_lit(start), frames(), len(route.plan), plan.end, record, warnings)
+
+    def _floor_doubts(self) -> list[str]:
+        if not (self.calibration.crosstalk_px and len(self._solver.parking_um)):
+            return []
+        return [
+            "crosstalk scatters the parking spots' light onto the traps; the lowest depth leaves "
+            "that out, and so does the floor, unless the move was prepared with a floor"
+        ]
 
     def _store_end(self, route: Route, solver: Solver) -> None:
         """Run the route once from another hologram of its start, unless its end is stored."""

@@ -29,17 +29,17 @@ def measure_dips(solver: Solver, frames: list[Frame], ids: Integers, enough: flo
     """Return the dip of the traps with these ids, in the refresh into each frame but the first.
 
     Every refresh is measured half-way. Crosstalk and other moments take many more sweeps, so they
-    are measured only where they might make a dip the deepest and take it under `enough`.
+    are measured only where they might make a dip the deepest and take it under `enough`. A parking
+    spot is so bright that its crosstalk can spoil any dip, so with parking that always counts.
     """
-    light = _Light(solver, frames, ids)
+    has_crosstalk = bool(solver.optics.calibration.crosstalk_px)
+    throughout = has_crosstalk and frames[0].parks
+    light = _Light(solver, frames, ids, with_crosstalk=throughout)
     dips = np.array([light.dip(refresh) for refresh in range(len(frames) - 1)])
-    if solver.optics.calibration.crosstalk_px:
+    if has_crosstalk and not throughout:
+        deepens = _CROSSTALK_DEEPENS_AMONG_FEW if len(ids) < _FEW else _CROSSTALK_DEEPENS
         light = _Light(solver, frames, ids, with_crosstalk=True)
-        if frames[0].parks:  # a parking spot is so bright that its stray light can spoil any dip
-            dips = np.array([light.dip(refresh) for refresh in range(len(dips))])
-        else:
-            deepens = _CROSSTALK_DEEPENS_AMONG_FEW if len(ids) < _FEW else _CROSSTALK_DEEPENS
-            _look_closer(dips, light.dip, deepens, enough)
+        _look_closer(dips, light.dip, deepens, enough)
     _look_closer(dips, light.dip_off_centre, _OFF_CENTRE_DEEPENS, enough)
     return dips
 
