@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from slmserver.arrays import Complexes, Floats, Integers, Mask
-from slmserver.backends.base import Backend, Hologram, Setpoint
+from slmserver.backends.base import Backend, Hologram, Propagator, Setpoint
 from slmserver.backends.cpu import CpuBackend
 from slmserver.interruption import checkpoint, interruptible
 from slmserver.optics import CalibratedOptics, Calibration, Optics, calibrated
@@ -165,27 +165,7 @@ class Solver:
         checkpoint()
         last = self._last()
         problem = self._pose(aim, last.aim, last)
-        light = self._backend.plan(problem.spots_um)
-        planned_s = time.perf_counter()
-        solving = Solving(self._optics, self._method, light, problem, self._start(last))
-        if self._is_measured_and_even(last) and problem.repeats:
-            assert last.aim.pixel_factors is not None
-            problem.correct_for_pixels(last.aim.pixel_factors[problem.origin], measured=True)
-            solving.keep()
-            return self._finish(problem, solving.hologram, 0, planned_s)
-
-        progress = Progress(effort, problem.uniformity, problem.began_s)
-        if cold := effort.turn_rad is not None or self._starts_cold(problem):
-            solving.cold(effort.turn_rad)
-        else:
-            self._run_method(solving, effort, progress)
-            if problem.repeats and not self.published:
-                solving.keep(unless_bettered=True)
-        if effort.extra:
-            solving.refine(progress)
-        if self._optics.calibration.crosstalk_px and (effort.at_rest or cold or problem.repeats):
-            solving.correct_for_crosstalk()
-        return self._finish(problem, solving.hologram, solving.iterations, planned_s)
+        return self._solve(problem, self._backend.plan(problem.spots_um), effort)
 
     def arrive(self, end: Frame) -> Frame:
         """Follow `frame` with one that is solved already, and describe it against that one."""
@@ -274,6 +254,29 @@ class Solver:
         if isinstance(backend, CpuBackend):
             self._coarse_panels = CoarsePanels(optics, backend, self.parking_um, self.low_flicker)
 
+    def _solve(self, problem: Problem, light: Propagator, effort: Effort) -> Frame:
+        """Solve a problem that is posed against `frame`, and for which `light` is planned."""
+        last, planned_s = self._last(), time.perf_counter()
+        solving = Solving(self._optics, self._method, light, problem, self._start(last))
+        if self._is_measured_and_even(last) and problem.repeats:
+            assert last.aim.pixel_factors is not None
+            problem.correct_for_pixels(last.aim.pixel_factors[problem.origin], measured=True)
+            solving.keep()
+            return self._finish(problem, solving.hologram, 0, planned_s)
+
+        progress = Progress(effort, problem.uniformity, problem.began_s)
+        if cold := effort.turn_rad is not None or self._starts_cold(problem):
+            solving.cold(effort.turn_rad)
+        else:
+            self._run_method(solving, effort, progress)
+            if problem.repeats and not self.published:
+                solving.keep(unless_bettered=True)
+        if effort.extra:
+            solving.refine(progress)
+        if self._optics.calibration.crosstalk_px and (effort.at_rest or cold or problem.repeats):
+            solving.correct_for_crosstalk()
+        return self._finish(problem, solving.hologram, solving.iterations, planned_s)
+
     def _posed(self, aims: Iterator[Aim]) -> Iterator[Problem]:
         """The problems that can be posed before the frames ahead of them are solved."""
         last = self._last().aim
@@ -303,14 +306,8 @@ class Solver:
         """The frames that are each posed while other threads sweep the one before."""
         for problem, light in backend.plan_ahead(posed, lambda problem: problem.spots_um):
             checkpoint()
-            problem.began_s = began_s = time.perf_counter()
-            solving = Solving(self._optics, self._method, light, problem, self._start(self._last()))
-            self._run_method(
-                solving, effort, progress := Progress(effort, problem.uniformity, began_s)
-            )
-            if effort.extra:
-                solving.refine(progress)
-            yield self._finish(problem, solving.hologram, solving.iterations, began_s)
+            problem.began_s = time.perf_counter()
+            yield self._solve(problem, light, effort)
 
     def _queued(self, posed: Iterator[Problem], effort: Effort) -> Iterator[Frame]:
         """The frames that the back end makes by itself, until one needs a decision on the host."""
