@@ -1,13 +1,19 @@
 """Text with a line for each row of pixels: a camera's image, a panel's map, or a drawn pattern."""
 
-import re
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from slmclient._text_grid import Line, Row, TextGrid, check_decimal_marks, counts_from
+from slmclient._text_grid import (
+    Line,
+    Row,
+    TextGrid,
+    check_decimal_marks,
+    counts_from,
+    refuse_points_for_thousands,
+)
 
 Array = NDArray[Any]
 
@@ -40,7 +46,7 @@ def read_pixels(text: str, empty_edges: bool = False) -> Array:
         cells = (Row(f"line {line.number}", grid.cells(line)) for line in lines)
         check_decimal_marks(cells, grid.separator, relative=True)
     if grid.separator in ";\t" and "." in text:
-        _refuse_points_for_thousands(lines)
+        refuse_points_for_thousands(lines)
     rows = list(_rows(grid, lines))
     width = max(map(len, rows))
     if len(rows) * width > _MOST_PIXELS:
@@ -90,21 +96,6 @@ def _is_slope(edge: Array, beside: Array, beyond: Array | None = None) -> bool:
         rises = np.count_nonzero(~(steps > 0)) <= len(steps) // _LEAST_STEPPED  # it may wrap
         reach = np.inf if beyond is None else 2 * np.median(np.abs(beyond - beside)) + _ROUNDING
         return bool(rises and np.median(np.abs(beside - edge)) <= reach)
-
-
-def _refuse_points_for_thousands(lines: list[Line]) -> None:
-    """A German sheet may write counts as 870;1.204, and there the point marks thousands."""
-    first, has_hundreds = None, False
-    for line in lines:
-        for index, cell in enumerate(re.findall(r"[\d.]+", line.text)):
-            if "." not in cell:
-                has_hundreds |= len(cell) == 3 and index > 0  # the first may be a row's number
-            elif re.fullmatch(r"[1-9]\d{0,2}\.\d{3}", cell):
-                first = first or f"line {line.number}: the point in {cell}"
-            else:
-                return
-    if first and has_hundreds:
-        raise ValueError(f"{first} could mark decimals or thousands; use no thousands separators")
 
 
 def _rows(grid: TextGrid, lines: list[Line]) -> Iterator[Array]:

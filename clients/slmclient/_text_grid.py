@@ -192,6 +192,21 @@ def check_decimal_marks(rows: Iterable[Row], separator: str, relative: bool = Fa
         )
 
 
+def refuse_points_for_thousands(lines: Iterable[Line]) -> None:
+    """A German sheet may write counts as 870;1.204, and there the point marks thousands."""
+    first, has_hundreds = None, False
+    for line in lines:
+        for index, cell in enumerate(re.findall(r"[\d.]+", line.text)):
+            if "." not in cell:
+                has_hundreds |= len(cell) == 3 and index > 0  # the first may be a row's number
+            elif re.fullmatch(r"[1-9]\d{0,2}\.\d{3}", cell):
+                first = first or f"line {line.number}: the point in {cell}"
+            else:
+                return
+    if first and has_hundreds:
+        raise ValueError(f"{first} could mark decimals or thousands; use no thousands separators")
+
+
 def refuse_split_decimals(rows: Iterable[Row]) -> None:
     """Between commas, 1,5,2,25 could be 1.5 and 2.25. A leading zero, as in 1,05, gives it away."""
     for place, cells in rows:
