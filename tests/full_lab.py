@@ -92,7 +92,7 @@ def write(folder, kind):
 
 
 def field(kind, mask, positions_um):
-    """What a panel with just these flaws makes of a mask, by docs/calibration.md."""
+    """What a panel with just these flaws makes of a mask, by docs/reference/calibration.md."""
     waves = _TABLE_WAVES[mask] if kind == "measured" else mask / TWO_PI_GREY
     astigmatism = 0.2 * np.sqrt(6) * (_U_MM**2 - _V_MM**2) / ZERNIKE_RADIUS_MM**2
     beam = (_MEASURED if kind == "measured" else _GAUSSIAN) * (

@@ -14,7 +14,7 @@ import pytest
 from gate import until
 from slmclient.artiq import Controller
 
-PAGE = (Path(__file__).parents[1] / "docs/sequencers.md").read_text("utf-8")
+PAGE = (Path(__file__).parents[1] / "docs/how-to/sequencers.md").read_text("utf-8")
 
 
 def test_the_controller_answers_during_a_wait(slm_rig):

@@ -222,7 +222,7 @@ def test_it_keeps_to_the_lease(slm_rig, open_slm):
 
 
 def test_the_docs_example(slm_rig, open_slm):
-    page = (Path(__file__).parents[1] / "docs/slmsuite.md").read_text("utf-8")
+    page = (Path(__file__).parents[1] / "docs/how-to/slmsuite.md").read_text("utf-8")
     code = re.search(r"```py\n(.*?)```", page, re.S)[1]
     exec(code.replace("tcp://127.0.0.1:5555", slm_rig.endpoint), {})
     assert slm_rig.slm.intensity([20, 0])[0] > 0.05

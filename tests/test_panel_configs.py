@@ -93,7 +93,7 @@ def test_status_gives_the_optics_as_calibrated_now(tmp_path):
 
 @pytest.mark.parametrize("name", PANELS)
 def test_the_manual_has_every_key(name):
-    section = (ROOT / "docs/panels.md").read_text("utf-8").split(f"\n## `{name}`")[1]
+    section = (ROOT / "docs/reference/panels.md").read_text("utf-8").split(f"\n## `{name}`")[1]
     keys = re.findall(r"^\| `([a-z0-9_]+)` \|", section.split("\n## ")[0], re.M)
     assert keys == list(find_driver(name).Options.model_fields)
 

@@ -1,4 +1,4 @@
-"""Calibration files, as panel makers and slmsuite write them. docs/calibration.md has the formats.
+"""Calibration files of panel makers and slmsuite. docs/reference/calibration.md has the formats.
 
 Each reader goes by the file's content, and raises ValueError with the file's name.
 """

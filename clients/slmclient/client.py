@@ -1,4 +1,4 @@
-"""A synchronous client: one method for each op of docs/protocol.md."""
+"""A synchronous client: one method for each op of docs/reference/protocol.md."""
 
 from __future__ import annotations
 

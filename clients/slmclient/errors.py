@@ -8,7 +8,7 @@ class SlmError(Exception):
 
 
 class RequestError(SlmError):
-    """The daemon refused the request, and nothing changed. docs/protocol.md lists the codes."""
+    """The daemon refused the request, and nothing changed. See docs/reference/protocol.md."""
 
     def __init__(self, code: str, message: str) -> None:
         super().__init__(code, message)

@@ -1,4 +1,4 @@
-"""The daemon's replies. docs/protocol.md defines each field."""
+"""The daemon's replies. docs/reference/protocol.md defines each field."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The daemon as an slmsuite SLM. docs/slmsuite.md describes it. Importing this imports slmsuite."""
+"""The daemon as an slmsuite SLM. See docs/how-to/slmsuite.md. Importing this imports slmsuite."""
 
 from contextlib import suppress
 from os import PathLike

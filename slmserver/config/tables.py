@@ -1,4 +1,4 @@
-"""The daemon's settings. docs/configuration.md lists the keys."""
+"""The daemon's settings. docs/reference/configuration.md lists the keys."""
 
 import difflib
 import re

@@ -17,7 +17,7 @@ _SLACK = 0.02  # of a floor, and of a depth that was to be held
 
 
 class MoveFigures(NamedTuple):
-    """The figures of a move up to one of its frames. docs/protocol.md defines them."""
+    """The figures of a move up to one of its frames. docs/reference/protocol.md defines them."""
 
     floor: float = 1.0
     depth_change: float = 1.0

@@ -14,7 +14,7 @@ from slmserver.solver.aim import Aim
 from slmserver.solver.figures import power
 from slmserver.solver.traps import rows_of
 
-# These bound the kinds of move that were measured to miss their floor. docs/sequences.md has how.
+# These bound the kinds of move that were measured to miss their floor. See docs/reference/moves.md.
 _HIGHEST_SURE_FLOOR = 0.7
 _FEWEST_IN_LINE, _FEWEST_AS_A_WHOLE = 5, 50
 _IN_LINE = 1.5  # spot widths from the line, rms

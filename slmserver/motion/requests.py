@@ -1,4 +1,4 @@
-"""The keys of `move` and `rearrange` that decide the frames. docs/protocol.md defines them."""
+"""The keys of `move` and `rearrange` that decide the frames. See docs/reference/protocol.md."""
 
 from typing import Literal
 

@@ -127,7 +127,7 @@ class CalibratedOptics(Optics):
         return super().gratings(positions_um + self.offset_um)
 
     def maps(self) -> dict[str, Floats]:
-        """The layers that are maps, and what all the layers come to. docs/protocol.md has them."""
+        """The layers that are maps, and the sum of all layers. See docs/reference/protocol.md."""
         x, y = self.axes
         waves = self.offset_um[2] * self._curvature_per_um * (x.pixels**2 + y.pixels[:, None] ** 2)
         if self.added_waves is not None:

@@ -18,7 +18,7 @@ _FIRST_LAYERS = 9  # saved frames of format 1 have the digest of these alone
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Calibration:
-    """docs/calibration.md defines the layers. Bad ones raise ValueError.
+    """docs/reference/calibration.md defines the layers. Bad ones raise ValueError.
 
     With the first two alone, grey = round(frac(phase / 2 pi + correction_waves) * two_pi_grey).
     """

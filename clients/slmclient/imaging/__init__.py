@@ -1,4 +1,4 @@
-"""From fluorescence images to the traps that hold an atom. docs/imaging.md describes it."""
+"""From fluorescence images to the traps that hold an atom. See docs/how-to/read-atoms.md."""
 
 from slmclient.errors import ImageError, OrientationError
 from slmclient.imaging.detector import Detector

@@ -1,4 +1,4 @@
-"""Files of traps, and of a value for each. docs/trap-files.md gives the formats."""
+"""Files of traps, and of a value for each. docs/reference/trap-files.md gives the formats."""
 
 from collections.abc import Iterable, Sequence
 from contextlib import AbstractContextManager

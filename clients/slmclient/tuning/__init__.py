@@ -1,4 +1,4 @@
-"""Closing the loop with a camera. docs/calibration.md describes it. This imports SciPy."""
+"""Closing the loop with a camera. See docs/how-to/bring-up-a-panel.md. This imports SciPy."""
 
 from slmclient.errors import CameraError, TuningError
 from slmclient.tuning.equalising import Equalised, equalise

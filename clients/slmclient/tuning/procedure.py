@@ -27,7 +27,7 @@ _LEAST_CROSSTALK_PX, _CROSSTALK_ERROR_PX = 0.05, 0.02
 
 @dataclass(frozen=True, kw_only=True)
 class Tuned:
-    """docs/calibration.md defines each field."""
+    """docs/reference/calibration.md defines each field."""
 
     exposures: int
     strehl_before: float

@@ -1,4 +1,4 @@
-"""The row-fused CPU back end; docs/cpu-backend.md explains it."""
+"""The row-fused CPU back end; docs/internals/cpu-backend.md explains it."""
 
 from slmserver.backends.cpu.backend import CpuBackend
 

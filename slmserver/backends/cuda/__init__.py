@@ -1,4 +1,4 @@
-"""The GPU back ends; docs/gpu.md explains them."""
+"""The GPU back ends; docs/internals/gpu-backend.md explains them."""
 
 from slmserver.backends.cuda.backend import CudaBackend
 

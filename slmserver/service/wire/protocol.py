@@ -1,4 +1,4 @@
-"""The wire format: one msgpack map each way. docs/protocol.md is the specification."""
+"""The wire format: one msgpack map each way. docs/reference/protocol.md is the specification."""
 
 import contextlib
 import itertools
