@@ -150,9 +150,10 @@ def load_occupied(client: Client, file: Path, detector: Path | None, frame: int 
 
 def _pattern(session: Session, file: Path | None, context: typer.Context) -> dict[str, Any]:
     """Give the traps in a file, or else those that are showing."""
+    options = {name: context.params[name] or None for name in ("spacing_um", "center_um")}
     if file:
-        return load_traps(session, file, context)
-    if context.params["spacing_um"] or context.params["center_um"]:
+        return load_traps(session, file, options)
+    if any(options.values()):
         context.fail("--spacing-um and --center-um are for the file of --traps.")
     with session.client() as client:
         return vars(client.get_traps())

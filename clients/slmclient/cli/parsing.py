@@ -4,7 +4,10 @@ from typing import Any
 
 from typer.core import TyperGroup
 
-_OPTIONAL_Z, _OPTIONAL_Y = "--offset-um", "--spacing-um"
+from slmclient.cli.session import warn
+
+_OPTIONAL_Z, _OPTIONAL_Y, _MANY_Z = "--offset-um", "--spacing-um", "--planes-um"
+_GRID, _GRID_COUNTS = "grid", 2  # its columns and its rows
 
 
 class Commands(TyperGroup):
@@ -13,25 +16,33 @@ class Commands(TyperGroup):
         shared = _value_counts(self)
         command: Any = self
         front: list[str] = []
-        back: list[str] = []
+        back: list[list[str]] = []  # each is a word, with its values if it is an option
         rest = list(args)
         while rest and rest[0] != "--":
             word = rest.pop(0)
             name, attached, value = word.partition("=")
             own = {} if command is self else _value_counts(command)
             count = own.get(name, shared.get(name, 0))
+            if attached and count:
+                word, rest = name, [value, *rest]
             if name == _OPTIONAL_Z and count == 3:
-                rest = _with_z(rest, 2 - len(attached))
-            if name == _OPTIONAL_Y and count == 2:
-                rest = _with_y(rest, value if attached else None)
-            count = max(count - len(attached), 0)
-            is_shared = name in shared and name not in own
-            (front if is_shared else back).extend([word, *rest[:count]])
-            if is_shared and len(rest) < count:
+                rest = _with_z(rest)
+            if name == _OPTIONAL_Y and count == 2 and not _is_number(rest[1:2]):
+                count = 1
+            if name == _MANY_Z and count == 1 and _is_number(rest[1:2]):
+                rest.insert(1, name)
+            values, rest = rest[:count], rest[count:]
+            if name not in shared or name in own:
+                back.append([word, *values])
+            elif len(values) == count:
+                front += [word, *values]
+            else:
                 ctx.fail(f"Option '{name}' requires an argument.")
-            del rest[:count]
             command = getattr(command, "commands", {}).get(word, command)
-        return super().parse_args(ctx, [*front, *back, *rest])
+        if command.name == _GRID:
+            back = _counts_before_y(back, len(rest[1:]))
+        words = [word for each in back for word in _with_y(each)]
+        return super().parse_args(ctx, [*front, *words, *rest])
 
 
 def _value_counts(command: Any) -> dict[str, int]:
@@ -43,17 +54,43 @@ def _value_counts(command: Any) -> dict[str, int]:
     }
 
 
-def _with_y(words: list[str], attached_x: str | None) -> list[str]:
-    """Repeat the spacing along x, unless another number follows it."""
-    given = words[:1] if attached_x is None else []
+def _is_number(words: list[str], kind: type = float) -> bool:
+    """Tell whether there is a first word, and it is a number of this kind."""
     try:
-        float(words[len(given)])
+        kind(words[0])
     except (IndexError, ValueError):
-        return [*given, *words] if attached_x is None else [attached_x, *words]
-    return words
+        return False
+    return True
 
 
-def _with_z(words: list[str], given: int) -> list[str]:
-    if len(words) >= given and (len(words) == given or words[given].startswith("--")):
-        return [*words[:given], "0", *words[given:]]
+def _counts_before_y(options: list[list[str]], counts_after: int) -> list[list[str]]:
+    """Take a whole number after the spacing as a count of `grid`, while that lacks one.
+
+    Options may stand anywhere, so `grid 6 --spacing-um 5 4` has 6 columns and 4 rows.
+    """
+    counts = counts_after + sum(_is_number(each) for each in options)
+    parted = []
+    for each in options:
+        if each[0] == _OPTIONAL_Y and _is_number(each[2:], int) and counts < _GRID_COUNTS:
+            name, x, count = each
+            if counts:
+                warn(
+                    f"the {count} after {name} {x} is read as a count of sites; for a spacing "
+                    f"along y, give both COLUMNS and ROWS, or write {count}.0"
+                )
+            parted += [[name, x], [count]]
+            counts += 1
+        else:
+            parted.append(each)
+    return parted
+
+
+def _with_y(words: list[str]) -> list[str]:
+    """Repeat a spacing that stands alone."""
+    return [*words, words[1]] if words[0] == _OPTIONAL_Y and len(words) == 2 else words
+
+
+def _with_z(words: list[str]) -> list[str]:
+    if len(words) == 2 or (len(words) > 2 and words[2].startswith("--")):
+        return [*words[:2], "0", *words[2:]]
     return words

@@ -10,12 +10,15 @@ import typer
 from slmclient.cli.atoms import DetectorFile, Frame, load_occupied
 from slmclient.cli.session import REFUSED, Json, Session, open_session, report
 from slmclient.cli.traps import (
-    FILE_OPTIONS,
+    Angle,
     Center,
     Columns,
+    LatticeKind,
     Pixels,
+    Planes,
     Spacing,
     Transpose,
+    file_options,
     load_traps,
     showing_ids,
 )
@@ -67,6 +70,9 @@ def move(
     pixels: Pixels = False,
     spacing_um: Spacing = None,
     center_um: Center = None,
+    lattice: LatticeKind = None,
+    angle_deg: Angle = None,
+    planes_um: Planes = None,
     step_um: Step = None,
     profile: Profile = Profile.LINEAR,
     fade_frames: Fade = None,
@@ -83,7 +89,7 @@ def move(
     """Move the traps smoothly to those in a file, or to a saved pattern."""
     _check_end(context, file)
     with open_session(context, as_json) as session, session.client() as client:
-        traps = load_traps(session, file, context) if file else {}
+        traps = load_traps(session, file, file_options(context)) if file else {}
         plan = client.move(**traps, **_options(context))
         _follow(session, client, plan, wait and not prepare)
 
@@ -103,6 +109,9 @@ def rearrange(
     pixels: Pixels = False,
     spacing_um: Spacing = None,
     center_um: Center = None,
+    lattice: LatticeKind = None,
+    angle_deg: Angle = None,
+    planes_um: Planes = None,
     partial: Annotated[
         bool, typer.Option("--partial", help="With too few atoms, fill from the centre.")
     ] = False,
@@ -133,7 +142,7 @@ def rearrange(
 
     _check_end(context, targets)
     with open_session(context, as_json) as session, session.client() as client:
-        sites = load_traps(session, targets, context) if targets else {}
+        sites = load_traps(session, targets, file_options(context)) if targets else {}
         plan = client.rearrange(
             load_occupied(client, occupied, detector, frame),
             sites.get("positions_um"),
@@ -213,7 +222,7 @@ def _check_end(context: typer.Context, file: Path | None) -> None:
     """Raise a usage error unless the move's end is given in just one way."""
     if (file is None) == (context.params["pattern"] is None):
         context.fail("Give either a trap file of the end, or --pattern.")
-    if file is None and (given := [name for name in FILE_OPTIONS if context.params[name]]):
+    if file is None and (given := list(file_options(context))):
         context.fail(f"--{given[0].replace('_', '-')} is for a trap file, not for --pattern.")
 
 

@@ -61,11 +61,11 @@ def open_session(context: typer.Context, as_json: bool) -> Iterator[Session]:
 @contextmanager
 def _printing_file_warnings() -> Iterator[None]:
     with warnings.catch_warnings(action="always", category=FileWarning):
-        warnings.showwarning = lambda message, *_, **__: _warn(str(message))
+        warnings.showwarning = lambda message, *_, **__: warn(str(message))
         yield
 
 
-def _warn(text: str) -> None:
+def warn(text: str) -> None:
     typer.secho(f"warning: {printable(text)}", err=True, fg="yellow")
 
 
@@ -78,7 +78,7 @@ def report(session: Session, reply: dict[str, Any]) -> None:
         if value not in (None, "", [], {}):
             typer.echo(f"{key:<20}{printable(_format(value))}")
     for text in texts:
-        _warn(text)
+        warn(text)
 
 
 def printable(text: str) -> str:

@@ -3,6 +3,7 @@
 import json
 from contextlib import suppress
 from dataclasses import asdict
+from enum import StrEnum
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -13,6 +14,16 @@ from slmclient.client import Client
 from slmclient.errors import RequestError
 
 app = typer.Typer()
+
+
+class Kind(StrEnum):
+    SQUARE = "square"
+    TRIANGULAR = "triangular"
+    HONEYCOMB = "honeycomb"
+    KAGOME = "kagome"
+    CHAIN = "chain"
+    RING = "ring"
+
 
 DryRun = Annotated[bool, typer.Option("--dry-run", help="Print the traps and send nothing.")]
 Columns = Annotated[
@@ -31,14 +42,37 @@ Center = Annotated[
     tuple[float, float] | None,
     typer.Option(metavar="X Y", help="The middle of that grid; 0 0 by default."),
 ]
-FILE_OPTIONS = ("columns", "transpose", "pixels", "spacing_um", "center_um")
+LatticeKind = Annotated[
+    Kind | None,
+    typer.Option(metavar="KIND", help=f"One of {', '.join(Kind)}; square by default."),
+]
+Angle = Annotated[
+    float | None, typer.Option(help="Turn the lattice about its middle, from +x towards +y.")
+]
+Planes = Annotated[
+    list[float] | None, typer.Option(metavar="Z [Z ...]", help="Repeat the lattice at each z.")
+]
+_FILE_OPTIONS = (
+    "columns",
+    "transpose",
+    "pixels",
+    "spacing_um",
+    "center_um",
+    "lattice",
+    "angle_deg",
+    "planes_um",
+)
 
 
-def load_traps(session: Session, file: Path, context: typer.Context) -> dict[str, Any]:
-    """Read the arguments for `set_traps`, in micrometres, by the command's `FILE_OPTIONS`."""
+def file_options(context: typer.Context) -> dict[str, Any]:
+    """Give the command's options that say how to read a trap file, as far as they were given."""
+    return {name: context.params[name] for name in _FILE_OPTIONS if context.params[name]}
+
+
+def load_traps(session: Session, file: Path, options: dict[str, Any]) -> dict[str, Any]:
+    """Read the arguments for `set_traps`, in micrometres. `options` are those of `read_traps`."""
     from slmclient.trapfiles import read_traps
 
-    options = {name: context.params[name] for name in FILE_OPTIONS if context.params.get(name)}
     traps = asdict(read_traps(file, **options))
     if "pixels" in options:
         with session.client() as client:
@@ -101,37 +135,92 @@ def set_(
     pixels: Pixels = False,
     spacing_um: Spacing = None,
     center_um: Center = None,
+    lattice: LatticeKind = None,
+    angle_deg: Angle = None,
+    planes_um: Planes = None,
     dry_run: DryRun = False,
     as_json: Json = False,
 ) -> None:
     """Show the traps in a file."""
     with open_session(context, as_json) as session:
-        _send(session, load_traps(session, file, context), dry_run)
+        _send(session, load_traps(session, file, file_options(context)), dry_run)
 
 
 @app.command()
 def grid(
     context: typer.Context,
-    columns: Annotated[int, typer.Argument(min=1, max=1000, help="Traps along x.")],
+    columns: Annotated[int, typer.Argument(min=1, max=1000, help="Sites in each row, along x.")],
     rows: Annotated[
-        int | None, typer.Argument(min=1, max=1000, help="Traps along y; as many by default.")
+        int | None,
+        typer.Argument(min=1, max=1000, help="As many by default, or one for a chain or a ring."),
     ] = None,
-    spacing_um: Annotated[float, typer.Option(help="Distance between neighbours.")] = 5.0,
+    lattice: LatticeKind = None,
+    spacing_um: Annotated[
+        tuple[float, float],
+        typer.Option(
+            metavar="X [Y]",
+            show_default=False,
+            help="The distance between nearest neighbours; 5 by default. Two stretch the lattice.",
+        ),
+    ] = (5.0, 5.0),
+    angle_deg: Angle = None,
     center_um: Annotated[
-        tuple[float, float], typer.Option(metavar="X Y", help="The grid's middle.")
+        tuple[float, float], typer.Option(metavar="X Y", help="The lattice's middle.")
     ] = (0.0, 0.0),
     z_um: Annotated[float, typer.Option(help="Distance from the focal plane.")] = 0.0,
+    planes_um: Planes = None,
+    margin: Annotated[
+        int, typer.Option(min=0, metavar="N", help="Leave out N rows and columns on every side.")
+    ] = 0,
+    sites: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="A grid of 0 and 1 that picks the sites.")
+    ] = None,
+    print_sites: Annotated[
+        bool, typer.Option("--print-sites", help="Print that grid, to edit, and send nothing.")
+    ] = False,
     dry_run: DryRun = False,
     as_json: Json = False,
 ) -> None:
-    """Show a rectangular grid of equal traps, numbered row by row."""
-    xs, ys = (
-        [middle + (k - (count - 1) / 2) * spacing_um for k in range(count)]
-        for middle, count in zip(center_um, (columns, rows or columns), strict=True)
-    )
-    positions_um = [[x, y, z_um] for y in ys for x in xs]
+    """Show a lattice, a chain or a ring of equal traps, numbered row by row."""
+    from slmclient.patterns import Lattice
+
+    if planes_um and z_um:
+        context.fail("Give either --z-um or --planes-um.")
+    if sites and margin:
+        context.fail("Give either --sites or --margin.")
     with open_session(context, as_json) as session:
-        _send(session, {"positions_um": positions_um, "amplitudes": None, "ids": None}, dry_run)
+        try:
+            whole = Lattice(
+                (lattice or Kind.SQUARE).value,
+                columns,
+                rows,
+                spacing_um=spacing_um,
+                angle_deg=angle_deg or 0.0,
+                center_um=center_um,
+                planes_um=planes_um or z_um,
+            )
+            picked = whole.sites(margin)
+        except ValueError as error:
+            raise RequestError("bad_traps", str(error)) from None
+        if sites:
+            from slmclient.trapfiles import read_sites
+
+            picked = read_sites(sites, whole)
+        if print_sites:
+            _print_sites(session, picked.astype(int).tolist(), lattice)
+        else:
+            traps = {"positions_um": whole.positions_um(picked), "amplitudes": None, "ids": None}
+            _send(session, traps, dry_run)
+
+
+def _print_sites(session: Session, rows: list[list[int]], lattice: Kind | None) -> None:
+    """Indent the rows that the lattice shifts, so that the text looks like it."""
+    if session.as_json:
+        report(session, {"sites": rows})
+        return
+    shift = " " if lattice in (Kind.TRIANGULAR, Kind.KAGOME) else ""
+    for number, row in enumerate(rows):
+        typer.echo(shift * (number % 2) + " ".join(map(str, row)))
 
 
 @app.command()
