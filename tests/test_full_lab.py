@@ -28,6 +28,7 @@ APPS = {"slmctl": slmclient.cli.app, "slmserver": slmserver.cli.app}
 WITHOUT_A_CONFIG = {"bench", "demo", "displays", "keygen", "reproduce", "soak"}
 
 GRID_UM = np.array([[x, y, 0.0] for y in (-3, 3) for x in (-6, 0, 6)])
+HEXAGON_UM = 6 * np.array([[np.cos(a), np.sin(a), 0] for a in np.radians(range(0, 360, 60))])
 MOVED_UM = GRID_UM + [1.0, 0.5, 0.4]
 LOADED = np.random.default_rng(0).random((100, 6)) < 0.5
 FILES = {
@@ -49,6 +50,7 @@ SCRIPT = [
     ("slmserver serve --config lab.toml --check", {}),
     ("slmctl grating --period-px 6", {"deflection_um": pytest.approx(813 * 1.2 / 12.5 / 6)}),
     ("slmctl set pixels.csv --pixels", np.array([[0, 0, 0], [-6, 6, 0]])),
+    ("slmctl grid 6 --lattice ring --spacing-um 6", HEXAGON_UM),
     ("slmctl grid 3 2 --spacing-um 6", GRID_UM),
     ("slmctl status", {"traps": 6, "shape": [88, 120], "faults": {}}),
     ("slmctl traps", {"positions_um": GRID_UM.tolist()}),

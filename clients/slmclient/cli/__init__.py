@@ -6,16 +6,37 @@ from typing import Annotated
 import typer
 
 from slmclient._text import print_any_character
-from slmclient.cli import atoms, calibration, sequences, traps, tuning, upkeep, viewing
+from slmclient.cli import (
+    atoms,
+    calibration,
+    grid,
+    saved_patterns,
+    sequences,
+    traps,
+    tuning,
+    upkeep,
+    viewing,
+)
 from slmclient.cli.parsing import Commands
 from slmclient.cli.session import Json, Session
 from slmclient.client import DEFAULT_ENDPOINT
 
+_TASKS = {  # the headings of --help, and the modules whose commands stand under each
+    "Show traps": (grid, traps, saved_patterns),
+    "Move and sort atoms": (sequences, atoms),
+    "See what is happening": (viewing,),
+    "Calibrate the panel": (tuning, calibration),
+    "Look after the daemon": (upkeep,),
+}
+
 app = typer.Typer(
     cls=Commands, no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False
 )
-for module in (traps, sequences, atoms, calibration, tuning, viewing, upkeep):
-    app.add_typer(module.app)
+for task, modules in _TASKS.items():
+    for module in modules:
+        for command in (*module.app.registered_commands, *module.app.registered_groups):
+            command.rich_help_panel = task
+        app.add_typer(module.app)
 
 
 @app.callback()

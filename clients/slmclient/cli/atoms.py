@@ -9,7 +9,8 @@ import typer
 
 from slmclient.cli.calibration import Force, write_new
 from slmclient.cli.session import REFUSED, Json, Session, open_session, report
-from slmclient.cli.traps import Center, Spacing, load_traps, showing_ids
+from slmclient.cli.trap_options import Center, Spacing, load_traps
+from slmclient.cli.traps import showing_ids
 from slmclient.client import Client
 from slmclient.errors import FileWarning, ImageError, OrientationError, TrapFileError
 

@@ -8,8 +8,8 @@ from typing import Annotated, Any
 
 import typer
 
-from slmclient.cli.session import Json, file_errors, open_session, report
-from slmclient.cli.traps import showing_ids
+from slmclient.cli.session import All, Json, file_errors, open_session, pick, report
+from slmclient.cli.traps import UPDATE_SUMMARY, showing_ids
 
 app = typer.Typer()
 
@@ -109,7 +109,10 @@ def calibrate_(
     revert: Layers = None,
     as_json: Json = False,
 ) -> None:
-    """Print the calibration, or change its layers, switch them off or revert them to the config."""
+    """Print the calibration, or change its layers.
+
+    A layer can also be switched off, or reverted to the config's.
+    """
     from slmclient import calibration_files as files
 
     if phase_table_unit and not phase_table_file:
@@ -150,15 +153,16 @@ def feedback(
     strength: Annotated[float | None, typer.Option(help="1 corrects the whole error.")] = None,
     clear: Annotated[bool, typer.Option("--clear", help="Forget all feedback.")] = False,
     best: Annotated[bool, typer.Option("--best", help="Go back to the best gains.")] = False,
+    show_all: All = False,
     as_json: Json = False,
 ) -> None:
     """Correct the depths by a measurement."""
     from slmclient.trapfiles import read_intensities
 
-    with open_session(context, as_json) as session, session.client() as client:
+    with open_session(context, as_json, show_all) as session, session.client() as client:
         measured = read_intensities(file, showing_ids(client)) if file else None
-        reply = client.feedback(measured, strength=strength, clear=clear, best=best)
-        report(session, asdict(reply))
+        reply = asdict(client.feedback(measured, strength=strength, clear=clear, best=best))
+        report(session, reply, pick(reply, "spread", *UPDATE_SUMMARY))
 
 
 def write_new(path: Path, content: bytes, force: bool) -> None:

@@ -8,8 +8,8 @@ from typing import Annotated, Any
 import typer
 
 from slmclient.cli.atoms import DetectorFile, Frame, load_occupied
-from slmclient.cli.session import REFUSED, Json, Session, open_session, report
-from slmclient.cli.traps import (
+from slmclient.cli.session import REFUSED, All, Json, Session, open_session, pick, report
+from slmclient.cli.trap_options import (
     Angle,
     Center,
     Columns,
@@ -20,8 +20,8 @@ from slmclient.cli.traps import (
     Transpose,
     file_options,
     load_traps,
-    showing_ids,
 )
+from slmclient.cli.traps import showing_ids
 from slmclient.client import Client, MoveOptions
 from slmclient.replies import Move
 
@@ -44,17 +44,18 @@ Pattern = Annotated[
     typer.Option(metavar="NAME", help="End on this saved pattern, in place of a trap file."),
 ]
 Step = Annotated[float | None, typer.Option(help="The longest step; half a spot width by default.")]
+Speed = Annotated[Profile, typer.Option(metavar="NAME", help=f"Either {' or '.join(Profile)}.")]
 Fade = Annotated[int | None, typer.Option(help="How many frames a fade takes; 10 by default.")]
 Distance = Annotated[float | None, typer.Option(help="Refuse paths that come closer than this.")]
 Floor = Annotated[
-    float | None, typer.Option(help="Go as fast as keeps this part of each trap's depth, 0 to 1.")
+    float | None, typer.Option(help="The share of its depth that every trap must keep, 0 to 1.")
 ]
 Detour = Annotated[bool, typer.Option("--detour", help="Bend or delay paths that would meet.")]
 WithinLayers = Annotated[bool, typer.Option("--within-layers", help="Keep each atom at its z.")]
 Period = Annotated[float | None, typer.Option(help="The time from one frame to the next.")]
 Shot = Annotated[str | None, typer.Option(help="A name for the run's record.")]
 Prepare = Annotated[bool, typer.Option("--prepare", help="Solve every frame and show none.")]
-Wait = Annotated[bool, typer.Option(help="Wait for the end, and print the record.")]
+Wait = Annotated[bool, typer.Option(help="Wait for the end, and print how it went.")]
 Latest = Annotated[int | None, typer.Argument(help="The sequence; the latest run by default.")]
 
 
@@ -74,7 +75,7 @@ def move(
     angle_deg: Angle = None,
     planes_um: Planes = None,
     step_um: Step = None,
-    profile: Profile = Profile.LINEAR,
+    profile: Speed = Profile.LINEAR,
     fade_frames: Fade = None,
     min_distance_um: Distance = None,
     floor: Floor = None,
@@ -84,11 +85,12 @@ def move(
     shot: Shot = None,
     prepare: Prepare = False,
     wait: Wait = True,
+    show_all: All = False,
     as_json: Json = False,
 ) -> None:
-    """Move the traps smoothly to those in a file, or to a saved pattern."""
+    """Move the traps smoothly to a file or a saved pattern."""
     _check_end(context, file)
-    with open_session(context, as_json) as session, session.client() as client:
+    with open_session(context, as_json, show_all) as session, session.client() as client:
         traps = load_traps(session, file, file_options(context)) if file else {}
         plan = client.move(**traps, **_options(context))
         _follow(session, client, plan, wait and not prepare)
@@ -125,7 +127,7 @@ def rearrange(
         Path | None, typer.Option(help="A file with the species that each target is to get.")
     ] = None,
     step_um: Step = None,
-    profile: Profile = Profile.LINEAR,
+    profile: Speed = Profile.LINEAR,
     fade_frames: Fade = None,
     min_distance_um: Distance = None,
     floor: Floor = None,
@@ -135,13 +137,14 @@ def rearrange(
     shot: Shot = None,
     prepare: Prepare = False,
     wait: Wait = True,
+    show_all: All = False,
     as_json: Json = False,
 ) -> None:
-    """Sort the atoms in the occupied traps into the targets, or into a saved pattern."""
+    """Sort the loaded atoms into targets or a saved pattern."""
     from slmclient.trapfiles import read_species
 
     _check_end(context, targets)
-    with open_session(context, as_json) as session, session.client() as client:
+    with open_session(context, as_json, show_all) as session, session.client() as client:
         sites = load_traps(session, targets, file_options(context)) if targets else {}
         plan = client.rearrange(
             load_occupied(client, occupied, detector, frame),
@@ -194,9 +197,11 @@ def trigger_(context: typer.Context, sequence: Latest = None, as_json: Json = Fa
 
 
 @app.command("wait")
-def wait_(context: typer.Context, sequence: Latest = None, as_json: Json = False) -> None:
-    """Wait for a run to end, and print its record."""
-    with open_session(context, as_json) as session, session.client() as client:
+def wait_(
+    context: typer.Context, sequence: Latest = None, show_all: All = False, as_json: Json = False
+) -> None:
+    """Wait for a run to end, and print how it went."""
+    with open_session(context, as_json, show_all) as session, session.client() as client:
         _conclude(session, asdict(client.wait(sequence)))
 
 
@@ -206,14 +211,18 @@ def abort(
     sequence: Annotated[int | None, typer.Argument(help="By default, all under way.")] = None,
     as_json: Json = False,
 ) -> None:
-    """Stop a run at the frame that is up, or discard a prepared sequence."""
+    """Stop a run where it is, or discard a prepared sequence."""
     with open_session(context, as_json) as session, session.client() as client:
-        report(session, {"aborted": client.abort(sequence), "frame": client.status().frame})
+        reply = {"aborted": client.abort(sequence), "frame": client.status().frame}
+        report(session, reply, reply | {"aborted": reply["aborted"] or "nothing"})
 
 
 @app.command()
 def reset(context: typer.Context, as_json: Json = False) -> None:
-    """Go back to the loading pattern, that of the last `set` or `grid`, in one step."""
+    """Go back to the loading pattern in one step.
+
+    That is the pattern of the last `set`, `grid` or `pattern load`.
+    """
     with open_session(context, as_json) as session, session.client() as client:
         report(session, {"frame": client.reset()})
 
@@ -234,10 +243,17 @@ def _follow(session: Session, client: Client, plan: Move, wait: bool) -> None:
     if wait:
         _conclude(session, asdict(plan) | asdict(client.wait(plan)))
     else:
-        report(session, asdict(plan))
+        reply = asdict(plan)
+        keys = "sequence", "floor", "end_uniformity", "stored_end", "frames", "longest_move_um"
+        report(session, reply, pick(reply, *keys))
 
 
 def _conclude(session: Session, record: dict[str, Any]) -> None:
-    report(session, record)
+    summary = pick(record, "outcome", "reason", "floor", "end_uniformity", "late_frames")
+    summary["duration_ms"] = max(record["frame_times_ms"], default=None)
+    summary["frames"] = record["frames"]
+    if record["frames_shown"] != record["frames"]:
+        summary["frames_shown"] = record["frames_shown"]
+    report(session, record, summary | pick(record, "stored_end", "sequence", "shot"))
     if record["outcome"] != "done":
         raise typer.Exit(REFUSED)

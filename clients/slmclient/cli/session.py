@@ -23,7 +23,9 @@ from slmclient.errors import (
 )
 
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object, for scripts.")]
+All = Annotated[bool, typer.Option("--all", help="Print every figure, and not just the main ones.")]
 
+_LONGEST_LIST = 8
 REFUSED, _NO_REPLY = 1, 3  # exit codes; 2 is a usage error
 
 
@@ -34,15 +36,18 @@ class Session:
     as_json: bool
     keys: Path | None
     holder: str | None
+    show_all: bool = False
 
     def client(self) -> Client:
         return Client(self.endpoint, self.timeout_s, keys=self.keys, holder=self.holder)
 
 
 @contextmanager
-def open_session(context: typer.Context, as_json: bool) -> Iterator[Session]:
+def open_session(
+    context: typer.Context, as_json: bool, show_all: bool = False
+) -> Iterator[Session]:
     """The options, with errors turned into one line and an exit code."""
-    session = replace(context.obj, as_json=as_json or context.obj.as_json)
+    session = replace(context.obj, as_json=as_json or context.obj.as_json, show_all=show_all)
     try:
         with _printing_file_warnings():
             yield session
@@ -69,16 +74,24 @@ def warn(text: str) -> None:
     typer.secho(f"warning: {printable(text)}", err=True, fg="yellow")
 
 
-def report(session: Session, reply: dict[str, Any]) -> None:
+def report(session: Session, reply: dict[str, Any], summary: dict[str, Any] | None = None) -> None:
+    """Print a reply. As text, a `summary` stands for it, and the rest follows only with --all."""
     if session.as_json:
         typer.echo(json.dumps({"ok": True, **reply}))
         return
-    texts = reply.pop("warnings", [])
-    for key, value in reply.items():
-        if value not in (None, "", [], {}):
-            typer.echo(f"{key:<20}{printable(_format(value))}")
-    for text in texts:
+    rows = dict(summary or {})
+    if summary is None or session.show_all:
+        rows |= {key: value for key, value in reply.items() if key not in (*rows, "warnings")}
+    for key, value in rows.items():
+        for number, line in enumerate(_lines(value)):
+            typer.echo(f"{'' if number else key:<19} {printable(line)}")
+    for text in reply.get("warnings", []):
         warn(text)
+
+
+def pick(reply: dict[str, Any], *keys: str) -> dict[str, Any]:
+    """Give these of a reply's fields, in this order, for a summary."""
+    return {key: reply.get(key) for key in keys}
 
 
 def printable(text: str) -> str:
@@ -97,15 +110,24 @@ def file_errors(path: Path | None = None) -> Iterator[None]:
         raise TrapFileError(str(error)) from None
 
 
+def _lines(value: Any) -> list[str]:
+    """Give no line for an empty value, and one for each sentence, such as a fault."""
+    if value in (None, "", [], {}):
+        return []
+    if isinstance(value, dict) and all(isinstance(each, str) for each in value.values()):
+        return [f"{name}: {sentence}" for name, sentence in value.items()]
+    return [_format(value)]
+
+
 def _format(value: Any) -> str:
     if isinstance(value, dict):
-        return ", ".join(
-            f"{k}: {v}" if isinstance(v, str) else f"{k} {v:.2f}" for k, v in value.items()
-        )
-    if isinstance(value, list) and len(value) > 8:
-        return f"{', '.join(map(_format, value[:4]))}, ..., {_format(value[-1])}"
-    if isinstance(value, list) and all(isinstance(each, float) for each in value):
-        return f"[{', '.join(map(_format, value))}]"
+        return ", ".join(f"{name} {_format(each)}" for name, each in value.items())
+    if isinstance(value, list):
+        if len(value) > _LONGEST_LIST and not isinstance(value[0], str):
+            first = ", ".join(map(_format, value[:4]))
+            return f"[{first}, ..., {_format(value[-1])}] ({len(value)} in all)"
+        text = ", ".join(map(_format, value))
+        return text if value and isinstance(value[0], str) else f"[{text}]"
     if isinstance(value, float):
         return f"{value:.4g}" if abs(value) < 1e4 else f"{value:.1f}"
     return str(value)

@@ -46,7 +46,10 @@ def tune(
     max_exposure_s: MaxExposure = 1.0,
     as_json: Json = False,
 ) -> None:
-    """Measure the wavefront, beam, grey scale and camera's map, and apply them. Use low power."""
+    """Calibrate the panel with a camera. Use low power.
+
+    It measures the wavefront, the beam, the grey scale and the camera's map, and applies them.
+    """
     from slmclient import tuning
 
     with open_session(context, as_json) as session, session.client() as client:
@@ -75,7 +78,7 @@ def equalise(
     max_exposure_s: MaxExposure = 1.0,
     as_json: Json = False,
 ) -> None:
-    """Even out the depths of the traps that are showing, by feedback from the camera."""
+    """Even out the depths of the traps, with a camera."""
     from slmclient import tuning
 
     with open_session(context, as_json) as session, session.client() as client:

@@ -1,55 +1,29 @@
-"""The commands for named patterns, the lease and faults."""
+"""The commands for the daemon itself: its status, the lease and faults."""
 
+from dataclasses import asdict
 from typing import Annotated
 
 import typer
 
-from slmclient.cli.session import Json, open_session, printable, report
+from slmclient.cli.session import All, Json, open_session, pick, report
 
 app = typer.Typer()
-pattern = typer.Typer(no_args_is_help=True, help="Save and restore patterns by name.")
-app.add_typer(pattern, name="pattern")
 
 Force = Annotated[bool, typer.Option("--force", help="Even if somebody else holds it.")]
 
-
-@pattern.command()
-def save(
-    context: typer.Context,
-    name: str,
-    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace one so named.")] = False,
-    as_json: Json = False,
-) -> None:
-    """Keep the mask and the traps that are showing."""
-    with open_session(context, as_json) as session, session.client() as client:
-        client.save_pattern(name, overwrite=overwrite)
-        report(session, {"name": name})
+_FOR_PROGRAMS = ("protocol", "boot_id", "telemetry")
 
 
-@pattern.command()
-def load(context: typer.Context, name: str, as_json: Json = False) -> None:
-    """Show a saved pattern, in one step."""
-    with open_session(context, as_json) as session, session.client() as client:
-        report(session, {"frame": client.load_pattern(name)})
-
-
-@pattern.command()
-def delete(context: typer.Context, name: str, as_json: Json = False) -> None:
-    """Forget a saved pattern."""
-    with open_session(context, as_json) as session, session.client() as client:
-        client.delete_pattern(name)
-        report(session, {"name": name})
-
-
-@pattern.command("list")
-def list_(context: typer.Context, as_json: Json = False) -> None:
-    """Print the saved patterns' names."""
-    with open_session(context, as_json) as session, session.client() as client:
-        names = client.list_patterns()
-        if session.as_json:
-            report(session, {"names": names})
-        else:
-            typer.echo("".join(f"{printable(name)}\n" for name in names), nl=False)
+@app.command()
+def status(context: typer.Context, show_all: All = False, as_json: Json = False) -> None:
+    """Show what the daemon is doing."""
+    with open_session(context, as_json, show_all) as session, session.client() as client:
+        reply = asdict(client.status())
+        summary = pick(reply, "state", "sequence", "faults", "lease", "traps", "frame")
+        summary |= {key: value for key, value in reply.items() if key not in _FOR_PROGRAMS}
+        summary["faults"] = reply["faults"] or "none"
+        summary["shape"] = "{} rows, {} columns".format(*reply["shape"])
+        report(session, reply, summary)
 
 
 @app.command()
@@ -70,7 +44,7 @@ def release(context: typer.Context, force: Force = False, as_json: Json = False)
     """End the lease."""
     with open_session(context, as_json) as session, session.client() as client:
         client.release(force=force)
-        report(session, {"lease": None})
+        report(session, {"lease": None}, {"lease": "none"})
 
 
 @app.command()

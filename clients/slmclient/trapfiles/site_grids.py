@@ -23,7 +23,9 @@ def site_grid(source: Source) -> NDArray[Any]:
     else:
         likely = [name for name, a in arrays.items() if a.size > 1 and np.isin(a, (0, 1)).all()]
         grid = np.atleast_2d(arrays[source.choose(likely, arrays, "a grid of 0 and 1")[0]])
-    if grid.ndim != 2 or grid.dtype.kind not in "biuf" or not grid.size:
+    if not grid.size:
+        raise ValueError("there are no traps in this file: it has no row of 0 and 1")
+    if grid.ndim != 2 or grid.dtype.kind not in "biuf":
         raise ValueError("the file must be a grid of 0 and 1, with a line for each row of sites")
     return grid
 
