@@ -1,7 +1,7 @@
 """Simulated stacks with known truth and a real stack's flaws. It shares no code with the product.
 
 Each photon is placed by itself: most in a round core, and the rest in a halo of three times its
-width. `python tests/fluorescence.py` prints the figures of docs/how-to/read-atoms.md.
+width. `python tests/fluorescence.py` prints the figures of docs/reference/accuracy.md.
 """
 
 from dataclasses import dataclass, replace

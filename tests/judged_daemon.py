@@ -21,7 +21,7 @@ from slmclient import RequestError
 from slmserver.solver import Optics
 
 TOLERANCE = 0.02
-# In its place for frames that are not at rest, as docs/how-to/real-pixels.md gives them.
+# In its place for frames that are not at rest, as docs/reference/moves.md gives them.
 CROSSTALK_ALLOWANCE, CROSSTALK_ALLOWANCE_WITH_LOW_FLICKER = 0.15, 0.2
 UNEVEN = 0.9  # a uniformity under this must come with a warning
 EVEN = 0.98

@@ -1,4 +1,18 @@
-"""The paper's tasks, run with WGS, the published WPGS and the default method on the same paths."""
+"""The paper's tasks, run with WGS, the published WPGS and the default method on the same paths.
+
+The paper leaves some things open, and these are the choices here:
+
+- The loaded sites are seeded, and the assignment has the least sum of squared distances.
+- All methods start from one converged hologram, and their masks have 8 bits.
+- WGS starts each frame from the last mask, and fixes the phases for the last 6 of 26 iterations.
+  Starting afresh would make the phase steps seven times the paper's or more, and some trap dark.
+- WPGS never relaxes its weights.
+- Lost atoms do not count in the heating.
+- The paper gives 10 us as both the length and the time constant of a refresh. Here that time
+  constant is stretched, so that the pixels arrive in 10 us.
+
+The paper gives atoms to every trap, so unlike a sample it can see a loss that is confined to one.
+"""
 
 from collections.abc import Iterator
 from dataclasses import asdict, replace

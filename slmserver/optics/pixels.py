@@ -1,4 +1,9 @@
-"""Square pixels whose phase spills into their neighbours'."""
+"""Square pixels whose phase spills into their neighbours'.
+
+Along each axis a square pixel scales a trap's intensity by F sinc^2(sqrt(F) x / L). F is the fill
+factor, x the distance from the zeroth order, L the field of view, and sinc(u) = sin(pi u) / (pi u).
+The blur is the same along x and y, and for rising and falling edges; a real panel's need not be.
+"""
 
 import cmath
 import math

@@ -33,7 +33,11 @@ class MeadowlarkOptions(DriverOptions):
 
 
 class Meadowlark(SlotDriver):
-    """With `on_board`, every mask goes through the frame memory; without, none does."""
+    """With `on_board`, every mask goes through the frame memory; without, none does.
+
+    Each goes into a frame that is not showing. This relies on `Select_image` returning only once
+    that frame is up.
+    """
 
     Options = MeadowlarkOptions
     options: MeadowlarkOptions

@@ -1,4 +1,8 @@
-"""All that the device is told of a frame, laid out in compiled code as packet.cu reads it."""
+"""All that the device is told of a frame, laid out in compiled code as packet.cu reads it.
+
+A graph freezes its kernels' arguments, so every size and address that changes is in the packet.
+Kernels do the transfers, because a graph's own copies have fixed sizes and addresses.
+"""
 
 from collections.abc import Callable
 from functools import cache

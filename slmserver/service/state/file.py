@@ -1,4 +1,4 @@
-"""The format of the saved state and of named patterns: docs/how-to/run-unattended.md describes it.
+"""The format of the saved state and of named patterns. See docs/reference/trap-files.md.
 
 Every version that was released must stay readable; tests/data has a file of each.
 """
