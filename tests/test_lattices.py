@@ -1,6 +1,7 @@
 """Lattices, judged by their distances and angles, and by the light that they make."""
 
 import json
+import re
 import subprocess
 import sys
 from collections import Counter
@@ -317,3 +318,14 @@ def test_a_loaded_kagome_lattice_is_sorted_into_its_middle(slmctl, slm_rig, end)
     is_target = cdist(loading_um, slm_rig.client.get_traps().positions_um).min(axis=1) == 0
     assert Counter(is_target) == {True: 10, False: 18}
     assert_lit(slm_rig, loading_um[is_target], loading_um[~is_target])
+
+
+def test_the_commands_of_the_manual_run(slmctl, slm_rig):
+    page = (Path(__file__).parents[1] / "docs/how-to/lattices.md").read_text("utf-8")
+    for line in re.findall(r"(?m)^slmctl (.*)", page):
+        command, _, file = line.partition(" > ")
+        printed = slmctl(f"{command} --connect {slm_rig.endpoint}").stdout
+        if file:
+            Path(file).write_text(printed)
+    assert len(slm_rig.slm.frames) == 3
+    assert f"```text\n{Path('sites.txt').read_text()}```" in page
