@@ -18,7 +18,7 @@ def draw(detector: Detector, stack: NDArray[Any]) -> bytes:
     view, histogram = figure.subplots(1, 2)
     mean, sites_px = stack.mean(axis=0), detector.sites_px
     brightest = np.percentile(mean.take(detector.pixels), 99)
-    view.imshow(mean, "gray", vmin=np.percentile(mean, 1), vmax=brightest)
+    view.imshow(mean, "gray", vmin=np.percentile(mean, 1), vmax=brightest, origin="upper")
     fitted = ~detector.estimated
     for chosen, colour in ((fitted, "cyan"), (~fitted, "red")):
         size = min(300, 6e4 / len(sites_px))

@@ -39,7 +39,9 @@ def draw(
     figure = Figure(figsize=(16, 10), dpi=130, layout="constrained")
     axes = figure.subplot_mosaic("MT;FT", width_ratios=[0.45, 1])
     panel, field, close_up = axes["M"], axes["F"], axes["T"]
-    shown = panel.imshow(mask, cmap="gray", vmin=0, vmax=255, interpolation="nearest")
+    shown = panel.imshow(
+        mask, cmap="gray", vmin=0, vmax=255, interpolation="nearest", origin="upper"
+    )
     panel.set(title=f"Mask, frame {frame}", xlabel="column", ylabel="row")
     figure.colorbar(shown, label="grey level", shrink=0.7)
 
@@ -47,7 +49,7 @@ def draw(
     scale = LogNorm(dimmest := brightest / 10**_DECADES, brightest)
     for axis, (image, (left, right, top, bottom)) in ((field, whole), (close_up, near)):
         shown = axis.imshow(
-            image.clip(dimmest), "inferno", scale, extent=(left, right, bottom, top)
+            image.clip(dimmest), "inferno", scale, origin="upper", extent=(left, right, bottom, top)
         )
         axis.set(xlabel="x (µm)", ylabel="y (µm)")
     field.set_title("The whole field of view")

@@ -113,7 +113,8 @@ def _picture(found: Findings, before: Look, after: Look) -> bytes:
     )
     brightest = max(before.picture.max(), after.picture.max())
     for axes, look, title in zip(arrays, (before, after), ("before", "after"), strict=True):
-        shown = axes.imshow(np.sqrt(look.picture.clip(0) / brightest), "inferno", vmin=0, vmax=1)
+        root = np.sqrt(look.picture.clip(0) / brightest)
+        shown = axes.imshow(root, "inferno", vmin=0, vmax=1, origin="upper")
         axes.set(title=f"Test array {title}", xlabel="camera pixels")
         figure.colorbar(shown, label="root of the intensity")
 
@@ -121,9 +122,11 @@ def _picture(found: Findings, before: Look, after: Look) -> bytes:
     lit_waves = np.where(beam > 0.1, found.correction_waves, np.nan)
     height, width = found.panel_shape
     limit, extent = np.nanpercentile(np.abs(lit_waves), 98), (0, width, height, 0)
-    shown = maps[0].imshow(lit_waves, "coolwarm", vmin=-limit, vmax=limit, extent=extent)
+    shown = maps[0].imshow(
+        lit_waves, "coolwarm", vmin=-limit, vmax=limit, origin="upper", extent=extent
+    )
     figure.colorbar(shown, label="waves", extend="both")
-    figure.colorbar(maps[1].imshow(beam, vmin=0, extent=extent), label="amplitude")
+    figure.colorbar(maps[1].imshow(beam, vmin=0, origin="upper", extent=extent), label="amplitude")
     maps[0].set(title="Correction added, where there is light", xlabel="panel pixels")
     maps[1].set(title="Beam", xlabel="panel pixels")
 
@@ -136,7 +139,9 @@ def _picture(found: Findings, before: Look, after: Look) -> bytes:
     fit = found.fit
     titles = "A probe's image", f"The fit, which explains {fit.explained:.2%}"
     for axes, image, title in zip(fits[1:], (fit.measured, fit.modelled), titles, strict=True):
-        axes.imshow(image, "inferno", vmin=0, vmax=np.percentile(fit.measured, 99.5))
+        axes.imshow(
+            image, "inferno", vmin=0, vmax=np.percentile(fit.measured, 99.5), origin="upper"
+        )
         axes.set(title=title, xticks=[], yticks=[])
     figure.savefig(content := io.BytesIO(), format="png")
     return content.getvalue()
