@@ -21,6 +21,16 @@ _MARGIN = 12
 
 
 class CameraOptions(DriverOptions):
+    """The keywords of a SimulatedCamera.
+
+    `pixel_um` is by default a third of a uniform beam's spot width, and `center_um` is measured
+    from the zeroth order. An exposure out of range raises an error, unless `out_of_range` is
+    "clip", which quietly takes the nearest, or "report", which does so too and always returns a
+    tuple of the image and the exposure. A lost image raises TimeoutError, or is None if `lost_as`
+    is "none". `lag_images` is how many images the buffer is behind. After `frozen_after_images`
+    the camera goes on seeing the same mask, with fresh noise.
+    """
+
     width: int = Field(default=400, ge=8, le=8192)
     height: int = Field(default=300, ge=8, le=8192)
     pixel_um: float | None = Field(default=None, gt=0)  # as seen in the focal plane

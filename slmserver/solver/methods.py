@@ -81,7 +81,15 @@ class Wgs(Method):
 
 
 class Default(Method):
-    """WPGS that back-propagates first, corrects the drive additively, and mixes its steps."""
+    """WPGS that back-propagates first, corrects the drive additively, and mixes its steps.
+
+    It starts from the last frame's drive, since sampling the old mask at the new positions makes
+    every moving trap look dim, and costs a sweep. It adds the field's error to the drive where the
+    paper multiplies weights, since ghost orders add to a trap's field. That converges faster on a
+    lattice, and can cancel the ghost on a weak or dark trap. Anderson mixing combines the
+    iterations so far. The drive's phase goes only part of the way to the realized phase, and a part
+    of the first iteration's phase error is fed back; `steps` has those parts.
+    """
 
     def __call__(self, light: Light, last: Spots, setpoint: Setpoint) -> Spots:
         turn_rad = steps.steering_rad(last.field, setpoint.seed, setpoint.steer)

@@ -13,7 +13,8 @@ from slmdrivers.base import DriverError
 Generation: TypeAlias = Literal["A", "B", "C", "D", "E"]
 
 _HEADER_NAME = "Blink_C_wrapper.h"
-#: By how many arguments Create_SDK and Write_image take.
+#: By how many arguments Create_SDK and Write_image take. The letters are this project's. E is known
+#: from slmsuite's driver alone, and the others from Meadowlark's headers.
 _GENERATIONS: dict[tuple[int, int], Generation] = {
     (8, 6): "A",
     (8, 8): "B",

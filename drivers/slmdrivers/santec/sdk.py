@@ -1,4 +1,8 @@
-"""The USB calls of SLMFunc.dll, with the signatures and status codes of Santec's SLMFunc.h."""
+"""The USB calls of SLMFunc.dll, with the signatures and status codes of Santec's SLMFunc.h.
+
+They are those of version 2.51. Santec's guide asks for FLAGS_RATE120 only over DVI, but some labs'
+programs send it over USB too.
+"""
 
 import time
 from ctypes import POINTER, c_int32, c_uint16, c_uint32

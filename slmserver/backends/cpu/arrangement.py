@@ -1,4 +1,15 @@
-"""The cheapest way to sweep a set of positions, and the tables for it."""
+"""The cheapest way to sweep a set of positions, and the tables for it.
+
+- Traps in a few planes have a grid for each plane (`planes`).
+- If they are also within a third of the field of view along x, a shorter transform gives samples,
+  and the pixels are interpolated (`interpolation`).
+- Traps between those planes have longer, complex taps, which carry the extra defocus.
+- For few columns at many values of z, rows are cut into segments of 128 pixels. Each sees little
+  of a lens, so one grid serves (`layouts`).
+- For over about a thousand columns in a plane, bands of rows are transformed along y (`strips`).
+
+The choice never affects a position. Parking spots count towards a pattern's width.
+"""
 
 from bisect import bisect_left
 from typing import Any, NamedTuple

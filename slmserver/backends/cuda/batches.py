@@ -1,4 +1,9 @@
-"""The frames of a move on a GPU: the host queues some ahead, so that the device never waits."""
+"""The frames of a move on a GPU: the host queues some ahead, so that the device never waits.
+
+They are the same frames, to the bit, as without batches. If one comes out too uneven, the solver
+solves it again alone, drops those behind it, and queues them afresh. After an abort or a fault the
+queued frames are dropped unseen.
+"""
 
 import time
 from collections import deque
