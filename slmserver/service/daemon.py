@@ -200,6 +200,7 @@ class Daemon:
             "lease": Op("nothing", lease.take),
             "status": Op("nothing", queries.status),
             "get_traps": Op("nothing", queries.get_traps),
+            "get_records": Op("nothing", queries.get_records),
             "get_mask": Op("nothing", queries.get_mask),
             "get_calibration": Op("nothing", queries.get_calibration),
             "get_focal_plane": Op("nothing", queries.get_focal_plane),

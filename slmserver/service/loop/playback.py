@@ -61,7 +61,7 @@ class Player:
         except Exception as error:
             run.stop(RunState.FAILED, str(panel.failed(error)))
         run.finish(panel.shown.number)
-        panel.events.add("run", **{**run.record(), "frame_times_ms": []})
+        panel.events.run(run.record())
         panel.events.background_work_allowed.set()
 
     def _ready(self, job: Job | None) -> None:

@@ -10,6 +10,7 @@ from slmserver.service.wire.protocol import Outcome, Refusal
 from slmserver.solver import Frame
 
 _MOST = 10_000  # beyond this the oldest are lost
+_RECORDS = 1000
 _LONGEST_TEXT = 500
 
 Event = tuple[str, dict[str, Any]]  # a topic and its fields
@@ -20,9 +21,16 @@ class Events:
 
     def __init__(self) -> None:
         self._queue: deque[Event] = deque(maxlen=_MOST)
+        #: The latest runs' records. It is replaced, not changed, so that any thread may read it.
+        self.records: tuple[dict[str, Any], ...] = ()
         #: Cleared while frames follow so fast that another thread's turn would make one late.
         self.background_work_allowed = threading.Event()
         self.background_work_allowed.set()
+
+    @property
+    def runs(self) -> int:
+        """How many runs have ended."""
+        return self.records[-1]["run"] if self.records else 0
 
     def add(self, topic: str, **fields: Any) -> None:
         """Note an event with these fields and the time."""
@@ -50,6 +58,17 @@ class Events:
             "q_min": frame.q_min,
         }
         self._queue.append(("frame", fields | figures if figures else fields))
+
+    def run(self, record: dict[str, Any]) -> None:
+        """Note a run that has ended, and keep its record. Only the driver's thread calls this."""
+        times_ms = record["frame_times_ms"]
+        record = record | {
+            "run": self.runs + 1,
+            "duration_ms": times_ms[-1] if times_ms else None,
+            "frame_times_ms": [],
+        }
+        self.records = (*self.records[1 - _RECORDS :], record | {"late_indices": []})
+        self.add("run", **record)
 
     def request(
         self, op: str, request_id: object, shot: object, outcome: Outcome, received_s: float

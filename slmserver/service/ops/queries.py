@@ -1,10 +1,13 @@
 """The ops that change nothing. They are answered on the socket thread, whatever else goes on."""
 
 import threading
+import time
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from slmserver.interruption import Check, interruptible
 from slmserver.optics.calibration import real_array
 from slmserver.optics.focal_plane import focal_plane
 from slmserver.service.loop.jobs import Job
@@ -18,10 +21,13 @@ from slmserver.service.wire.arguments import (
     FocalPlane,
     FromCamera,
     GetCalibration,
+    GetRecords,
     OfFrame,
 )
 from slmserver.service.wire.protocol import Outcome, Refusal
 from slmserver.solver import Frame
+
+_LOOK_AGAIN_S = 0.1  # whether the daemon is idle; each look takes the interpreter from its work
 
 
 class Queries:
@@ -37,7 +43,8 @@ class Queries:
     ) -> None:
         self._work, self._panel, self._sequences = work, work.panel, sequences
         self._setup, self._lease, self._identity = setup, lease, identity
-        self._picturing = threading.Lock()
+        # By `when_idle`, so that a picture which is held up does not keep out one that is wanted.
+        self._picturing = {False: threading.Lock(), True: threading.Lock()}
 
     def status(self, request: Arguments, job: Job) -> None:
         """Reply with what the daemon is, what it is doing, and its faults."""
@@ -53,6 +60,7 @@ class Queries:
                 "traps": len(frame.ids) if frame else 0,
                 "faults": self._panel.faults.current,
                 "lease": self._lease.holder,
+                "runs": self._panel.events.runs,
             }
         )
 
@@ -69,12 +77,20 @@ class Queries:
             "intensities": (np.abs(frame.field) ** 2).tolist(),
             "phases_rad": np.angle(frame.field).tolist(),
             "uniformity": frame.uniformity,
+            "efficiency": frame.efficiency,
+            "parking_um": self._work.solver.parking_um.tolist(),
+            "warnings": frame.warnings,
         }
         if request.sequence is not None and (
             step := self._sequences.find(request.sequence).steps.get(number)
         ):
             reply["floor"] = step.figures.floor
         job.reply(reply)
+
+    def get_records(self, request: GetRecords, job: Job) -> None:
+        """Reply with the records of the latest runs."""
+        records = self._panel.events.records
+        job.reply({"records": [record for record in records if record["run"] > request.after]})
 
     def get_mask(self, request: OfFrame, job: Job) -> None:
         """Reply with a frame's mask."""
@@ -113,12 +129,25 @@ class Queries:
             if not all(1e-6 < side_um / optics.field_of_view_um < 1.001 for side_um in sides_um):
                 problem = "left, right, top and bottom, at most a field of view apart"
                 raise Refusal("bad_value", f"window_um must be {problem}")
-        if not self._picturing.acquire(blocking=False):
+        if not (picturing := self._picturing[request.when_idle]).acquire(blocking=False):
             raise Refusal("busy", "another focal plane is being computed")
-        given = job, self._picturing, number, optics, frame.mask, request.z_um, window
+        pause = partial(self._wait_until_idle, job) if request.when_idle else None
+        given = job, picturing, pause, number, optics, frame.mask, request.z_um, window
         threading.Thread(target=_send_picture, args=given, name="slm-picture", daemon=True).start()
 
+    @property
+    def _idle(self) -> bool:
+        return not (self._sequences.active or self._work.backlog.pending)
+
+    def _wait_until_idle(self, job: Job) -> None:
+        while not self._idle:
+            time.sleep(_LOOK_AGAIN_S)
+            job.check_wanted()
+            self._work.backlog.check_running()
+
     def _frame(self, request: OfFrame) -> tuple[int, Frame]:
+        if request.when_idle and not self._idle:
+            raise Refusal("busy", "the daemon is not idle")
         if request.sequence is not None:
             sequence = self._sequences.find(request.sequence)
             index = max(sequence.length - 1, 0) if request.index is None else request.index
@@ -131,10 +160,13 @@ class Queries:
         return number, frame
 
 
-def _send_picture(job: Job, picturing: threading.Lock, number: int, *view: Any) -> None:
+def _send_picture(
+    job: Job, picturing: threading.Lock, pause: Check | None, number: int, *view: Any
+) -> None:
     outcome: Outcome
     try:
-        image, extent_um = focal_plane(*view)
+        with interruptible(pause):
+            image, extent_um = focal_plane(*view)
         data = image.astype("<f4").tobytes()
         outcome = {"frame": number, "shape": image.shape, "data": data, "extent_um": extent_um}
     except Exception as error:

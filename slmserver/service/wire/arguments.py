@@ -43,6 +43,13 @@ class OfFrame(OfSequence):
     """The keys of an op that may name a frame of a sequence."""
 
     index: Whole | None = None
+    when_idle: Flag = False
+
+
+class GetRecords(Arguments):
+    """The keys of `get_records`."""
+
+    after: Whole = 0
 
 
 class NewSequence(Arguments):
@@ -172,6 +179,7 @@ OPS: dict[str, type[Arguments]] = {
     "arm": Arm,
     "trigger": OfSequence,
     "wait": OfSequence,
+    "get_records": GetRecords,
     "abort": OfSequence,
     "reset": Arguments,
     "show_mask": ShowMask,
