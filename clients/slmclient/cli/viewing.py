@@ -12,7 +12,7 @@ import typer
 
 from slmclient.cli.calibration import Force, write_new
 from slmclient.cli.session import Json, open_session, printable, report
-from slmclient.errors import RequestError
+from slmclient.errors import RequestError, SlmError
 
 app = typer.Typer()
 
@@ -21,6 +21,46 @@ _HEADING = (
     f"{'time':<9}{'frame':>9}{'frames/s':>10}{'latency ms':>12}{'max':>8}{'uniformity':>12}"
     f"{'q_min':>8}{'efficiency':>12}{'late':>6}"
 )
+
+
+@app.command()
+def view(
+    context: typer.Context,
+    port: Annotated[
+        int, typer.Option(min=0, max=65535, help="Serve the page here; 0 is any free port.")
+    ] = 0,
+    no_browser: Annotated[
+        bool, typer.Option("--no-browser", help="Only print the page's address.")
+    ] = False,
+    control: Annotated[
+        bool, typer.Option("--control", help="Add sliders and buttons that change the light.")
+    ] = False,
+    as_json: Json = False,
+) -> None:
+    """Open a live page of the traps and the last thousand shots, until Ctrl-C."""
+    import asyncio
+    import threading
+    import webbrowser
+
+    from slmclient.view.link import Link
+    from slmclient.view.server import listen, serve
+
+    def on_ready(address: str) -> None:
+        typer.echo(json.dumps({"ok": True, "address": address}) if session.as_json else address)
+        typer.echo(f"The page follows {session.endpoint}. Ctrl-C stops it.", err=True)
+        if not no_browser:  # some browsers do not return until they are closed
+            threading.Thread(target=webbrowser.open, args=[address], daemon=True).start()
+
+    with open_session(context, as_json) as session, suppress(KeyboardInterrupt):
+        link = Link(session.endpoint, session.timeout_s, session.keys, session.holder)
+        link.open().close()  # bad keys or a bad endpoint end it here, and an absent daemon does not
+        try:
+            listener = listen(port)
+        except OSError as error:
+            problem = f"cannot listen on port {port}: {error.strerror or error}"
+            raise SlmError(f"{problem}; choose another --port, or leave it out") from None
+        with listener:
+            asyncio.run(serve(listener, link, control, on_ready))
 
 
 @app.command()

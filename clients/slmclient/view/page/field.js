@@ -1,0 +1,195 @@
+// The main picture and the mask, of the panel's frame or of one that is replayed.
+
+import { DepthScale, GRADIENT } from "./depths.js";
+import { byId, explainOnHover, setText } from "./dom.js";
+import { draw } from "./drawing.js";
+import { counted, extremes, tidy } from "./numbers.js";
+import { Pictures } from "./pictures.js";
+import { Planes } from "./planes.js";
+import { Viewport } from "./viewport.js";
+
+const SETTLE_MS = 150; // for a zoom or a slider to come to rest
+const BETWEEN_SHOTS_MS = 1000; // that a new mask must stay up, while shots come, to be pictured
+const HOVER_PX = 14;
+
+export class Field {
+  #status = null;
+  #live = null; // the panel's scene
+  #replayed = null; // a scene with its `sequence`, `scale` and `title`, in place of the live one
+  #seen = []; // the keys of the latest live scenes
+  #delayMs = SETTLE_MS;
+  #lastLight = null; // which stays up during a zoom, until a sharper one comes
+  #scheduled = false;
+
+  constructor() {
+    const update = () => this.#schedule();
+    this.canvas = byId("field");
+    this.viewport = new Viewport(this.canvas, update);
+    this.pictures = new Pictures(update);
+    this.planes = new Planes(update);
+    byId("depth-colours").style.background = GRADIENT;
+    byId("fit").onclick = this.canvas.ondblclick = () => this.#fit();
+    byId("whole").onclick = () => this.#showWholeField();
+    byId("enlarge").onclick = () => {
+      if (byId("mask").hidden) return;
+      byId("large-mask").src = byId("mask").src;
+      byId("large").showModal();
+    };
+    byId("large").onclick = () => byId("large").close();
+    explainOnHover(this.canvas, (x, y) => this.#describe(x, y));
+  }
+
+  /** Take the daemon's status, or null while it is gone. */
+  setStatus(status) {
+    if (status) {
+      this.optics = { spotUm: Math.max(...status.spot_width_um), fieldUm: status.field_of_view_um };
+      this.viewport.limitsUm = [3 * this.optics.spotUm, 2 * this.optics.fieldUm];
+      setText(byId("mask-size"), `${status.shape[1]} × ${status.shape[0]}`);
+    }
+    this.#status = status;
+    this.#schedule();
+  }
+
+  /** Take the panel's scene. */
+  setLive(scene, shotsAreComing) {
+    const recurs = this.#seen.includes(scene.key);
+    this.#seen = [...this.#seen.slice(-7), scene.key];
+    this.#delayMs = shotsAreComing && !recurs ? BETWEEN_SHOTS_MS : SETTLE_MS;
+    this.#live = { scene, scale: DepthScale.within(scene), title: "Live" };
+    if (!this.#replayed) this.#follow(scene);
+  }
+
+  /** Show a frame of a move, or with null the panel's again. */
+  setReplayed(replayed) {
+    this.#replayed = replayed;
+    byId("traps").classList.toggle("replaying", Boolean(replayed));
+    if (this.#shown) this.#follow(this.#shown.scene);
+  }
+
+  get #shown() {
+    return this.#replayed ?? this.#live;
+  }
+
+  #follow(scene) {
+    if (this.viewport.followsTraps && !this.viewport.suits(scene)) this.#frame(scene);
+    this.#schedule();
+  }
+
+  #frame(scene) {
+    if (scene.ids.length) this.viewport.fit(scene, this.optics.spotUm);
+    else this.viewport.show(this.#fieldEdgesUm(scene));
+  }
+
+  #fit() {
+    if (!this.#shown) return;
+    this.viewport.followsTraps = true;
+    this.planes.release();
+    this.#frame(this.#shown.scene);
+    this.#schedule();
+  }
+
+  #showWholeField() {
+    if (!this.#shown) return;
+    this.viewport.followsTraps = false;
+    this.viewport.show(this.#fieldEdgesUm(this.#shown.scene));
+    this.#schedule();
+  }
+
+  #fieldEdgesUm({ zeroth_order_um: [x, y] }) {
+    const half = this.optics.fieldUm / 2;
+    return [x - half, x + half, y - half, y + half];
+  }
+
+  #inPlane(scene) {
+    return (trap) => Math.abs(scene.z_um[trap] - this.planes.zUm) <= this.optics.spotUm;
+  }
+
+  #schedule() {
+    if (this.#scheduled) return;
+    this.#scheduled = true;
+    requestAnimationFrame(() => {
+      this.#scheduled = false;
+      if (this.#shown) this.#update(this.#shown);
+    });
+  }
+
+  #update({ scene, scale, title, sequence }) {
+    this.planes.offer(scene, this.optics.spotUm);
+    const layout = this.viewport.layout;
+    const hasMask = sequence != null || scene.frame > 0;
+    const source = { sequence, frame: scene.frame };
+    const wantedLight = hasMask ? this.#wantedLight(scene, source, layout.edgesUm) : null;
+    const wantedMask = hasMask ? { key: `mask ${scene.key}`, name: "mask", keys: source } : null;
+    const current = sequence != null || scene.frame === this.#status?.frame;
+    const mayAsk = this.#status?.state === "idle" && current;
+    const wanted = mayAsk ? [wantedMask, wantedLight].filter(Boolean) : [];
+    this.pictures.want(wanted, sequence != null ? 2 * SETTLE_MS : this.#delayMs);
+
+    const [light, mask] = [wantedLight, wantedMask].map((each) => this.pictures.find(each?.key));
+    const lightOf = `${scene.key} ${this.planes.zUm}`;
+    if (light) this.#lastLight = { ...light, lightOf };
+    const drawn = this.#lastLight?.lightOf === lightOf ? this.#lastLight : null;
+    const look = [lightOf, layout.edgesUm, layout.width, scale, drawn?.image?.src];
+    if (this.look !== JSON.stringify([...look, devicePixelRatio])) {
+      this.look = JSON.stringify([...look, devicePixelRatio]);
+      const [inPlane, spotWidthUm] = [this.#inPlane(scene), this.optics.spotUm];
+      draw(this.canvas, layout, { scene, scale, light: drawn, inPlane, spotWidthUm });
+    }
+    showMask(mask?.image);
+    label(scene, scale, title);
+    setText(byId("caption"), caption(hasMask, wantedLight, light, mayAsk));
+  }
+
+  /** Describe the picture for the part of the field of view that is in sight, if any is. */
+  #wantedLight(scene, source, edgesUm) {
+    const fieldUm = this.#fieldEdgesUm(scene);
+    const cut = edgesUm.map((um, k) => tidy((k % 2 ? Math.min : Math.max)(um, fieldUm[k])));
+    const sidesUm = [cut[1] - cut[0], cut[3] - cut[2]];
+    if (Math.min(...sidesUm) < this.optics.spotUm) return null;
+    const whole = Math.max(...sidesUm) > this.optics.fieldUm / 2; // which has twice the pixels
+    const keys = {
+      z_um: this.planes.zUm,
+      window_um: whole ? null : JSON.stringify(cut),
+      white: scene.ids.length ? extremes(scene.intensities)[1] || null : null,
+    };
+    const key = `light ${scene.key} ${keys.z_um} ${keys.window_um}`;
+    return { key, name: "light", keys: { ...source, ...keys } };
+  }
+
+  #describe(x, y) {
+    if (!this.#shown) return null;
+    const { scene, scale } = this.#shown;
+    const [layout, inPlane] = [this.viewport.layout, this.#inPlane(scene)];
+    let [trap, nearestPx] = [null, Math.max(HOVER_PX, this.optics.spotUm * layout.pxPerUm)];
+    for (const k of scene.ids.keys()) {
+      const awayPx = Math.hypot(layout.x(scene.x_um[k]) - x, layout.y(scene.y_um[k]) - y);
+      if (awayPx < nearestPx && inPlane(k)) [trap, nearestPx] = [k, awayPx];
+    }
+    if (trap === null) return null;
+    const placeUm = [scene.x_um, scene.y_um, scene.z_um].map((values) => values[trap]).join(", ");
+    const depth = scale.depth(scene.intensities[trap]).toFixed(3);
+    return `trap ${scene.ids[trap]} at ${placeUm} µm\n${scale.unit}: ${depth}`;
+  }
+}
+
+function showMask(image) {
+  byId("mask").hidden = !image;
+  if (image && byId("mask").src !== image.src) byId("mask").src = image.src;
+}
+
+function label(scene, scale, title) {
+  const figures = ["floor", "uniformity", "efficiency"].filter((name) => scene[name] != null);
+  const parts = figures.map((name) => `${name} ${scene[name].toFixed(3)}`);
+  setText(byId("showing"), title);
+  setText(byId("figures"), [counted(scene.ids.length, "trap"), ...parts].join(" · "));
+  setText(byId("depth-unit"), scale.unit);
+  setText(byId("depth-low"), String(scale.low));
+  setText(byId("depth-high"), String(scale.high));
+}
+
+function caption(hasMask, wanted, light, mayAsk) {
+  if (!hasMask) return "Nothing has been shown yet.";
+  if (!wanted) return "This is outside the field of view.";
+  if (light) return light.problem ?? "Computed light, on a log scale. Scroll to zoom.";
+  return mayAsk ? "Computing the light…" : "The light is computed when the daemon is idle.";
+}
