@@ -116,15 +116,15 @@ class _Watching:
         """Send a page the news until it hangs up."""
         socket = web.WebSocketResponse(compress=False)
         await socket.prepare(request)
+        feed = Feed(self._link)
         with suppress(ConnectionError):
             await socket.send_json({"endpoint": self._link.endpoint, "control": self._control})
-            feed = Feed(self._link)
             while not socket.closed:
                 if news := await in_thread(feed.news):
                     await socket.send_json(news)
                 with suppress(TimeoutError):
                     await socket.receive(EVERY_S)
-            feed.close()
+        feed.close()  # not on cancelling, when a thread may still be using it
         return socket
 
     async def scene(self, request: web.Request) -> web.Response:

@@ -86,7 +86,7 @@ export class Controls {
   }
 
   /** Make a change, say how it went, and give whether it was made. */
-  async #send(name, keys, describe = () => "") {
+  async #send(name, keys, describe = () => "Changed.") {
     try {
       const reply = await post(name, keys);
       if (reply.warnings?.length) answer("warning", reply.warnings.join("; "));

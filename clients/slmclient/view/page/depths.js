@@ -4,7 +4,7 @@ import { clamp, extremes, median, roundUp, tidy } from "./numbers.js";
 
 const STOPS = ["#9a7bff", "#2fa8ff", "#3ddc97", "#ffd23f", "#ff5d4a"]; // shallow to deep
 const STEPS = 8; // from each stop to the next
-const LEAST_SPAN = 0.05; // so that an even array has one colour
+const LEAST_SPAN = 0.02; // so that an even array looks even
 
 export const GRADIENT = `linear-gradient(to right, ${STOPS.join(", ")})`;
 

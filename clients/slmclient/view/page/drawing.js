@@ -5,25 +5,23 @@ import { clamp, median, multiples, roundUp } from "./numbers.js";
 
 const SMALLEST_RING_PX = 4.5; // in radius; a smaller trap is a dot
 const TICK_GAP_PX = 70;
+const LEGEND_PX = 36; // from the top, which an arrow on the right keeps clear of
 const FAINT = "#5c6777";
 const MARKER = "#ff8ad8";
 
 /** Draw a scene, with the traps for which `inPlane` is false as faint marks. */
-export function draw(canvas, layout, { scene, scale, light, inPlane, spotWidthUm }) {
+export function draw(canvas, layout, { scene, scale, light, inPlane, spotWidthUm, fieldEdgesUm }) {
   const { context } = cleared(canvas);
   drawAxes(context, layout);
   context.save();
   context.beginPath();
   context.rect(layout.left, 0, layout.width, layout.height);
-  context.fillStyle = "black";
-  context.fill();
   context.clip();
-  if (light?.image) drawLight(context, layout, light);
-  if (scene) {
-    drawTraps(context, layout, scene, scale, inPlane, spotWidthUm);
-    const parking = scene.parking_um.map((spotUm) => ["parking", spotUm]);
-    drawMarkers(context, layout, [["zeroth order", scene.zeroth_order_um], ...parking]);
-  }
+  context.fillStyle = "black";
+  context.fillRect(...rectangle(layout, fieldEdgesUm));
+  if (light?.image) context.drawImage(light.image, ...rectangle(layout, light.edgesUm));
+  drawTraps(context, layout, scene, scale, inPlane, spotWidthUm);
+  drawMarkers(context, layout, scene);
   context.restore();
 }
 
@@ -46,8 +44,8 @@ function drawAxes(context, { left, width, height, pxPerUm, edgesUm, x, y }) {
   }
 }
 
-function drawLight(context, { x, y }, { image, edgesUm: [left, right, top, bottom] }) {
-  context.drawImage(image, x(left), y(top), x(right) - x(left), y(bottom) - y(top));
+function rectangle({ x, y }, [left, right, top, bottom]) {
+  return [x(left), y(top), x(right) - x(left), y(bottom) - y(top)];
 }
 
 function drawTraps(context, layout, scene, scale, inPlane, spotWidthUm) {
@@ -92,20 +90,25 @@ function spacingUm({ x_um: x, y_um: y }, inPlane) {
 }
 
 /** A spot that is out of sight gets an arrow at the edge. Labels that would overlap are moved. */
-function drawMarkers(context, layout, spots) {
+function drawMarkers(context, layout, scene) {
+  const parking = scene.parking_um.map((spotUm) => ["parking", spotUm]);
+  const trapsXUm = median(scene.x_um) ?? 0;
   const { left, width, height } = layout;
   const [middleX, middleY] = [left + width / 2, height / 2];
   const labels = [];
   context.lineWidth = 1.5;
   context.textAlign = "left";
-  for (const [name, [xUm, yUm]] of spots) {
+  for (const [name, [xUm, yUm]] of [["zeroth order", scene.zeroth_order_um], ...parking]) {
     const [dx, dy] = [layout.x(xUm) - middleX, layout.y(yUm) - middleY];
     const beyond = Math.max(Math.abs(dx) / (width / 2 - 9), Math.abs(dy) / (height / 2 - 9), 1);
-    const [x, y] = [middleX + dx / beyond, middleY + dy / beyond];
+    const x = middleX + dx / beyond;
+    const y = Math.max(middleY + dy / beyond, beyond > 1 && dx > 0 ? LEGEND_PX : 0);
     drawMarker(context, x, y, beyond > 1 ? Math.atan2(dy, dx) : null);
 
     const labelPx = context.measureText(name).width + 8;
-    const label = { name, x: x + 13 + labelPx < left + width ? x + 13 : x - 13 - labelPx, y };
+    const [before, after] = [x - 13 - labelPx, x + 13];
+    const goesBefore = after + labelPx > left + width || (xUm < trapsXUm && before > left);
+    const label = { name, x: goesBefore ? before : after, y }; // away from the traps, if it can be
     const meets = (other) => Math.abs(other.x - label.x) < 80 && Math.abs(other.y - label.y) < 17;
     if (labels.some((other) => other.name === name && meets(other))) continue;
     while (labels.some(meets)) label.y += y < middleY ? 17 : -17;

@@ -19,6 +19,7 @@ export class Field {
   #seen = []; // the keys of the latest live scenes
   #delayMs = SETTLE_MS;
   #lastLight = null; // which stays up during a zoom, until a sharper one comes
+  #look = ""; // all that decides what the canvas shows
   #scheduled = false;
 
   constructor() {
@@ -129,14 +130,20 @@ export class Field {
     const lightOf = `${scene.key} ${this.planes.zUm}`;
     if (light) this.#lastLight = { ...light, lightOf };
     const drawn = this.#lastLight?.lightOf === lightOf ? this.#lastLight : null;
-    const look = [lightOf, layout.edgesUm, layout.width, scale, drawn?.image?.src];
-    if (this.look !== JSON.stringify([...look, devicePixelRatio])) {
-      this.look = JSON.stringify([...look, devicePixelRatio]);
-      const [inPlane, spotWidthUm] = [this.#inPlane(scene), this.optics.spotUm];
-      draw(this.canvas, layout, { scene, scale, light: drawn, inPlane, spotWidthUm });
+    const look = JSON.stringify([lightOf, layout, scale, drawn?.image?.src, devicePixelRatio]);
+    if (look !== this.#look) {
+      this.#look = look;
+      draw(this.canvas, layout, {
+        scene,
+        scale,
+        light: drawn,
+        inPlane: this.#inPlane(scene),
+        spotWidthUm: this.optics.spotUm,
+        fieldEdgesUm: this.#fieldEdgesUm(scene),
+      });
     }
     showMask(mask?.image);
-    label(scene, scale, title);
+    label(scene, scale, current ? title : `Paused at frame ${scene.frame}`);
     setText(byId("caption"), caption(hasMask, wantedLight, light, mayAsk));
   }
 
@@ -178,10 +185,13 @@ function showMask(image) {
 }
 
 function label(scene, scale, title) {
-  const figures = ["floor", "uniformity", "efficiency"].filter((name) => scene[name] != null);
+  // Moving traps are made deeper on purpose, so the floor tells more of a move's frame.
+  const names = [scene.floor === null ? "uniformity" : "floor", "efficiency"];
+  const figures = names.filter((name) => scene[name] !== null);
   const parts = figures.map((name) => `${name} ${scene[name].toFixed(3)}`);
   setText(byId("showing"), title);
   setText(byId("figures"), [counted(scene.ids.length, "trap"), ...parts].join(" · "));
+  byId("legend").hidden = !scene.ids.length;
   setText(byId("depth-unit"), scale.unit);
   setText(byId("depth-low"), String(scale.low));
   setText(byId("depth-high"), String(scale.high));
@@ -190,6 +200,6 @@ function label(scene, scale, title) {
 function caption(hasMask, wanted, light, mayAsk) {
   if (!hasMask) return "Nothing has been shown yet.";
   if (!wanted) return "This is outside the field of view.";
-  if (light) return light.problem ?? "Computed light, on a log scale. Scroll to zoom.";
-  return mayAsk ? "Computing the light…" : "The light is computed when the daemon is idle.";
+  if (light) return light.problem ?? "Computed light, log scale";
+  return mayAsk ? "Computing the light…" : "The light waits for an idle daemon.";
 }

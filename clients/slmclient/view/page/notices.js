@@ -40,7 +40,7 @@ export function showWarnings(scene, records) {
   const lines = [
     ...(scene?.warnings ?? []).map((text) => ({ source: "This frame", text, kind: "warning" })),
     ...[...ofRuns.values()].map(({ source, runs, ...line }) => {
-      return { ...line, source: runs > 1 ? `${source} and ${runs - 1} before` : source };
+      return { ...line, source: runs > 1 ? `${source} (${runs} times in all)` : source };
     }),
   ];
   const none = [{ text: "None.", kind: "quiet" }];

@@ -10,7 +10,7 @@ export class Viewport {
   constructor(canvas, onChange) {
     this.canvas = canvas;
     this.centerUm = [0, 0];
-    this.sizeUm = [100, 100]; // the least that must be in sight
+    this.sizeUm = [1e-3, 1e-3]; // the least that must be in sight; no scene suits this one
     this.limitsUm = [1e-3, 1e6];
     this.followsTraps = true;
     new ResizeObserver(onChange).observe(canvas);
