@@ -22,6 +22,7 @@ from slmserver.config.tables import CalibrationTable, OpticsTable, load_config
 from slmserver.service.process import daemon_process
 from slmserver.service.wire import arguments
 from slmserver.testing import simulated_rig
+from viewing import viewing
 
 APPS = {"slmctl": slmclient.cli.app, "slmserver": slmserver.cli.app}
 # These bring their own optics, or need none.
@@ -114,7 +115,7 @@ def test_the_script_has_every_command(program):
     for name, command in commands(typer.main.get_command(APPS[program]), program).items():
         if program == "slmserver" and command.name in WITHOUT_A_CONFIG:
             assert "config" not in [parameter.name for parameter in command.params]
-        else:
+        elif name != "slmctl view":  # which runs until it is stopped, so `play` ends with it
             lines = [f"{line} " for line, _ in SCRIPT + SLOW_SCRIPT]
             assert any(line.startswith(f"{name} ") for line in lines), f"add {name} to SCRIPT"
 
@@ -169,6 +170,16 @@ def play(script, kind, folder, monkeypatch):
             elif expected:
                 reply = json.loads(result.stdout)
                 assert {key: reply[key] for key in expected} == expected, line
+        assert_the_live_page_follows(rig)
+
+
+def assert_the_live_page_follows(rig):
+    with viewing(rig.endpoint) as view:
+        news = view.news("scene")
+        mask, _ = view.picture("mask", frame=news["scene"]["frame"])
+        np.testing.assert_array_equal(mask, rig.slm.frames[-1].mask)
+        assert view.picture("light", frame=news["scene"]["frame"])[0].max() == 255
+        assert len(news.get("records", [])) == news["status"]["runs"]
 
 
 @pytest.mark.slow

@@ -4,7 +4,7 @@ import { get, post } from "./api.js";
 import { byId, element, setText } from "./dom.js";
 import { roundUp, tidy } from "./numbers.js";
 
-const OFFSET_SPOT_WIDTHS = 10; // to each side of a slider's middle
+const OFFSET_SPOT_WIDTHS = 8; // to each side of a slider's middle
 const ZERNIKE_WAVES = 0.5;
 const STEPS = 200; // to each side
 
@@ -39,8 +39,8 @@ export class Controls {
   setValues(values, spotWidthUm = this.spotWidthUm) {
     this.#values = values;
     this.spotWidthUm = spotWidthUm;
-    const reachUm = roundUp(OFFSET_SPOT_WIDTHS * spotWidthUm);
     values.offset_um.forEach((value, axis) => {
+      const reachUm = roundUp(OFFSET_SPOT_WIDTHS * spotWidthUm[axis]);
       this.#knob("offset", { axis }, "xyz"[axis]).show(value, reachUm);
     });
     for (const [n, m, name] of TERMS) this.#knob("zernike", { n, m }, `${n}, ${m} ${name}`);

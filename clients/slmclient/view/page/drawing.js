@@ -50,7 +50,7 @@ function rectangle({ x, y }, [left, right, top, bottom]) {
 
 function drawTraps(context, layout, scene, scale, inPlane, spotWidthUm) {
   const roomPx = 0.45 * spacingUm(scene, inPlane) * layout.pxPerUm;
-  const wantedPx = Math.max(1.3 * spotWidthUm * layout.pxPerUm, SMALLEST_RING_PX);
+  const wantedPx = Math.max(1.6 * spotWidthUm * layout.pxPerUm, SMALLEST_RING_PX);
   const radius = Math.max(Math.min(wantedPx, roomPx), 1);
   const dark = new Set(scene.dark);
   const placesByColour = new Map([[FAINT, []]]);

@@ -43,7 +43,9 @@ export class Field {
   /** Take the daemon's status, or null while it is gone. */
   setStatus(status) {
     if (status) {
-      this.optics = { spotUm: Math.max(...status.spot_width_um), fieldUm: status.field_of_view_um };
+      const [xUm, yUm, zUm] = status.spot_width_um;
+      const fieldUm = status.field_of_view_um;
+      this.optics = { spotUm: Math.max(xUm, yUm), samePlaneUm: zUm / 4, fieldUm };
       this.viewport.limitsUm = [3 * this.optics.spotUm, 2 * this.optics.fieldUm];
       setText(byId("mask-size"), `${status.shape[1]} × ${status.shape[0]}`);
     }
@@ -102,7 +104,7 @@ export class Field {
   }
 
   #inPlane(scene) {
-    return (trap) => Math.abs(scene.z_um[trap] - this.planes.zUm) <= this.optics.spotUm;
+    return (trap) => Math.abs(scene.z_um[trap] - this.planes.zUm) <= this.optics.samePlaneUm;
   }
 
   #schedule() {
@@ -115,7 +117,7 @@ export class Field {
   }
 
   #update({ scene, scale, title, sequence }) {
-    this.planes.offer(scene, this.optics.spotUm);
+    this.planes.offer(scene, this.optics.samePlaneUm);
     const layout = this.viewport.layout;
     const hasMask = sequence != null || scene.frame > 0;
     const source = { sequence, frame: scene.frame };

@@ -30,7 +30,7 @@ follow((news) => {
   }
   if (news.scene) field.setLive(scene, performance.now() < lastShotMs + SHOTS_HAVE_STOPPED_MS);
   if (news.records || news.scene) showWarnings(scene, shots.records);
-  if (news.sliders) controls.setValues(news.sliders, Math.max(...status.spot_width_um));
+  if (news.sliders) controls.setValues(news.sliders, status.spot_width_um);
   if (comesBack) controls.refresh();
   const moved = (record) => record.boot_id === status.boot_id && record.frames_shown > 0;
   replay.offer(shots.records.findLast(moved) ?? null);
