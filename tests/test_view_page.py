@@ -97,7 +97,7 @@ def middle_of(pixels, colour, within=40):
     is_near = abs(pixels - np.array(colour)).max(axis=2) < within
     rows, columns = np.nonzero(is_near & (np.ptp(pixels, axis=2) > 60))
     assert len(rows), f"nothing has the colour {colour}"
-    return np.array([columns.mean(), rows.mean()])
+    return np.array([columns.min() + columns.max(), rows.min() + rows.max()]) / 2
 
 
 def hover(page, place):
