@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 from PIL import Image
 from playwright.sync_api import expect, sync_playwright
+from scipy import ndimage
 
 import oracle
 from daemons import rig_in
@@ -93,10 +94,11 @@ def lit(page, traps):
 
 
 def middle_of(pixels, colour, within=40):
-    """The column and row."""
+    """The column and row of the largest mark in this colour. Letters have coloured fringes."""
     is_near = abs(pixels - np.array(colour)).max(axis=2) < within
-    rows, columns = np.nonzero(is_near & (np.ptp(pixels, axis=2) > 60))
-    assert len(rows), f"nothing has the colour {colour}"
+    marks, count = ndimage.label(is_near & (np.ptp(pixels, axis=2) > 60), np.ones((3, 3)))
+    assert count, f"nothing has the colour {colour}"
+    rows, columns = np.nonzero(marks == 1 + np.bincount(marks.ravel())[1:].argmax())
     return np.array([columns.min() + columns.max(), rows.min() + rows.max()]) / 2
 
 

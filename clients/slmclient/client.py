@@ -1,4 +1,4 @@
-"""A synchronous client: a method for each op that an experiment needs; see docs/reference/protocol.md."""
+"""A synchronous client: its methods are ops of docs/reference/protocol.md."""
 
 from __future__ import annotations
 
