@@ -233,6 +233,22 @@ def test_a_count_that_could_be_a_spacing_gets_a_warning(slmctl):
     assert slmctl("grid --spacing-um 6 4 --dry-run").stderr == ""
 
 
+@pytest.mark.parametrize(
+    "line", ["4 --lattice ring --spacing-um 5 7", "--spacing-um 5 7 4 --lattice=ring"]
+)
+def test_a_ring_takes_two_spacings_with_its_one_count(slmctl, line):
+    widths_um = np.ptp(printed_um(slmctl, f"grid {line}"), axis=0)
+    assert widths_um == pytest.approx([5 * np.sqrt(2), 7 * np.sqrt(2), 0])
+    assert slmctl(f"grid {line} --dry-run").stderr == ""
+
+
+@pytest.mark.parametrize("line", ["grid 3 --sites FILE", "set FILE", "set FILE --transpose"])
+def test_the_sites_of_a_chain_may_be_a_column(slmctl, line):
+    np.savetxt("sites.txt", [1, 1, 0])
+    line = f"{line.replace('FILE', 'sites.txt')} --lattice chain --spacing-um 4"
+    assert printed_um(slmctl, line).tolist() == [[-4, 0, 0], [0, 0, 0]]
+
+
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("counts", [(1, 1), (2, 1), (1, 4), (2, 2), (6, 5), (11, 1)])
 def test_printed_sites_read_back_by_grid_and_by_set(slmctl, kind, counts):

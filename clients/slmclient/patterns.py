@@ -14,7 +14,7 @@ _Indices = NDArray[np.intp]
 _Places = tuple[ArrayLike, ArrayLike]
 
 _SIN_60 = math.sqrt(3) / 2
-_ONE_ROW = ("chain", "ring")
+ONE_ROW = ("chain", "ring")
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +54,7 @@ class Lattice:
         rows, columns = self._shape
         _check_count("columns", columns, least=1)
         _check_count("rows", rows, least=1)
-        if self.kind in _ONE_ROW and rows != 1:
+        if self.kind in ONE_ROW and rows != 1:
             raise ValueError(f"a {self.kind} has one row, not {rows}")
         _check_numbers(self.spacing_um, (1, 2), "the spacing must be one or two numbers")
         _check_numbers(self.angle_deg, (1,), "the angle must be a number")
@@ -99,7 +99,7 @@ class Lattice:
     def _shape(self) -> tuple[int, int]:
         if self.rows is not None:
             return self.rows, self.columns
-        return 1 if self.kind in _ONE_ROW else self.columns, self.columns
+        return 1 if self.kind in ONE_ROW else self.columns, self.columns
 
     def _places_um(self) -> NDArray[np.float64]:
         """Give x and y by row and column, for a kagome lattice's holes too."""

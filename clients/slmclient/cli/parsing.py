@@ -7,7 +7,8 @@ from typer.core import TyperGroup
 from slmclient.cli.session import warn
 
 _OPTIONAL_Z, _OPTIONAL_Y, _MANY_Z = "--offset-um", "--spacing-um", "--planes-um"
-_GRID, _GRID_COUNTS = "grid", 2  # its columns and its rows
+_GRID = "grid"
+_ONE_ROW = (["--lattice", "chain"], ["--lattice", "ring"])
 
 
 class Commands(TyperGroup):
@@ -66,12 +67,14 @@ def _is_number(words: list[str], kind: type = float) -> bool:
 def _counts_before_y(options: list[list[str]], counts_after: int) -> list[list[str]]:
     """Take a whole number after the spacing as a count of `grid`, while that lacks one.
 
-    Options may stand anywhere, so `grid 6 --spacing-um 5 4` has 6 columns and 4 rows.
+    Options may stand anywhere, so `grid 6 --spacing-um 5 4` has 6 columns and 4 rows. A chain or
+    a ring needs only one count.
     """
+    needed = 1 if any(each in _ONE_ROW for each in options) else 2
     counts = counts_after + sum(_is_number(each) for each in options)
     parted = []
     for each in options:
-        if each[0] == _OPTIONAL_Y and _is_number(each[2:], int) and counts < _GRID_COUNTS:
+        if each[0] == _OPTIONAL_Y and _is_number(each[2:], int) and counts < needed:
             name, x, count = each
             if counts:
                 warn(

@@ -64,8 +64,8 @@ def read_traps(
         if spacing_um is not None:
             if columns is not None or pixels:
                 raise ValueError("--columns and --pixels do not apply to a grid of 0 and 1")
-            sites = site_grid(source)
-            return traps_on(sites.T if transpose else sites, spacing_um, **given)
+            sites = site_grid(source, lattice, transpose)
+            return traps_on(sites, spacing_um, **given)
         if given:
             option = next(iter(given)).replace("_", "-")
             raise ValueError(f"--{option} is for a grid of 0 and 1, and so needs --spacing-um")
@@ -87,7 +87,7 @@ def read_traps(
 def read_sites(path: str | PathLike[str], lattice: Lattice) -> NDArray[np.bool_]:
     """Read a grid of 0 and 1 that picks sites of this lattice. Raises TrapFileError."""
     with _reading(path) as source:
-        lattice.positions_um(sites := site_grid(source))  # so that a mistake names the file
+        lattice.positions_um(sites := site_grid(source, lattice.kind))  # so errors name the file
         return sites.astype(bool)
 
 

@@ -9,12 +9,15 @@ from numpy.typing import NDArray
 
 from slmclient._files import Source
 from slmclient._pixel_text import read_pixels
-from slmclient.patterns import Lattice
+from slmclient.patterns import ONE_ROW, Lattice
 from slmclient.trapfiles.columns import TrapTable
 
 
-def site_grid(source: Source) -> NDArray[Any]:
-    """Read the numbers by row and column. The lattice checks that they are 0 and 1."""
+def site_grid(source: Source, kind: str | None, transpose: bool = False) -> NDArray[Any]:
+    """Read the numbers by row and column, for a lattice of this kind to check.
+
+    The one row of a chain or a ring may be a column, as `numpy.savetxt` writes it.
+    """
     if (arrays := source.arrays()) is None:
         text = source.text()
         if text.lstrip().startswith("["):  # nested lists, as JSON, NumPy and MATLAB print them
@@ -27,7 +30,8 @@ def site_grid(source: Source) -> NDArray[Any]:
         raise ValueError("there are no traps in this file: it has no row of 0 and 1")
     if grid.ndim != 2 or grid.dtype.kind not in "biuf":
         raise ValueError("the file must be a grid of 0 and 1, with a line for each row of sites")
-    return grid
+    grid = grid.T if transpose else grid
+    return grid.T if kind in ONE_ROW and grid.shape[1] == 1 else grid
 
 
 def traps_on(
