@@ -190,6 +190,7 @@ def test_a_change_needs_control_and_the_token(rig, view):
         ("light?frame={frame}&z_um=1e9", None),
         ("light?frame={frame}&window_um=[1,2]", None),
         ("light?frame={frame}&window_um=[1,NaN,1,2]", None),
+        ("move?sequence=999&frames=5", None),
         ("scene?sequence=999&frame=0", None),
     ],
 )

@@ -216,6 +216,41 @@ def test_shots_are_plotted_from_before_the_page_was_opened_and_the_last_is_repla
     expect(page.locator("#showing")).to_have_text("Live")
 
 
+def test_a_replay_gives_no_wrong_light_and_spoils_no_live_picture(lab):
+    rig, page = lab()
+    rig.client.set_traps(SITES_UM)
+    shoot(rig.client, 1)
+    page.locator("#replay").fill("-1")
+    lit(page, 12)
+    shoot(rig.client, 2)
+    page.click("#whole")
+    expect(page.locator("#caption")).to_contain_text("sequence 1 has no frame -1")
+    page.click("#live")
+    rig.client.reset()
+    lit(page, 12)
+
+    rig.client.calibrate(offset_um=[36.0, -7.0])
+    page.locator("#replay").fill("-1")
+    expect(page.locator("#caption")).to_contain_text("the calibration has changed")
+
+
+def test_while_a_run_is_armed_the_traps_are_shown_and_a_replay_waits(lab, pictures):
+    rig, page = lab()
+    page.goto("about:blank")
+    rig.client.set_traps(SITES_UM)
+    shoot(rig.client, 1)
+    rig.client.arm(rig.client.move(SITES_UM[[1, 2, 5, 6]] + 1, prepare=True))
+    page.go_back()
+    expect(page.locator("#figures")).to_contain_text("4 traps")
+    page.locator("#replay").fill("-1")
+    expect(page.locator("#replay-problem")).to_contain_text("the daemon is not idle")
+    assert not pictures
+
+    rig.client.trigger()  # the first move has gone by now, so it takes this one
+    expect(page.locator("#showing")).to_have_text("Replay of sequence 2, start")
+    expect(page.locator("#replay-problem")).to_be_hidden()
+
+
 def test_no_picture_is_computed_during_a_run_or_twice(lab, pictures):
     rig, page = lab()
     rig.client.set_traps(SITES_UM)
@@ -267,6 +302,9 @@ def test_sliders_move_the_light_and_are_undone(lab):
 
     rig.client.calibrate(zernike_waves=[[6, 0, 0.01]])
     expect(page.locator("#zernike_6_0_value")).to_have_value("0.01")
+    page.locator("#zernike_6_0").press("End")
+    page.locator("#zernike_6_0_value").press("ArrowUp")
+    until(lambda: rig.client.get_calibration()["zernike_waves"] == [[6, 0, 0.0125]])
 
 
 def test_buttons_and_refusals_with_names_that_stay_text(lab):
@@ -334,7 +372,7 @@ def test_the_page_outlasts_the_daemon_and_its_own_server(tmp_path, opened):
                 rig.client.set_traps(SITES_UM)
                 shoot(rig.client, "before")
                 expect(page.locator("#last-shot")).to_contain_text("shot before")
-            expect(page.locator("#state")).to_have_text("no daemon")
+            expect(page.locator("#state")).to_have_text("disconnected")
 
             rig = stack.enter_context(rig_in(tmp_path, server, **LAB))
             expect(page.locator("#state")).to_have_text("idle")

@@ -39,7 +39,9 @@ class Feed:
         try:
             self._look(found)
         except NoReplyError:
-            found["gone"] = f"No daemon answers at {self._line.endpoint}."
+            found["gone"] = (
+                f"No daemon answers at {self._line.endpoint}. It is off, or needs --keys."
+            )
         except RequestError as error:
             if error.code not in ("busy", "expired", "no_frame"):  # which the next look mends
                 found["gone"] = f"The daemon refuses this page: {error.message}"
@@ -70,10 +72,11 @@ class Feed:
     def _look_at_panel(self, status: Reply, found: News) -> None:
         calibration = self._line.ask("get_calibration")
         found["sliders"] = slider_values(calibration)
-        if status["state"] != "idle":
+        # A triggered experiment may be armed nearly all the time, and a list of traps costs little.
+        if status["state"] not in ("idle", "armed"):
             return
         if status["traps"]:
-            traps, identity = self._line.ask("get_traps", when_idle=True), None
+            traps, identity = self._line.ask("get_traps", when_idle=status["state"] == "idle"), None
         else:
             traps = NO_TRAPS | {"frame": status["frame"]}
             identity = [status["boot_id"], status["frame"]]

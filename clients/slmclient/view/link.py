@@ -35,14 +35,18 @@ class Link:
         """Make a connection, for one thread at a time."""
         return Line(self.endpoint, self.timeout_s, keys=self.keys, holder=self.holder)
 
-    async def ask(self, op: str, **keys: Any) -> Reply:
-        """Send one request on a connection of its own, so that no other waits behind it."""
+    async def run(self, talk: Callable[[Line], Result]) -> Result:
+        """Talk to the daemon on a connection of its own, so that nothing else waits for that."""
 
-        def ask() -> Reply:
+        def connected() -> Result:
             with self.open() as line:
-                return line.ask(op, **keys)
+                return talk(line)
 
-        return await in_thread(ask)
+        return await in_thread(connected)
+
+    async def ask(self, op: str, **keys: Any) -> Reply:
+        """Send one request, and give its reply."""
+        return await self.run(lambda line: line.ask(op, **keys))
 
 
 async def in_thread(call: Callable[[], Result]) -> Result:

@@ -40,6 +40,11 @@ class _Light(_OfFrame):
     white: float | None = Field(default=None, gt=1e-30, lt=1e30)
 
 
+class _OfMove(_Keys):
+    sequence: int = Field(ge=0, le=_LARGEST)
+    frames: int = Field(ge=1, le=_LARGEST)
+
+
 class _Offset(_Keys):
     axis: int = Field(ge=0, le=2)
     value: float
@@ -67,6 +72,7 @@ def application(link: Link, token: str | None) -> web.Application:
             *_page_files(),
             web.get("/api/feed", watching.feed),
             web.get("/api/scene", watching.scene),
+            web.get("/api/move", watching.move),
             web.get("/api/mask", watching.mask),
             web.get("/api/light", watching.light),
             web.get("/api/controls", changing.choices),
@@ -132,6 +138,14 @@ class _Watching:
         traps = await self._of_frame("get_traps", _OfFrame.model_validate(dict(request.query)))
         return web.json_response(scenes.scene(traps, await self._link.ask("get_calibration")))
 
+    async def move(self, request: web.Request) -> web.Response:
+        """Give the traps of many frames of a sequence, beginning with its start and its end."""
+        asked = _OfMove.model_validate(dict(request.query))
+        found = await self._link.run(
+            lambda line: scenes.scenes_of_move(line, asked.sequence, asked.frames)
+        )
+        return web.json_response(found)
+
     async def mask(self, request: web.Request) -> web.Response:
         """Give the mask of a frame."""
         reply = await self._of_frame("get_mask", _OfFrame.model_validate(dict(request.query)))
@@ -140,6 +154,8 @@ class _Watching:
     async def light(self, request: web.Request) -> web.Response:
         """Give the light of a frame in one plane, with its edges in a header."""
         asked = _Light.model_validate(dict(request.query))
+        if asked.sequence and (await self._of_frame("get_traps", asked))["recalibrated"]:
+            raise RequestError("stale_sequence", "No light: the calibration has changed since.")
         keys = {"z_um": asked.z_um, "window_um": asked.window_um, "patient": True}
         reply = await self._of_frame("get_focal_plane", asked, **keys)
         return web.Response(

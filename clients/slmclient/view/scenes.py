@@ -9,9 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import Image
 
-from slmclient.view.link import Reply
+from slmclient.view.link import Line, Reply
 
 _DECADES = 2.5  # of intensity, from black to white
+_COPIED_TRAPS, _COPIED_FRAMES = 200_000, 500
 
 NO_TRAPS: Reply = {"ids": [], "positions_um": [], "amplitudes": [], "intensities": []}
 
@@ -39,6 +40,22 @@ def scene(traps: Reply, calibration: Reply, identity: object = None) -> dict[str
         "warnings": traps.get("warnings", []),
         **{name: traps.get(name) for name in figures},
     }
+
+
+def scenes_of_move(line: Line, sequence: int, frames: int) -> list[dict[str, Any]]:
+    """Copy a move's two ends and, if it is not too large, the frames between them.
+
+    The daemon keeps a streamed move only until the next, so this asks for all before it does more.
+    """
+
+    def traps_of(index: int) -> Reply:
+        return line.ask("get_traps", sequence=sequence, index=index, when_idle=True)
+
+    replies = [traps_of(-1), traps_of(frames - 1)]
+    room = min(_COPIED_TRAPS // max(len(reply["ids"]) for reply in replies), _COPIED_FRAMES)
+    replies += [traps_of(index) for index in range(min(frames - 1, room))]
+    calibration = line.ask("get_calibration")
+    return [scene(traps, calibration) for traps in replies]
 
 
 def offset_um(calibration: Reply) -> list[float]:

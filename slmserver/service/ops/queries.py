@@ -79,6 +79,7 @@ class Queries:
             "uniformity": frame.uniformity,
             "efficiency": frame.efficiency,
             "parking_um": self._work.solver.parking_um.tolist(),
+            "recalibrated": frame.calibration != self._work.solver.optics.calibration.digest,
             "warnings": frame.warnings,
         }
         if request.sequence is not None and (

@@ -11,7 +11,7 @@ export class Refusal extends Error {
 
   /** Whether the same request may well succeed in a moment. */
   get passing() {
-    return this.code === "busy" || this.code === "no_reply";
+    return ["busy", "expired", "no_reply", "stopping"].includes(this.code);
   }
 }
 
@@ -47,7 +47,7 @@ export function follow(onNews) {
     socket.onmessage = (message) => onNews(JSON.parse(message.data));
     socket.onclose = () => {
       socket = null;
-      onNews({ gone: "slmctl view has stopped. Start it again with the same --port." });
+      onNews({ gone: `slmctl view has stopped. Start it again with --port ${location.port}.` });
       setTimeout(connect, 1000);
     };
   }

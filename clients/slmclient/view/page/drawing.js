@@ -52,12 +52,12 @@ function drawTraps(context, layout, scene, scale, inPlane, spotWidthUm) {
   const roomPx = 0.45 * spacingUm(scene, inPlane) * layout.pxPerUm;
   const wantedPx = Math.max(1.6 * spotWidthUm * layout.pxPerUm, SMALLEST_RING_PX);
   const radius = Math.max(Math.min(wantedPx, roomPx), 1);
+  const right = layout.left + layout.width;
   const dark = new Set(scene.dark);
   const placesByColour = new Map([[FAINT, []]]);
   scene.intensities.forEach((intensity, trap) => {
     const [x, y] = [layout.x(scene.x_um[trap]), layout.y(scene.y_um[trap])];
-    const { left, width, height } = layout;
-    if (x < left - radius || x > left + width + radius || y < -radius || y > height + radius) return;
+    if (x < -radius || x > right + radius || y < -radius || y > layout.height + radius) return;
     const ink = inPlane(trap) && !dark.has(trap) ? scale.colour(intensity) : FAINT;
     if (!placesByColour.has(ink)) placesByColour.set(ink, []);
     placesByColour.get(ink).push([x, y]);

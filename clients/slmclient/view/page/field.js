@@ -8,8 +8,8 @@ import { Pictures } from "./pictures.js";
 import { Planes } from "./planes.js";
 import { Viewport } from "./viewport.js";
 
-const SETTLE_MS = 150; // for a zoom or a slider to come to rest
-const BETWEEN_SHOTS_MS = 1000; // that a new mask must stay up, while shots come, to be pictured
+const SETTLE_MS = 250; // for a zoom or a slider to come to rest
+const STAYS_UP_MS = 1000; // for which a new mask must, if masks come that fast, to be pictured
 const HOVER_PX = 14;
 
 export class Field {
@@ -17,7 +17,8 @@ export class Field {
   #live = null; // the panel's scene
   #replayed = null; // a scene with its `sequence`, `scale` and `title`, in place of the live one
   #seen = []; // the keys of the latest live scenes
-  #delayMs = SETTLE_MS;
+  #cameMs = -Infinity; // when the last of them did
+  #fleeting = false; // whether that one is likely to be gone before its picture is ready
   #lastLight = null; // which stays up during a zoom, until a sharper one comes
   #look = ""; // all that decides what the canvas shows
   #scheduled = false;
@@ -54,10 +55,11 @@ export class Field {
   }
 
   /** Take the panel's scene. */
-  setLive(scene, shotsAreComing) {
+  setLive(scene) {
     const recurs = this.#seen.includes(scene.key);
     this.#seen = [...this.#seen.slice(-7), scene.key];
-    this.#delayMs = shotsAreComing && !recurs ? BETWEEN_SHOTS_MS : SETTLE_MS;
+    this.#fleeting = !recurs && performance.now() < this.#cameMs + STAYS_UP_MS;
+    this.#cameMs = performance.now();
     this.#live = { scene, scale: DepthScale.within(scene), title: "Live" };
     if (!this.#replayed) this.#follow(scene);
   }
@@ -121,12 +123,14 @@ export class Field {
     const layout = this.viewport.layout;
     const hasMask = sequence != null || scene.frame > 0;
     const source = { sequence, frame: scene.frame };
-    const wantedLight = hasMask ? this.#wantedLight(scene, source, layout.edgesUm) : null;
-    const wantedMask = hasMask ? { key: `mask ${scene.key}`, name: "mask", keys: source } : null;
+    const key = `${scene.key} ${sequence}`; // a replay's frames can be gone, unlike the panel's
+    const wantedLight = hasMask ? this.#wantedLight(scene, key, source, layout.edgesUm) : null;
+    const wantedMask = hasMask ? { key: `mask ${key}`, name: "mask", keys: source } : null;
     const current = sequence != null || scene.frame === this.#status?.frame;
     const mayAsk = this.#status?.state === "idle" && current;
     const wanted = mayAsk ? [wantedMask, wantedLight].filter(Boolean) : [];
-    this.pictures.want(wanted, sequence != null ? 2 * SETTLE_MS : this.#delayMs);
+    const fleeting = sequence == null && this.#fleeting;
+    this.pictures.want(wanted, fleeting ? STAYS_UP_MS : SETTLE_MS);
 
     const [light, mask] = [wantedLight, wantedMask].map((each) => this.pictures.find(each?.key));
     const lightOf = `${scene.key} ${this.planes.zUm}`;
@@ -146,11 +150,11 @@ export class Field {
     }
     showMask(mask?.image);
     label(scene, scale, current ? title : `Paused at frame ${scene.frame}`);
-    setText(byId("caption"), caption(hasMask, wantedLight, light, mayAsk));
+    setText(byId("caption"), caption(hasMask, wantedLight, light, mayAsk, fleeting));
   }
 
   /** Describe the picture for the part of the field of view that is in sight, if any is. */
-  #wantedLight(scene, source, edgesUm) {
+  #wantedLight(scene, key, source, edgesUm) {
     const fieldUm = this.#fieldEdgesUm(scene);
     const cut = edgesUm.map((um, k) => tidy((k % 2 ? Math.min : Math.max)(um, fieldUm[k])));
     const sidesUm = [cut[1] - cut[0], cut[3] - cut[2]];
@@ -161,8 +165,8 @@ export class Field {
       window_um: whole ? null : JSON.stringify(cut),
       white: scene.ids.length ? extremes(scene.intensities)[1] || null : null,
     };
-    const key = `light ${scene.key} ${keys.z_um} ${keys.window_um}`;
-    return { key, name: "light", keys: { ...source, ...keys } };
+    const view = `${keys.z_um} ${keys.window_um}`;
+    return { key: `light ${key} ${view}`, name: "light", keys: { ...source, ...keys } };
   }
 
   #describe(x, y) {
@@ -188,9 +192,11 @@ function showMask(image) {
 
 function label(scene, scale, title) {
   // Moving traps are made deeper on purpose, so the floor tells more of a move's frame.
-  const names = [scene.floor === null ? "uniformity" : "floor", "efficiency"];
-  const figures = names.filter((name) => scene[name] !== null);
-  const parts = figures.map((name) => `${name} ${scene[name].toFixed(3)}`);
+  const figures = [
+    scene.floor === null ? ["uniformity", scene.uniformity] : ["floor so far", scene.floor],
+    ["efficiency", scene.efficiency],
+  ].filter(([, value]) => value !== null);
+  const parts = figures.map(([name, value]) => `${name} ${value.toFixed(3)}`);
   setText(byId("showing"), title);
   setText(byId("figures"), [counted(scene.ids.length, "trap"), ...parts].join(" · "));
   byId("legend").hidden = !scene.ids.length;
@@ -199,9 +205,10 @@ function label(scene, scale, title) {
   setText(byId("depth-high"), String(scale.high));
 }
 
-function caption(hasMask, wanted, light, mayAsk) {
+function caption(hasMask, wanted, light, mayAsk, fleeting) {
   if (!hasMask) return "Nothing has been shown yet.";
   if (!wanted) return "This is outside the field of view.";
   if (light) return light.problem ?? "Computed light, log scale";
-  return mayAsk ? "Computing the light…" : "The light waits for an idle daemon.";
+  if (!mayAsk) return "The light waits for an idle daemon.";
+  return fleeting ? "The light waits for a mask that stays up." : "Computing the light…";
 }

@@ -8,14 +8,11 @@ import { showStatus, showWarnings } from "./notices.js";
 import { Replay } from "./replay.js";
 import { Shots } from "./shots.js";
 
-const SHOTS_HAVE_STOPPED_MS = 5000;
-
 const field = new Field();
 const shots = new Shots();
 const replay = new Replay((frame) => field.setReplayed(frame));
 const controls = new Controls();
 const known = { status: null, gone: null, endpoint: "", scene: null };
-let lastShotMs = -Infinity;
 
 follow((news) => {
   const comesBack = news.gone === null;
@@ -24,11 +21,8 @@ follow((news) => {
   if ("control" in news) byId("controls").hidden = !news.control;
   showStatus(known);
   field.setStatus(gone ? null : status);
-  if (news.records) {
-    shots.add(news.records);
-    if (!comesBack) lastShotMs = performance.now();
-  }
-  if (news.scene) field.setLive(scene, performance.now() < lastShotMs + SHOTS_HAVE_STOPPED_MS);
+  if (news.records) shots.add(news.records);
+  if (news.scene) field.setLive(scene);
   if (news.records || news.scene) showWarnings(scene, shots.records);
   if (news.sliders) controls.setValues(news.sliders, status.spot_width_um);
   if (comesBack) controls.refresh();

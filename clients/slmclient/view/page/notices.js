@@ -7,7 +7,7 @@ const MOST_WARNINGS = 20;
 
 /** Show the status or, if the daemon is `gone`, the sentence that says so. */
 export function showStatus({ status, gone, endpoint }) {
-  const state = gone ? "no daemon" : (status?.state ?? "connecting");
+  const state = gone ? "disconnected" : (status?.state ?? "connecting");
   const faults = gone || !status ? [] : Object.entries(status.faults);
   const alarms = faults.map(([part, message]) => `Fault in the ${part}: ${message}`);
   if (gone) alarms.push(`${gone} This page carries on when it is back.`);
@@ -33,7 +33,8 @@ export function showWarnings(scene, records) {
     for (const text of [...ended, ...record.warnings]) {
       const wording = text.replace(/-?[\d.]+/g, "");
       const kind = ended.includes(text) ? "bad" : "warning";
-      if (!ofRuns.has(wording)) ofRuns.set(wording, { source: nameOf(record), text, kind, runs: 0 });
+      const source = nameOf(record);
+      if (!ofRuns.has(wording)) ofRuns.set(wording, { source, text, kind, runs: 0 });
       ofRuns.get(wording).runs++;
     }
   }

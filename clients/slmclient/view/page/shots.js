@@ -64,7 +64,7 @@ class Plot {
     const { key, worst } = this.figure;
     const values = this.#values;
     const extreme = extremes(values)[worst === "lowest" ? 0 : 1];
-    const summary = `median ${this.#text(median(values))} · ${worst} ${this.#text(extreme)}`;
+    const summary = `${worst} ${this.#text(extreme)} · median ${this.#text(median(values))}`;
     setText(this.latest, this.#text(records.at(-1)[key]));
     setText(this.summary, values.length > 1 ? summary : "");
     this.#draw();
