@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from slmserver.arrays import Floats
 from slmserver.motion.ends import held_depth
@@ -15,11 +16,15 @@ from slmserver.solver.figures import power
 from slmserver.solver.traps import rows_of
 
 # These bound the kinds of move that were measured to miss their floor. See docs/reference/moves.md.
-_HIGHEST_SURE_FLOOR = 0.7
+_HIGHEST_SURE_FLOOR, _HIGHEST_SURE_FLOOR_WITH_PARKING = 0.7, 0.6
 _FEWEST_IN_LINE, _FEWEST_AS_A_WHOLE = 5, 50
 _IN_LINE = 1.5  # spot widths from the line, rms
 _ONE_WAY = 0.25  # of `Leg.together`
 _NEAR_ZEROTH_ORDER = 3.0  # spot widths
+_PARKING_STRAY_FIELD = 0.05  # of the weakest trap's field
+_COPIES = 3  # of the traps, which a parking spot makes strong enough to matter
+_ON_A_TRAP = 0.75  # spot widths
+_MOST_HIT = 1 / 3  # of the traps; a copy falls on a few by chance
 
 
 def forecast_warnings(plan: Plan, start: Frame, solver: Solver) -> list[str]:
@@ -31,7 +36,7 @@ def forecast_warnings(plan: Plan, start: Frame, solver: Solver) -> list[str]:
             f"the atoms' depth will fall to about {change:.2f} of its value, as the light is "
             f"shared out; the floor does not count that, and {advice}"
         )
-    if plan.style.floor and (why := _doubt(plan, solver)):
+    if plan.style.floor and (why := _doubt(plan, start, solver)):
         warnings.append(
             f"the floor of {plan.style.floor:g} is in doubt, since {why}; with prepare the move is "
             "measured, and slowed where it must be"
@@ -52,13 +57,15 @@ def _depth_change(plan: Plan, start: Frame) -> float:
     return after / max(before, 1e-300)
 
 
-def _doubt(plan: Plan, solver: Solver) -> str:
+def _doubt(plan: Plan, start: Frame, solver: Solver) -> str:
     """Say why the model of the dips may fail for this move, or nothing."""
     if plan.style.floor > _HIGHEST_SURE_FLOOR:
         return f"over {_HIGHEST_SURE_FLOOR:g} stray light decides the deepest dip"
     optics, parking = solver.optics, len(solver.parking_um)
-    if (parking and optics.calibration.crosstalk_px) or (parking > 1 and solver.low_flicker):
+    if parking > 1 and (optics.calibration.crosstalk_px or solver.low_flicker):
         return "the parking spots are bright, and their stray light may cross a trap"
+    if parking and optics.calibration.crosstalk_px and (why := _parking_doubt(plan, start, solver)):
+        return f"crosstalk scatters the parking spot's light onto the traps, and {why}"
     for traps in (plan.departing, plan.arriving):
         places = ((traps.positions_um + optics.offset_um) / optics.spot_width_um)[:, :2]
         if _in_line(places):
@@ -76,6 +83,37 @@ def _doubt(plan: Plan, solver: Solver) -> str:
     if plan.nearest_to(-optics.offset_um)[0] < _NEAR_ZEROTH_ORDER * optics.spot_width_um.min():
         return "a trap comes near the zeroth order, where stray light gathers"
     return ""
+
+
+def _parking_doubt(plan: Plan, start: Frame, solver: Solver) -> str:
+    """Say why the stray light of a lone parking spot may matter, or nothing.
+
+    The spot is so bright that the mask is nearly its grating. Crosstalk spoils a strip along each
+    wrap of that, so the stray field goes as the strip's width times the wraps in a pixel. The wraps
+    also make copies of the traps, which are shifted by multiples of the spot's deflection.
+    """
+    if plan.style.floor > _HIGHEST_SURE_FLOOR_WITH_PARKING:
+        return f"only a floor of up to {_HIGHEST_SURE_FLOOR_WITH_PARKING:g} leaves room for that"
+    optics = solver.optics
+    deflection_um = solver.parking_um[0] + optics.offset_um
+    wraps_a_pixel = math.hypot(*deflection_um) / optics.field_of_view_um
+    stray_field = (optics.calibration.crosstalk_px or 0.0) * wraps_a_pixel
+    if stray_field > _PARKING_STRAY_FIELD * _weakest_field(plan, start):
+        return "the spot is far from the zeroth order"
+    shifts = np.outer(np.arange(1, _COPIES + 1), deflection_um / optics.spot_width_um)
+    for traps in (plan.start, plan.end):
+        places = traps.positions_um / optics.spot_width_um
+        distances, _ = KDTree(places).query(places + shifts[:, None])
+        if np.mean(np.min(distances, axis=0) < _ON_A_TRAP) > _MOST_HIT:
+            return "the spot's distance from the zeroth order fits their lattice"
+    return ""
+
+
+def _weakest_field(plan: Plan, start: Frame) -> float:
+    """The root of the least share of the light that a carried trap has, at the depth of `start`."""
+    unit = plan.start.amplitudes.max()
+    weakest = min(traps.amplitudes.min() for traps in (plan.departing, plan.arriving)) / unit
+    return float(weakest) * math.sqrt(start.efficiency / power(plan.start.amplitudes / unit))
 
 
 def _is_chain(places: Floats) -> bool:
