@@ -1,0 +1,109 @@
+"""The recommended lab of config/lab.toml and examples/, with the oracle as its masks' judge."""
+
+import re
+import runpy
+from contextlib import contextmanager
+
+import numpy as np
+import pytest
+
+import slmserver.testing
+from benches_lab import CONFIG, ROOT, TruePanel, played, uniformity
+from slmserver.motion.tasks import square
+
+OCCUPIED = np.random.default_rng(0).permutation(64) < 35
+
+
+@pytest.mark.slow
+def test_the_recommended_lab_runs_even_shots_that_keep_their_floor(tmp_path, monkeypatch, capsys):
+    runs, simulated_rig = [], slmserver.testing.simulated_rig
+
+    @contextmanager
+    def watched_rig(config):
+        with simulated_rig(config) as rig:
+            wait = rig.client.wait
+
+            def wait_and_note(move):
+                record = wait(move)
+                if record.shot is not None:
+                    runs.append((record, *played(rig, record)))
+                return record
+
+            rig.client.wait = wait_and_note
+            yield rig
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(ROOT / "examples")
+    monkeypatch.setattr(slmserver.testing, "simulated_rig", watched_rig)
+    script = runpy.run_path(str(ROOT / "examples" / "run_shots.py"), run_name="__main__")
+
+    printed = capsys.readouterr().out
+    assert "warning" not in printed
+    assert re.findall(r"(\d+) of 25 targets hold", printed) == ["25", "25"]
+    _, (_, masks, paths_um), _, (_, later_masks, _) = runs
+    assert np.abs(paths_um[-1] - paths_um[0]).max() >= 5  # the second round had a hole to fill
+    np.testing.assert_array_equal(masks[-1], later_masks[-1])
+
+    panel, loading_mask = TruePanel(CONFIG), runs[0][1][0]
+    panel.find_traps(loading_mask, script["LOADING_UM"])
+    loading = panel.depths(loading_mask, script["LOADING_UM"])
+    target = panel.depths(masks[-1], script["TARGET_UM"])
+    assert min(uniformity(loading), uniformity(target)) > 0.99
+    assert target.mean() == pytest.approx(loading.mean(), rel=0.02)
+    # The daemon does not know of the light that the panel leaves unmodulated.
+    steered = 1 - CONFIG["driver"]["unmodulated_share"]
+    assert loading.sum() == pytest.approx(steered * CONFIG["solver"]["hold_efficiency"], rel=0.02)
+    for record, masks, paths_um in runs:
+        floor = panel.floor(masks, paths_um)
+        assert floor > script["FLOOR"]
+        assert record.floor == pytest.approx(floor, abs=0.06)
+        assert record.end_uniformity > 0.99
+
+
+def sort_with_parking(parking_um):
+    """The second round's doubts, and the true floors of both rounds, on a panel that is known."""
+    solver = CONFIG["solver"] | {"parking_um": [parking_um]}
+    config, floors = CONFIG | {"solver": solver, "driver": {}}, []
+    with slmserver.testing.simulated_rig(config) as rig:
+        rig.client.set_traps(square(8, 5.0))
+        keys = {"target_um": square(5, 5.0), "floor": 0.6, "detour": True}
+        for occupied in (OCCUPIED, np.arange(35) % 9 != 3):
+            move = rig.client.rearrange(occupied, keep_spare=not floors, **keys)
+            floors.append(TruePanel(config).floor(*played(rig, rig.client.wait(move))))
+    return [warning for warning in move.warnings if "in doubt" in warning], floors
+
+
+@pytest.mark.slow
+def test_the_recommended_parking_spot_is_not_doubted_and_keeps_the_floor():
+    doubts, floors = sort_with_parking(*CONFIG["solver"]["parking_um"])
+    assert doubts == []
+    assert min(floors) > 0.6
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("parking_um", "why"),
+    [([60.0, 91.0], "far from the zeroth order"), ([-35.0, 5.0], "fits their lattice")],
+)
+def test_a_parking_spot_that_spoils_the_floor_is_doubted(parking_um, why):
+    (doubt,), floors = sort_with_parking(parking_um)
+    assert why in doubt
+    assert min(floors) < 0.6
+
+
+@pytest.mark.parametrize(
+    ("solver", "keys", "why"),
+    [
+        ({"parking_um": [[-35.0, 2.5]]}, {}, "fits their lattice"),
+        ({"parking_um": [[-35.0, 4.0], [-35.0, -4.0]]}, {}, "parking spots are bright"),
+        ({"hold_efficiency": 0.02}, {}, "far from the zeroth order"),
+        ({}, {"amplitudes": [0.3] + [1] * 24}, "far from the zeroth order"),
+        ({}, {"floor": 0.7}, "only a floor of up to 0.6"),
+    ],
+)
+def test_parking_is_doubted_where_it_was_not_found_safe(solver, keys, why):
+    config = CONFIG | {"solver": CONFIG["solver"] | solver}
+    with slmserver.testing.simulated_rig(config) as rig:
+        rig.client.set_traps(square(8, 5.0))
+        move = rig.client.rearrange(OCCUPIED, square(5, 5.0), **{"floor": 0.6} | keys)
+    assert [why in warning for warning in move.warnings if "in doubt" in warning] == [True]
