@@ -42,15 +42,19 @@ def run(line, endpoint):
         words += ["--connect", endpoint]
     result = CliRunner().invoke(APPS[program], words, catch_exceptions=False)
     assert result.exit_code == 0, f"{line}: {result.output}"
+    assert "warning" not in result.stderr, line
     if file:
         Path(file).write_text(result.stdout)
     return result.stdout
 
 
+def figures(printed):
+    return dict(line.split()[:2] for line in printed.splitlines() if len(line.split()) > 1)
+
+
 @pytest.mark.slow
 def test_tutorial(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.syspath_prepend(tmp_path)  # so that the path is put back after --camera
     _install, *blocks = re.findall(r"```(\w+)\n(.*?)```", PAGE.read_text("utf-8"), re.S)
     endpoint, printed, masks = None, {}, {}
     with ExitStack() as daemon:
@@ -69,7 +73,7 @@ def test_tutorial(tmp_path, monkeypatch):
                     with Client(endpoint, 60) as client:
                         masks[line.split()[2]] = client.get_mask()
 
-    derived = json.loads(printed["slmserver serve --config lab.toml --check"])["derived"]
+    derived = json.loads(printed["slmserver serve --config tutorial.toml --check"])["derived"]
     assert derived["numerical_aperture"] == pytest.approx(0.48, abs=0.005)
     assert derived["spot_width_um"][:2] == pytest.approx([1.06, 1.06], abs=0.005)
     assert derived["field_of_view_um"] == pytest.approx(434, abs=0.5)
@@ -79,18 +83,21 @@ def test_tutorial(tmp_path, monkeypatch):
         np.testing.assert_allclose(depths, 0.8 / 36, rtol=0.03)
         with Image.open(picture) as image:
             assert np.std(image) > 5
-    lines = printed["slmctl rearrange occupied.csv targets.csv"].splitlines()
-    record = dict(line.split()[:2] for line in lines if len(line.split()) > 1)
+    loading = figures(printed["slmctl grid 6 6 --spacing-um 5"])
+    assert float(loading["efficiency"]) == pytest.approx(0.8, abs=0.005)
+    assert float(loading["uniformity"]) > 0.99
+    record = figures(printed["slmctl rearrange occupied.csv targets.csv --floor 0.6"])
     assert record["outcome"] == "done"
-    assert float(record["q_min"]) > 0.85
-    assert float(record["uniformity"]) > 0.95
+    assert 0.6 < float(record["floor"]) < 0.75
+    assert float(record["end_uniformity"]) > 0.99
+    assert "late_frames" in record
+    prepared = figures(printed["slmctl rearrange occupied.csv targets.csv --floor 0.6 --prepare"])
+    assert prepared["sequence"] == "2"
     move = json.loads(Path("report/results.json").read_text("utf-8"))["move"]
     assert move["lowest_depth"]["grey_range"] < move["q_min"] - 0.1
-    assert printed["python shots.py"].count("done") == 3
-    assert float(record["floor"]) > 0.6
-    tuning, atoms = printed["python loop.py"].splitlines()[-2:]
-    before, after = map(float, re.findall(r"\d\.\d+", tuning))
-    assert (before < 0.4, after > 0.95, atoms) == (True, True, "16 of 16 targets hold an atom")
+    assert move["record"]["floor"] > 0.6
+    shots = re.findall(r"done: floor (\S+), end (\S+)", printed["python shots.py"])
+    assert (np.array(shots, float) > [0.6, 0.99]).tolist() == [[True, True]] * 3
 
 
 def test_the_animation_shows_the_light_where_the_traps_are(tmp_path):
