@@ -74,9 +74,13 @@ def main(rounds):
                     f"  {way}: median {np.median(times_ms):.1f} ms, mean {times_ms.mean():.1f} ms,"
                     f" {late.sum():.0f} of {frames.sum():.0f} frames late"
                 )
-            ratios = (f(opened[:, 0]) / f(shut[:, 0]) for f in (np.median, np.mean))
-            print("  open / shut: median {:.3f}, mean {:.3f}".format(*ratios), flush=True)
+            shut_ms, open_ms = (rows[:, 0].reshape(rounds, -1).mean(1) for rows in (shut, opened))
+            ratios = open_ms / shut_ms
+            error = ratios.std(ddof=1) / np.sqrt(rounds)
+            print(
+                f"  open / shut, mean of the rounds: {ratios.mean():.3f} +- {error:.3f}", flush=True
+            )
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if sys.argv[1:] else 8)
+    main(int(sys.argv[1]) if sys.argv[1:] else 16)

@@ -275,6 +275,23 @@ def test_no_picture_is_computed_during_a_run_or_twice(lab, pictures):
     expect(page.locator("#warnings")).to_contain_text("aborted: a client aborted it")
 
 
+def test_the_light_comes_while_shots_do(lab):
+    rig, page = lab()
+    rig.client.set_traps(SITES_UM)
+    move = rig.client.rearrange([1] * 12, SITES_UM[:8], prepare=True)
+    shown = set()
+    for _ in range(200):
+        for change in (lambda: rig.client.arm(move, "none"), rig.client.reset):
+            change()
+            time.sleep(0.22)  # under the time between two looks at the daemon
+            figures, caption = page.locator("#figures, #caption").all_inner_texts()
+            if caption.startswith("Computed"):
+                shown.add(figures.split()[0])
+        if shown == {"8", "12"}:
+            break
+    assert shown == {"8", "12"}
+
+
 def test_sliders_move_the_light_and_are_undone(lab):
     rig, page = lab("--control")
     rig.client.set_traps(SITES_UM)

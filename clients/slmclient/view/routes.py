@@ -15,7 +15,7 @@ from slmclient.view import scenes
 from slmclient.view.controls import Sliders, slider_values
 from slmclient.view.feed import EVERY_S, Feed
 from slmclient.view.guard import add_headers, guard
-from slmclient.view.link import Link, Reply, in_thread
+from slmclient.view.link import Line, Link, Reply, in_thread
 
 # Not from `mimetypes`, which on Windows takes them from the registry, where they are often wrong.
 _TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript"}
@@ -167,10 +167,19 @@ class _Watching:
     async def _of_frame(self, op: str, asked: _OfFrame, **keys: Any) -> Reply:
         if asked.sequence is not None:
             keys |= {"sequence": asked.sequence, "index": asked.frame}
-        reply = await self._link.ask(op, when_idle=True, **keys)
-        if reply["frame"] != asked.frame:
-            raise RequestError("busy", "the panel shows another frame by now")
-        return reply
+
+        def ask(line: Line) -> Reply:
+            if asked.sequence is None:  # so that no picture is computed only to be thrown away
+                _check_frame(line.ask("status"), asked)
+            _check_frame(reply := line.ask(op, when_idle=True, **keys), asked)
+            return reply
+
+        return await self._link.run(ask)
+
+
+def _check_frame(reply: Reply, asked: _OfFrame) -> None:
+    if reply["frame"] != asked.frame:
+        raise RequestError("busy", "the panel shows another frame by now")
 
 
 class _Changing:

@@ -19,15 +19,16 @@ export class Field {
   #seen = []; // the keys of the latest live scenes
   #cameMs = -Infinity; // when the last of them did
   #fleeting = false; // whether that one is likely to be gone before its picture is ready
+  #inputMs = -Infinity; // when the user last changed what is shown
   #lastLight = null; // which stays up during a zoom, until a sharper one comes
   #look = ""; // all that decides what the canvas shows
   #scheduled = false;
 
   constructor() {
-    const update = () => this.#schedule();
+    const update = () => this.#afterInput();
     this.canvas = byId("field");
     this.viewport = new Viewport(this.canvas, update);
-    this.pictures = new Pictures(update);
+    this.pictures = new Pictures(() => this.#schedule());
     this.planes = new Planes(update);
     byId("depth-colours").style.background = GRADIENT;
     byId("fit").onclick = this.canvas.ondblclick = () => this.#fit();
@@ -67,6 +68,7 @@ export class Field {
   /** Show a frame of a move, or with null the panel's again. */
   setReplayed(replayed) {
     this.#replayed = replayed;
+    this.#inputMs = performance.now();
     byId("traps").classList.toggle("replaying", Boolean(replayed));
     if (this.#shown) this.#follow(this.#shown.scene);
   }
@@ -109,6 +111,11 @@ export class Field {
     return (trap) => Math.abs(scene.z_um[trap] - this.planes.zUm) <= this.optics.samePlaneUm;
   }
 
+  #afterInput() {
+    this.#inputMs = performance.now();
+    this.#schedule();
+  }
+
   #schedule() {
     if (this.#scheduled) return;
     this.#scheduled = true;
@@ -130,7 +137,9 @@ export class Field {
     const mayAsk = this.#status?.state === "idle" && current;
     const wanted = mayAsk ? [wantedMask, wantedLight].filter(Boolean) : [];
     const fleeting = sequence == null && this.#fleeting;
-    this.pictures.want(wanted, fleeting ? STAYS_UP_MS : SETTLE_MS);
+    // Any other is asked for at once, since in a fast experiment it is not up for long either.
+    const delayMs = fleeting ? STAYS_UP_MS : this.#inputMs + SETTLE_MS - performance.now();
+    this.pictures.want(wanted, delayMs);
 
     const [light, mask] = [wantedLight, wantedMask].map((each) => this.pictures.find(each?.key));
     const lightOf = `${scene.key} ${this.planes.zUm}`;
