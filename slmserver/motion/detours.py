@@ -27,6 +27,7 @@ _OVERSHOOT = 1.08
 _STILL = 0.05  # of a clearance; a trap that moves less than this is never pushed
 _PARTS, _BLOCK = 4, 32  # boxes along a path, and paths whose boxes are tested at once
 # Work is counted in tests of two boxes. Comparing two legs, or pushing one, counts as several.
+# It is counted rather than timed, so that a slow or busy computer gives the same answer.
 MAX_WORK = 50_000_000_000
 _WORK_A_LEG, _WORK_A_PUSHED_LEG, _WORK_A_CHECKPOINT = 20, 80, 20_000_000
 
