@@ -294,6 +294,21 @@ def test_slmctl_names_a_mistake(slmctl, line, code, message):
     assert message in slmctl(line, code).output
 
 
+@pytest.mark.parametrize("rows", [1, 2, 3, 4])
+@pytest.mark.parametrize(("corner", "separator"), [(",", ","), ("\t", "\t"), ("  ", " ")])
+@pytest.mark.parametrize("numbered", [True, False])
+def test_a_data_frame_s_row_numbers_are_not_sites(tmp_path, rows, corner, separator, numbered):
+    sites = [[0, 1, 1, 1], [1, 1, 0, 1], [1, 0, 1, 1], [1, 1, 1, 0]][:rows]
+    lines = [
+        separator.join(map(str, [number if numbered else "", *row]))
+        for number, row in enumerate(sites)
+    ]
+    (file := tmp_path / "sites.csv").write_text(
+        "\n".join([corner + separator.join("0123"), *lines])
+    )
+    np.testing.assert_array_equal(read_sites(file, Lattice("square", 4, rows)), sites)
+
+
 def test_files_pick_sites_in_python(tmp_path):
     np.save(file := tmp_path / "sites.npy", [[1, 1], [1, 0]])
     triangle_um = read_traps(file, spacing_um=4, lattice="triangular").positions_um

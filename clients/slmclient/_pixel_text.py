@@ -23,11 +23,14 @@ _LEAST_STEPPED = 8  # or from any number, in any step
 _ROUNDING = 1e-3
 
 
-def read_pixels(text: str, empty_edges: bool = False) -> Array:
+def read_pixels(text: str, empty_edges: bool = False, thin: bool = False) -> Array:
     """Read rows by columns, with NaN for a missing value and without any numbering of either.
 
     Rows and outer columns with nothing in them are pixels only with `empty_edges`. Row numbers
     that start again part the rows into frames. A text with no rows gives an empty array.
+
+    A `thin` grid may have too few rows for their numbers to show, so a numbered heading that
+    leaves out the first column is evidence enough.
     """
     grid = TextGrid(text)
     titles, lines = grid.split()
@@ -37,8 +40,10 @@ def read_pixels(text: str, empty_edges: bool = False) -> Array:
             titles.append(lines.pop(end))
     if not lines:
         return np.empty((0, 0))
+    has_row_numbers = False
     if _numbers_the_columns(grid, lines[:3]):
-        titles.append(lines.pop(0))
+        titles.append(heading := lines.pop(0))
+        has_row_numbers = thin and _leaves_out_row_numbers(grid, heading, lines)
     if empty_edges:
         top = max((title.number for title in titles if title < lines[0]), default=0)
         lines = sorted(lines + [line for line in grid.blank_rows if line.number > top])
@@ -63,7 +68,7 @@ def read_pixels(text: str, empty_edges: bool = False) -> Array:
         # Tabs may be doubled, to line the columns up.
         step = np.gcd.reduce(np.diff(used)) if grid.separator == "\t" and used.size > 1 else 1
         values = values[:, used[0] : least : step]
-    return _without_row_numbers(values)
+    return values[:, 1:] if has_row_numbers else _without_row_numbers(values)
 
 
 def _is_setting(grid: TextGrid, cells: list[str], width: int) -> bool:
@@ -85,6 +90,14 @@ def _numbers_the_columns(grid: TextGrid, lines: list[Line]) -> bool:
     below = [row[len(first) - len(numbers) : len(first)] for row in _rows(grid, lines[1:])]
     is_even = all(len(row) == len(numbers) for row in below)
     return not (is_even and _is_slope(np.array(numbers, float), *below))
+
+
+def _leaves_out_row_numbers(grid: TextGrid, heading: Line, lines: list[Line]) -> bool:
+    columns = sum(map(str.isdigit, grid.cells(heading)))
+    rows = [grid.cells(line) for line in lines]
+    if any(len(row) != columns + 1 for row in rows):
+        return False
+    return any(counts_from(start, [row[0] for row in rows]) for start in (0, 1))
 
 
 def _is_slope(edge: Array, beside: Array, beyond: Array | None = None) -> bool:

@@ -22,7 +22,8 @@ def site_grid(source: Source, kind: str | None, transpose: bool = False) -> NDAr
         text = source.text()
         if text.lstrip().startswith("["):  # nested lists, as JSON, NumPy and MATLAB print them
             text = re.sub(r"[][]", "", re.sub(r"\] ?,?|;", "\n", " ".join(text.split())))
-        grid = read_pixels(re.sub(r"(?m)^ *[01]+ *$", lambda bits: " ".join(bits[0]), text))
+        text = re.sub(r"(?m)^ *[01]+ *$", lambda bits: " ".join(bits[0]), text)
+        grid = read_pixels(text, thin=True)
     else:
         likely = [name for name, a in arrays.items() if a.size > 1 and np.isin(a, (0, 1)).all()]
         grid = np.atleast_2d(arrays[source.choose(likely, arrays, "a grid of 0 and 1")[0]])
