@@ -309,6 +309,29 @@ def test_a_data_frame_s_row_numbers_are_not_sites(tmp_path, rows, corner, separa
     np.testing.assert_array_equal(read_sites(file, Lattice("square", 4, rows)), sites)
 
 
+@pytest.mark.parametrize("indent", [None, 2])
+def test_sites_printed_as_json_read_back(slmctl, indent):
+    grid = "grid 5 4 --lattice kagome"
+    reply = json.loads(slmctl(f"{grid} --margin 1 --print-sites --json").stdout)
+    Path("sites.json").write_text(json.dumps(reply, indent=indent, sort_keys=True))
+    for line in (f"{grid} --sites sites.json", "set sites.json --lattice kagome --spacing-um 5"):
+        np.testing.assert_array_equal(
+            printed_um(slmctl, line), printed_um(slmctl, f"{grid} --margin 1")
+        )
+    Path("traps.json").write_text(slmctl(f"{grid} --dry-run --json").stdout)
+    assert 'under "sites"' in slmctl(f"{grid} --sites traps.json", 1).output
+
+
+@pytest.mark.parametrize("file", ["stack.json", "stack.txt", "stack.npy"])
+def test_a_stack_of_grids_is_not_read_as_one_tall_grid(slmctl, file):
+    stack = np.array([[[1, 0], [1, 1]], [[1, 1], [0, 1]]])
+    Path("stack.json").write_text(json.dumps(stack.tolist(), indent=1))
+    Path("stack.txt").write_text(str(stack))
+    np.save("stack.npy", stack)
+    line = f"set {file} --spacing-um 5 --planes-um 0 9 --dry-run"
+    assert "one grid of 0 and 1" in slmctl(line, 1).output
+
+
 def test_files_pick_sites_in_python(tmp_path):
     np.save(file := tmp_path / "sites.npy", [[1, 1], [1, 0]])
     triangle_um = read_traps(file, spacing_um=4, lattice="triangular").positions_um

@@ -12,6 +12,8 @@ from slmclient._pixel_text import read_pixels
 from slmclient.patterns import ONE_ROW, Lattice
 from slmclient.trapfiles.columns import TrapTable
 
+_ONE_GRID = "the file must be one grid of 0 and 1, rows by columns, which serves every plane"
+
 
 def site_grid(source: Source, kind: str | None, transpose: bool = False) -> NDArray[Any]:
     """Read the numbers by row and column, for a lattice of this kind to check.
@@ -20,8 +22,8 @@ def site_grid(source: Source, kind: str | None, transpose: bool = False) -> NDAr
     """
     if (arrays := source.arrays()) is None:
         text = source.text()
-        if text.lstrip().startswith("["):  # nested lists, as JSON, NumPy and MATLAB print them
-            text = re.sub(r"[][]", "", re.sub(r"\] ?,?|;", "\n", " ".join(text.split())))
+        if text.lstrip().startswith(("[", "{")):
+            text = _lines_of_lists(text)
         text = re.sub(r"(?m)^ *[01]+ *$", lambda bits: " ".join(bits[0]), text)
         grid = read_pixels(text, thin=True)
     else:
@@ -30,9 +32,21 @@ def site_grid(source: Source, kind: str | None, transpose: bool = False) -> NDAr
     if not grid.size:
         raise ValueError("there are no traps in this file: it has no row of 0 and 1")
     if grid.ndim != 2 or grid.dtype.kind not in "biuf":
-        raise ValueError("the file must be a grid of 0 and 1, with a line for each row of sites")
+        raise ValueError(_ONE_GRID)
     grid = grid.T if transpose else grid
     return grid.T if kind in ONE_ROW and grid.shape[1] == 1 else grid
+
+
+def _lines_of_lists(text: str) -> str:
+    """Give a line to each row of nested lists, as JSON, NumPy and MATLAB print them."""
+    text = " ".join(text.split())
+    if text.startswith("{"):
+        if not (sites := re.search(r'"sites" ?: ?(\[[^"}]*\])', text)):
+            raise ValueError('a JSON object must have its grid of 0 and 1 under "sites"')
+        text = sites[1]
+    if re.match(r"\[ ?\[ ?\[", text):
+        raise ValueError(_ONE_GRID)
+    return re.sub(r"[][]", "", re.sub(r"\] ?,?|;", "\n", text))
 
 
 def traps_on(
