@@ -332,6 +332,18 @@ def test_a_stack_of_grids_is_not_read_as_one_tall_grid(slmctl, file):
     assert "one grid of 0 and 1" in slmctl(line, 1).output
 
 
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("line", ["set FILE --spacing-um 5", "grid 4 ROWS --sites FILE"])
+def test_shifted_rows_get_a_warning_if_their_lattice_is_forgotten(slmctl, kind, line):
+    rows = 3 if kind in PLANAR else 1
+    drawing = slmctl(f"grid 4 {rows} --lattice {kind} --print-sites").stdout
+    Path("sites.txt").write_text(f"# Targets\n{drawing}", newline="\r\n")
+    line = line.replace("FILE", "sites.txt").replace("ROWS", str(rows)) + " --dry-run"
+    assert slmctl(f"{line} --lattice {kind}").stderr == ""
+    is_shifted = kind in ("triangular", "kagome")
+    assert ("pass --lattice triangular or kagome" in slmctl(line).stderr) == is_shifted
+
+
 def test_files_pick_sites_in_python(tmp_path):
     np.save(file := tmp_path / "sites.npy", [[1, 1], [1, 0]])
     triangle_um = read_traps(file, spacing_um=4, lattice="triangular").positions_um

@@ -15,6 +15,7 @@ _Places = tuple[ArrayLike, ArrayLike]
 
 _SIN_60 = math.sqrt(3) / 2
 ONE_ROW = ("chain", "ring")
+SHIFTED_ROWS = ("triangular", "kagome")
 
 
 @dataclass(frozen=True, eq=False)

@@ -53,7 +53,7 @@ def grid(
 
     They are numbered row by row. With two spacings, give both COLUMNS and ROWS.
     """
-    from slmclient.patterns import Lattice
+    from slmclient.patterns import SHIFTED_ROWS, Lattice
 
     if planes_um and z_um:
         context.fail("Give either --z-um or --planes-um.")
@@ -78,17 +78,17 @@ def grid(
 
             picked = read_sites(sites, whole)
         if print_sites:
-            _print_sites(session, picked.astype(int).tolist(), lattice)
+            _print_sites(session, picked.astype(int).tolist(), whole.kind in SHIFTED_ROWS)
         else:
             traps = {"positions_um": whole.positions_um(picked), "amplitudes": None, "ids": None}
             send_traps(session, traps, dry_run)
 
 
-def _print_sites(session: Session, rows: list[list[int]], lattice: Kind | None) -> None:
+def _print_sites(session: Session, rows: list[list[int]], shifted: bool) -> None:
     """Indent the rows that the lattice shifts, so that the text looks like it."""
     if session.as_json:
         report(session, {"sites": rows})
         return
-    shift = " " if lattice in (Kind.TRIANGULAR, Kind.KAGOME) else ""
+    shift = " " if shifted else ""
     for number, row in enumerate(rows):
         typer.echo(shift * (number % 2) + " ".join(map(str, row)))

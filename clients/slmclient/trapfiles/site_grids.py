@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from slmclient._files import Source
 from slmclient._pixel_text import read_pixels
-from slmclient.patterns import ONE_ROW, Lattice
+from slmclient.patterns import ONE_ROW, SHIFTED_ROWS, Lattice
 from slmclient.trapfiles.columns import TrapTable
 
 _ONE_GRID = "the file must be one grid of 0 and 1, rows by columns, which serves every plane"
@@ -24,6 +24,11 @@ def site_grid(source: Source, kind: str | None, transpose: bool = False) -> NDAr
         text = source.text()
         if text.lstrip().startswith(("[", "{")):
             text = _lines_of_lists(text)
+        elif kind not in SHIFTED_ROWS and _has_shifted_rows(text):
+            source.warn(
+                f"every other row is indented, and it is read as a {kind or 'square'} lattice; "
+                f"pass --lattice {' or '.join(SHIFTED_ROWS)}, or remove the indents"
+            )
         text = re.sub(r"(?m)^ *[01]+ *$", lambda bits: " ".join(bits[0]), text)
         grid = read_pixels(text, thin=True)
     else:
@@ -47,6 +52,12 @@ def _lines_of_lists(text: str) -> str:
     if re.match(r"\[ ?\[ ?\[", text):
         raise ValueError(_ONE_GRID)
     return re.sub(r"[][]", "", re.sub(r"\] ?,?|;", "\n", text))
+
+
+def _has_shifted_rows(text: str) -> bool:
+    """Tell whether the second, fourth, ... rows are indented, as `grid --print-sites` does it."""
+    indents = [len(spaces) for spaces in re.findall(r"(?m)^( *)[01][01 ]*$", text)]
+    return len(indents) > 1 and min(indents[1::2]) > max(indents[::2])
 
 
 def traps_on(
