@@ -228,6 +228,10 @@ def test_a_second_spacing_is_told_from_a_count(slmctl, line):
     assert slmctl(f"grid {line} --dry-run").stderr == ""
 
 
+def test_a_negative_second_spacing_is_no_count(slmctl):
+    assert printed_um(slmctl, "grid 2 --spacing-um 6 -4")[-1].tolist() == [3, -2, 0]
+
+
 def test_a_count_that_could_be_a_spacing_gets_a_warning(slmctl):
     assert "or write 4.0" in slmctl("grid 2 --spacing-um 6 4 --dry-run").stderr
     assert slmctl("grid --spacing-um 6 4 --dry-run").stderr == ""

@@ -74,7 +74,8 @@ def _counts_before_y(options: list[list[str]], counts_after: int) -> list[list[s
     counts = counts_after + sum(_is_number(each) for each in options)
     parted = []
     for each in options:
-        if each[0] == _OPTIONAL_Y and _is_number(each[2:], int) and counts < needed:
+        could_be_count = _is_number(each[2:], int) and int(each[2]) > 0
+        if each[0] == _OPTIONAL_Y and could_be_count and counts < needed:
             name, x, count = each
             if counts:
                 warn(
