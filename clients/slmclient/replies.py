@@ -9,6 +9,9 @@ if TYPE_CHECKING:
     import numpy as np
     from numpy.typing import NDArray
 
+#: The `shot` of the moves that tuning and equalising make, which carry no atoms.
+CALIBRATION_SHOT = "(calibration)"
+
 
 @dataclass(frozen=True, kw_only=True)
 class Status:

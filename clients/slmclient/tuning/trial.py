@@ -7,6 +7,7 @@ import numpy as np
 
 from slmclient.client import Client
 from slmclient.errors import SlmError, TuningError
+from slmclient.replies import CALIBRATION_SHOT
 from slmclient.tuning.camera import Array
 from slmclient.tuning.spots import spread
 from slmclient.tuning.undoing import Undo, jump, tell_not_back
@@ -37,7 +38,7 @@ class Trial:
         traps, amplitudes = self._traps, self._traps.amplitudes.copy()
         amplitudes[rows] *= np.sqrt(factors / np.average(factors, weights=amplitudes[rows] ** 2))
         self._is_varied = True
-        move = self._client.move(traps.positions_um, amplitudes, traps.ids)
+        move = self._client.move(traps.positions_um, amplitudes, traps.ids, shot=CALIBRATION_SHOT)
         if (outcome := self._client.wait(move).outcome) != "done":
             raise TuningError(f"the move that varies the traps' depths ended as {outcome!r}")
 

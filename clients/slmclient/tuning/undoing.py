@@ -10,7 +10,7 @@ import numpy as np
 
 from slmclient.client import Client
 from slmclient.errors import RequestError, SlmError
-from slmclient.replies import Traps
+from slmclient.replies import CALIBRATION_SHOT, Traps
 
 # Long enough for the slowest computer's fit, in which nothing renews it.
 _LEASE_S = 600.0
@@ -113,7 +113,8 @@ class Undo:
 def jump(client: Client, **target: Any) -> bool:
     """Move in as few frames as can be, and tell whether that worked."""
     try:
-        move = client.move(step_um=client.status().field_of_view_um, **target)
+        step_um = client.status().field_of_view_um
+        move = client.move(step_um=step_um, shot=CALIBRATION_SHOT, **target)
     except RequestError:
         return False
     return client.wait(move).outcome == "done"
