@@ -1,5 +1,7 @@
 """`equalise` through the real daemon, judged in the true light of benches.py."""
 
+from contextlib import closing
+
 import numpy as np
 import pytest
 
@@ -7,6 +9,8 @@ from benches import SMALL_VIEW, make_bench
 from benches_equalise import run_equalise
 from slmclient import RequestError
 from slmclient.tuning import TuningError, equalise
+from slmclient.view.feed import Feed
+from slmclient.view.link import Link
 from slmdrivers.simulated_camera import SimulatedCamera
 
 LOADING_UM = np.array([[x, y] for x in (20.0, 26.0, 32.0) for y in (-6.0, 0.0)])
@@ -185,6 +189,15 @@ def test_later_shots_get_the_result_from_a_camera_with_limits(after_a_shot):
     assert bench.spread(TARGETS_UM) < 0.01
     shot(bench, [0, 1, 1, 1, 0, 1])
     assert bench.spread(TARGETS_UM) < 0.01
+
+
+def test_its_moves_are_not_shots_on_the_live_page(after_a_shot):
+    rig = after_a_shot.rig
+    equalise(rig.client, flawed(after_a_shot, electrons_per_s=1e6), 4095, settle_s=0)
+    with closing(Feed(Link(rig.endpoint, 60))) as feed:
+        news = feed.news()
+    assert news["status"]["runs"] > 5
+    assert [record["sequence"] for record in news["records"]] == [1]
 
 
 @pytest.mark.slow

@@ -5,6 +5,7 @@ import signal
 import socket
 import subprocess
 import sys
+from contextlib import closing
 
 import aiohttp
 import numpy as np
@@ -14,6 +15,8 @@ import pytest
 import oracle
 from daemons import SMALL
 from slmclient import Client
+from slmclient.view.feed import Feed
+from slmclient.view.link import Link
 from slmserver.optics import Optics
 from slmserver.testing import simulated_rig
 from viewing import command, viewing
@@ -75,6 +78,26 @@ def test_the_same_light_has_the_same_key_and_no_other_light_has(rig, view):
         rig.client.show_mask(np.random.default_rng(seed).integers(0, 256, (64, 96), np.uint8))
         keys.append(key())
     assert len(set(keys)) == 4
+
+
+def test_a_change_of_calibration_under_a_raw_mask_is_news(rig):
+    rig.client.show_mask(np.random.default_rng(0).integers(0, 256, (64, 96), np.uint8))
+    with closing(Feed(Link(rig.endpoint, 60))) as feed:
+        before = feed.news()
+        rig.client.calibrate(offset_um=[-20.0, 40.0])
+        after = feed.news()
+    assert after["sliders"]["offset_um"] == [-20, 40, 0]
+    assert after["scene"]["zeroth_order_um"] == [20, -40, 0]
+    assert after["scene"]["key"] != before["scene"]["key"]
+
+
+def test_one_frame_of_a_move_is_given_while_a_run_is_armed(rig, view):
+    move = rig.client.move(np.add(TRAPS_UM, 1), prepare=True)
+    rig.client.arm(move)
+    path = f"/api/scene?sequence={move.sequence}&index={move.frames - 1}"
+    scene = json.loads(view.request("GET", path).body)
+    rig.client.abort()
+    assert scene["x_um"] == [-29, 11, 26]
 
 
 def test_a_picture_of_a_frame_that_has_gone_is_refused(rig, view):
@@ -191,7 +214,7 @@ def test_a_change_needs_control_and_the_token(rig, view):
         ("light?frame={frame}&window_um=[1,2]", None),
         ("light?frame={frame}&window_um=[1,NaN,1,2]", None),
         ("move?sequence=999&frames=5", None),
-        ("scene?sequence=999&frame=0", None),
+        ("scene?sequence=999&index=0", None),
     ],
 )
 def test_bad_input_is_explained_and_changes_nothing(rig, view, path, body):

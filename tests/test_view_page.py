@@ -140,8 +140,8 @@ def test_traps_are_coloured_by_depth_on_their_own_light_with_y_down(lab):
     np.testing.assert_allclose(middle_of(zoomed, MIDDLE), 2 * places[1] - places[2], atol=3)
 
 
-def test_the_zeroth_order_and_the_parking_spot_are_marked_where_they_are(lab):
-    rig, page = lab()
+def note_the_labels(page):
+    """From now on the page's `rows` has the row at which each text was last drawn."""
     page.evaluate("""() => {
         const prototype = CanvasRenderingContext2D.prototype, write = prototype.fillText;
         window.rows = {};
@@ -150,6 +150,23 @@ def test_the_zeroth_order_and_the_parking_spot_are_marked_where_they_are(lab):
             write.call(this, text, x, y);
         };
     }""")
+
+
+@pytest.mark.parametrize("side", [-1, 1])
+def test_the_labels_of_two_near_spots_are_in_their_order(lab, side):
+    rig, page = lab(solver=LAB["solver"] | {"parking_um": [[-30.0, 10.0 + 4 * side]]})
+    note_the_labels(page)
+    rig.client.set_traps(SITES_UM)
+    lit(page, 12)
+    page.click("#whole")
+    lit(page, 12)
+    rows = page.evaluate("rows")
+    assert 16 < side * (rows["parking"] - rows["zeroth order"]) < 20
+
+
+def test_the_zeroth_order_and_the_parking_spot_are_marked_where_they_are(lab):
+    rig, page = lab()
+    note_the_labels(page)
     rig.client.set_traps([[-10, -6], [0, 2], [12, 8]], np.sqrt([0.52, 1, 1.48]))
     lit(page, 3)
     page.click("#whole")
@@ -234,7 +251,7 @@ def test_a_replay_gives_no_wrong_light_and_spoils_no_live_picture(lab):
     expect(page.locator("#caption")).to_contain_text("the calibration has changed")
 
 
-def test_while_a_run_is_armed_the_traps_are_shown_and_a_replay_waits(lab, pictures):
+def test_while_a_run_is_armed_the_traps_are_shown_and_replayed_with_no_light(lab, pictures):
     rig, page = lab()
     page.goto("about:blank")
     rig.client.set_traps(SITES_UM)
@@ -243,12 +260,23 @@ def test_while_a_run_is_armed_the_traps_are_shown_and_a_replay_waits(lab, pictur
     page.go_back()
     expect(page.locator("#figures")).to_contain_text("4 traps")
     page.locator("#replay").fill("-1")
-    expect(page.locator("#replay-problem")).to_contain_text("the daemon is not idle")
+    expect(page.locator("#replay-problem")).to_contain_text("kept only until the next")
     assert not pictures
 
-    rig.client.trigger()  # the first move has gone by now, so it takes this one
+    rig.client.trigger()  # the first move has gone, so it takes this one
     expect(page.locator("#showing")).to_have_text("Replay of sequence 2, start")
     expect(page.locator("#replay-problem")).to_be_hidden()
+
+    page.goto("about:blank")
+    rig.client.wait()
+    rig.client.arm(rig.client.move(SITES_UM[[1, 2, 5, 6]], prepare=True))
+    pictures.clear()
+    page.go_back()
+    expect(page.locator("#state")).to_have_text("armed, sequence 3")
+    page.locator("#replay").fill("0")
+    expect(page.locator("#showing")).to_contain_text("Replay of sequence 2, frame 1 of")
+    expect(page.locator("#caption")).to_contain_text("waits for an idle daemon")
+    assert not pictures
 
 
 def test_no_picture_is_computed_during_a_run_or_twice(lab, pictures):
@@ -333,7 +361,9 @@ def test_buttons_and_refusals_with_names_that_stay_text(lab):
     saved = rig.slm.frames[-1].mask
     rig.client.set_traps(SITES_UM[:3])
     page.click("#patterns button")
-    expect(page.locator("#answer")).to_have_text(f"Showing {MARKUP}.")
+    expect(page.locator("#answer")).to_have_text(
+        f"Showing {MARKUP}, which is now the loading pattern."
+    )
     np.testing.assert_array_equal(rig.slm.frames[-1].mask, saved)
 
     rig.client.arm(rig.client.move(SITES_UM + 1, prepare=True, shot=MARKUP))
@@ -355,6 +385,22 @@ def test_buttons_and_refusals_with_names_that_stay_text(lab):
     expect(page.locator("#offset_1_value")).to_have_value("-10")
     assert rig.client.get_calibration()["changed"] == []
     assert page.locator("img[src=x], b:text('bold')").count() == 0
+
+
+def test_a_saved_pattern_is_replaced_only_when_that_is_confirmed(lab):
+    rig, page = lab("--control")
+    rig.client.set_traps(SITES_UM)
+    page.fill("#pattern-name", "array")
+    page.click("#save")
+    expect(page.locator("#patterns button")).to_have_text("array")
+    for answer, traps in [("dismiss", 12), ("accept", 3)]:
+        rig.client.set_traps(SITES_UM[:3])
+        page.fill("#pattern-name", "array")
+        page.once("dialog", lambda dialog, answer=answer: getattr(dialog, answer)())
+        page.click("#save")
+        expect(page.locator("#pattern-name")).to_have_value("array" * (answer == "dismiss"))
+        rig.client.load_pattern("array")
+        assert rig.client.status().traps == traps
 
 
 def test_faults_and_warnings_come_and_go(lab, monkeypatch):

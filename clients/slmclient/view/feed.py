@@ -1,16 +1,17 @@
 """What one open page is told, found by asking the daemon a few times a second.
 
 It does not subscribe to the telemetry, which would give both processes work for each frame of a
-move. While nothing changes, it asks for the status alone.
+move. While the same traps are up, it asks for the status alone.
 """
 
 from dataclasses import replace
 from typing import Any
 
 from slmclient.errors import NoReplyError, RequestError
+from slmclient.replies import CALIBRATION_SHOT
 from slmclient.view.controls import slider_values
 from slmclient.view.link import Link, Reply
-from slmclient.view.scenes import NO_TRAPS, scene
+from slmclient.view.scenes import NO_TRAPS, scene, traps_between_runs
 
 EVERY_S = 0.3
 _GONE_AFTER_S = 2.0
@@ -64,19 +65,20 @@ class Feed:
         found |= {"gone": None, "status": status}
         if status["runs"] > self._runs:
             records = self._line.ask("get_records", after=self._runs)["records"]
-            found["records"] = [_for_page(record, status["boot_id"]) for record in records]
+            shots = [record for record in records if record["shot"] != CALIBRATION_SHOT]
+            found["records"] = [_for_page(record, status["boot_id"]) for record in shots]
             self._runs = records[-1]["run"] if records else self._runs
-        if status["frame"] != self._frame or not status["frame"]:
+        # With no traps to solve again, a change of calibration makes no new frame.
+        if status["frame"] != self._frame or not status["traps"]:
             self._look_at_panel(status, found)
 
     def _look_at_panel(self, status: Reply, found: News) -> None:
         calibration = self._line.ask("get_calibration")
         found["sliders"] = slider_values(calibration)
-        # A triggered experiment may be armed nearly all the time, and a list of traps costs little.
         if status["state"] not in ("idle", "armed"):
             return
         if status["traps"]:
-            traps, identity = self._line.ask("get_traps", when_idle=status["state"] == "idle"), None
+            traps, identity = traps_between_runs(self._line), None
         else:
             traps = NO_TRAPS | {"frame": status["frame"]}
             identity = [status["boot_id"], status["frame"]]

@@ -40,6 +40,11 @@ class _Light(_OfFrame):
     white: float | None = Field(default=None, gt=1e-30, lt=1e30)
 
 
+class _InMove(_Keys):
+    sequence: int = Field(ge=0, le=_LARGEST)
+    index: int = Field(ge=-1, le=_LARGEST)
+
+
 class _OfMove(_Keys):
     sequence: int = Field(ge=0, le=_LARGEST)
     frames: int = Field(ge=1, le=_LARGEST)
@@ -62,6 +67,10 @@ class _Named(_Keys):
     name: str
 
 
+class _Saved(_Named):
+    overwrite: bool = False
+
+
 def application(link: Link, token: str | None) -> web.Application:
     """Make the web application. With a token, a page that knows it may change things."""
     app = web.Application(middlewares=[guard(token), _errors_as_json])
@@ -80,7 +89,8 @@ def application(link: Link, token: str | None) -> web.Application:
             web.post("/api/zernike", changing.zernike),
             web.post("/api/undo", changing.undo),
             web.post("/api/{op:reset|abort}", changing.plain),
-            web.post("/api/{op:load_pattern|save_pattern}", changing.named),
+            web.post("/api/load_pattern", changing.load_pattern),
+            web.post("/api/save_pattern", changing.save_pattern),
         ]
     )
     return app
@@ -134,8 +144,9 @@ class _Watching:
         return socket
 
     async def scene(self, request: web.Request) -> web.Response:
-        """Give the traps of a frame."""
-        traps = await self._of_frame("get_traps", _OfFrame.model_validate(dict(request.query)))
+        """Give the traps of one frame of a sequence."""
+        keys = _InMove.model_validate(dict(request.query)).model_dump()
+        traps = await self._link.run(lambda line: scenes.traps_between_runs(line, **keys))
         return web.json_response(scenes.scene(traps, await self._link.ask("get_calibration")))
 
     async def move(self, request: web.Request) -> web.Response:
@@ -211,10 +222,15 @@ class _Changing:
         """Pass on an op that takes no keys."""
         return web.json_response(await self._link.ask(request.match_info["op"]))
 
-    async def named(self, request: web.Request) -> web.Response:
-        """Pass on an op that takes a pattern's name."""
-        name = _Named.model_validate_json(await request.read()).name
-        return web.json_response(await self._link.ask(request.match_info["op"], name=name))
+    async def load_pattern(self, request: web.Request) -> web.Response:
+        """Show a saved pattern, which becomes the loading pattern."""
+        keys = _Named.model_validate_json(await request.read()).model_dump()
+        return web.json_response(await self._link.ask("load_pattern", **keys))
+
+    async def save_pattern(self, request: web.Request) -> web.Response:
+        """Save what is showing under a name."""
+        keys = _Saved.model_validate_json(await request.read()).model_dump()
+        return web.json_response(await self._link.ask("save_pattern", **keys))
 
     def _calibrated(self, reply: Reply) -> web.Response:
         answer = {"sliders": slider_values(reply), "undoable": self._sliders.undoable}

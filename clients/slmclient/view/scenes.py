@@ -17,6 +17,16 @@ _COPIED_TRAPS, _COPIED_FRAMES = 200_000, 500
 NO_TRAPS: Reply = {"ids": [], "positions_um": [], "amplitudes": [], "intensities": []}
 
 
+def traps_between_runs(line: Line, **keys: Any) -> Reply:
+    """Ask for a frame's traps, which is refused as busy while frames are being solved or shown.
+
+    Unlike a picture, a list of traps costs little. So it does not wait for the end of an armed run,
+    since a triggered experiment may be armed nearly all the time.
+    """
+    is_armed = line.ask("status")["state"] == "armed"
+    return line.ask("get_traps", when_idle=not is_armed, **keys)
+
+
 def scene(traps: Reply, calibration: Reply, identity: object = None) -> dict[str, Any]:
     """Describe a frame, from the replies to `get_traps` and `get_calibration`.
 
@@ -36,6 +46,7 @@ def scene(traps: Reply, calibration: Reply, identity: object = None) -> dict[str
         "intensities": np.round(traps["intensities"], 9).tolist(),
         "dark": np.flatnonzero(np.equal(traps["amplitudes"], 0)).tolist(),
         "zeroth_order_um": [-each for each in offset_um(calibration)],
+        "recalibrated": traps.get("recalibrated", False),
         "parking_um": traps.get("parking_um", []),
         "warnings": traps.get("warnings", []),
         **{name: traps.get(name) for name in figures},
@@ -49,7 +60,7 @@ def scenes_of_move(line: Line, sequence: int, frames: int) -> list[dict[str, Any
     """
 
     def traps_of(index: int) -> Reply:
-        return line.ask("get_traps", sequence=sequence, index=index, when_idle=True)
+        return traps_between_runs(line, sequence=sequence, index=index)
 
     replies = [traps_of(-1), traps_of(frames - 1)]
     room = min(_COPIED_TRAPS // max(len(reply["ids"]) for reply in replies), _COPIED_FRAMES)

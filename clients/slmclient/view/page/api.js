@@ -47,7 +47,9 @@ export function follow(onNews) {
     socket.onmessage = (message) => onNews(JSON.parse(message.data));
     socket.onclose = () => {
       socket = null;
-      onNews({ gone: `slmctl view has stopped. Start it again with --port ${location.port}.` });
+      const controls = token ? " The controls need --control, and the new address." : "";
+      const advice = `Start it again with --port ${location.port}.${controls}`;
+      onNews({ gone: `slmctl view has stopped. ${advice}` });
       setTimeout(connect, 1000);
     };
   }

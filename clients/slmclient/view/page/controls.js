@@ -23,7 +23,7 @@ const TERMS = [
 export class Controls {
   #knobs = new Map();
   #values = null; // of the sliders, as the daemon last gave them
-  #patterns = "";
+  #patterns = []; // their names
 
   constructor() {
     byId("reset").onclick = () => this.#send("reset", {}, () => "The loading pattern is up.");
@@ -57,10 +57,11 @@ export class Controls {
     const choices = await get("controls").then((reply) => reply.json(), () => null);
     if (!choices) return;
     byId("undo").disabled = !choices.undoable;
-    if (this.#patterns === JSON.stringify(choices.patterns)) return;
-    this.#patterns = JSON.stringify(choices.patterns);
+    if (JSON.stringify(this.#patterns) === JSON.stringify(choices.patterns)) return;
+    this.#patterns = choices.patterns;
     const button = (name) => {
-      const onclick = () => this.#send("load_pattern", { name }, () => `Showing ${name}.`);
+      const describe = () => `Showing ${name}, which is now the loading pattern.`;
+      const onclick = () => this.#send("load_pattern", { name }, describe);
       return element("button", { onclick, title: name }, name);
     };
     byId("patterns").replaceChildren(...choices.patterns.map(button));
@@ -80,7 +81,9 @@ export class Controls {
   async #save() {
     const name = byId("pattern-name").value.trim();
     if (!name) return answer("bad", "Give the pattern a name first.");
-    const saved = await this.#send("save_pattern", { name }, () => `Saved as ${name}.`);
+    const overwrite = this.#patterns.includes(name);
+    if (overwrite && !confirm(`Replace the saved pattern ${name} with what is showing?`)) return;
+    const saved = await this.#send("save_pattern", { name, overwrite }, () => `Saved as ${name}.`);
     if (saved) byId("pattern-name").value = "";
     await this.refresh();
   }

@@ -5,9 +5,13 @@ import { clamp, median, multiples, roundUp } from "./numbers.js";
 
 const SMALLEST_RING_PX = 4.5; // in radius; a smaller trap is a dot
 const TICK_GAP_PX = 70;
-const LEGEND_PX = 36; // from the top, which an arrow on the right keeps clear of
+const LEGEND_PX = 36; // from the top and the bottom, which an arrow on the right keeps clear of
+const LINE_PX = 17; // from one label to the next
 const FAINT = "#5c6777";
 const MARKER = "#ff8ad8";
+const DIAMOND = [[10, 0], [0, 10], [-10, 0], [0, -10]];
+const SQUARE = [[8, 8], [-8, 8], [-8, -8], [8, -8]];
+const ARROW = [[7, 0], [-6, 5], [-6, -5]];
 
 /** Draw a scene, with the traps for which `inPlane` is false as faint marks. */
 export function draw(canvas, layout, { scene, scale, light, inPlane, spotWidthUm, fieldEdgesUm }) {
@@ -91,27 +95,29 @@ function spacingUm({ x_um: x, y_um: y }, inPlane) {
 
 /** A spot that is out of sight gets an arrow at the edge. Labels that would overlap are moved. */
 function drawMarkers(context, layout, scene) {
-  const parking = scene.parking_um.map((spotUm) => ["parking", spotUm]);
+  const spots = scene.parking_um.map((spotUm) => ["parking", SQUARE, spotUm]);
+  // The offset with which a frame was made is not known once the calibration has changed.
+  if (!scene.recalibrated) spots.unshift(["zeroth order", DIAMOND, scene.zeroth_order_um]);
   const trapsXUm = median(scene.x_um) ?? 0;
   const { left, width, height } = layout;
   const [middleX, middleY] = [left + width / 2, height / 2];
   const labels = [];
   context.lineWidth = 1.5;
   context.textAlign = "left";
-  for (const [name, [xUm, yUm]] of [["zeroth order", scene.zeroth_order_um], ...parking]) {
+  for (const [name, outline, [xUm, yUm]] of spots) {
     const [dx, dy] = [layout.x(xUm) - middleX, layout.y(yUm) - middleY];
     const beyond = Math.max(Math.abs(dx) / (width / 2 - 9), Math.abs(dy) / (height / 2 - 9), 1);
     const x = middleX + dx / beyond;
-    const y = Math.max(middleY + dy / beyond, beyond > 1 && dx > 0 ? LEGEND_PX : 0);
-    drawMarker(context, x, y, beyond > 1 ? Math.atan2(dy, dx) : null);
+    const clearPx = beyond > 1 && dx > 0 ? LEGEND_PX : 0;
+    const y = clamp(middleY + dy / beyond, clearPx, height - clearPx);
+    drawMarker(context, x, y, outline, beyond > 1 ? Math.atan2(dy, dx) : null);
 
     const labelPx = context.measureText(name).width + 8;
     const [before, after] = [x - 13 - labelPx, x + 13];
     const goesBefore = after + labelPx > left + width || (xUm < trapsXUm && before > left);
-    const label = { name, x: goesBefore ? before : after, y }; // away from the traps, if it can be
-    const meets = (other) => Math.abs(other.x - label.x) < 80 && Math.abs(other.y - label.y) < 17;
-    if (labels.some((other) => other.name === name && meets(other))) continue;
-    while (labels.some(meets)) label.y += y < middleY ? 17 : -17;
+    const label = { name, yUm, x: goesBefore ? before : after, y }; // away from the traps
+    if (labels.some((other) => other.name === name && overlap(label, other))) continue;
+    moveClear(label, labels, height);
     labels.push(label);
     context.fillStyle = "#000c";
     context.fillRect(label.x, label.y - 8, labelPx, 16);
@@ -120,10 +126,22 @@ function drawMarkers(context, layout, scene) {
   }
 }
 
-/** Draw a diamond around a place or, given an angle, an arrow. */
-function drawMarker(context, x, y, angle) {
-  const corners =
-    angle === null ? [[10, 0], [0, 10], [-10, 0], [0, -10]] : [[7, 0], [-6, 5], [-6, -5]];
+function overlap(label, other) {
+  return Math.abs(other.x - label.x) < 80 && Math.abs(other.y - label.y) < LINE_PX;
+}
+
+/** Move a label off the others, to the side on which its spot is if there is room. */
+function moveClear(label, others, height) {
+  const inTheWay = () => others.find((other) => overlap(label, other));
+  const first = inTheWay();
+  if (!first) return;
+  const down = first.y < 2 * LINE_PX || (label.yUm >= first.yUm && first.y < height - 2 * LINE_PX);
+  while (inTheWay()) label.y += down ? 1 : -1;
+}
+
+/** Draw an outline around a place or, given an angle, an arrow. */
+function drawMarker(context, x, y, outline, angle) {
+  const corners = angle === null ? outline : ARROW;
   context.save();
   context.translate(x, y);
   context.rotate(angle ?? 0);

@@ -6,20 +6,16 @@ import { draw } from "./drawing.js";
 import { counted, extremes, tidy } from "./numbers.js";
 import { Pictures } from "./pictures.js";
 import { Planes } from "./planes.js";
+import { Timing } from "./timing.js";
 import { Viewport } from "./viewport.js";
 
-const SETTLE_MS = 250; // for a zoom or a slider to come to rest
-const STAYS_UP_MS = 1000; // for which a new mask must, if masks come that fast, to be pictured
 const HOVER_PX = 14;
 
 export class Field {
   #status = null;
   #live = null; // the panel's scene
   #replayed = null; // a scene with its `sequence`, `scale` and `title`, in place of the live one
-  #seen = []; // the keys of the latest live scenes
-  #cameMs = -Infinity; // when the last of them did
-  #fleeting = false; // whether that one is likely to be gone before its picture is ready
-  #inputMs = -Infinity; // when the user last changed what is shown
+  #timing = new Timing();
   #lastLight = null; // which stays up during a zoom, until a sharper one comes
   #look = ""; // all that decides what the canvas shows
   #scheduled = false;
@@ -57,10 +53,7 @@ export class Field {
 
   /** Take the panel's scene. */
   setLive(scene) {
-    const recurs = this.#seen.includes(scene.key);
-    this.#seen = [...this.#seen.slice(-7), scene.key];
-    this.#fleeting = !recurs && performance.now() < this.#cameMs + STAYS_UP_MS;
-    this.#cameMs = performance.now();
+    this.#timing.noteScene(scene);
     this.#live = { scene, scale: DepthScale.within(scene), title: "Live" };
     if (!this.#replayed) this.#follow(scene);
   }
@@ -68,7 +61,7 @@ export class Field {
   /** Show a frame of a move, or with null the panel's again. */
   setReplayed(replayed) {
     this.#replayed = replayed;
-    this.#inputMs = performance.now();
+    this.#timing.noteInput();
     byId("traps").classList.toggle("replaying", Boolean(replayed));
     if (this.#shown) this.#follow(this.#shown.scene);
   }
@@ -112,7 +105,7 @@ export class Field {
   }
 
   #afterInput() {
-    this.#inputMs = performance.now();
+    this.#timing.noteInput();
     this.#schedule();
   }
 
@@ -134,12 +127,9 @@ export class Field {
     const wantedLight = hasMask ? this.#wantedLight(scene, key, source, layout.edgesUm) : null;
     const wantedMask = hasMask ? { key: `mask ${key}`, name: "mask", keys: source } : null;
     const current = sequence != null || scene.frame === this.#status?.frame;
-    const mayAsk = this.#status?.state === "idle" && current;
-    const wanted = mayAsk ? [wantedMask, wantedLight].filter(Boolean) : [];
-    const fleeting = sequence == null && this.#fleeting;
-    // Any other is asked for at once, since in a fast experiment it is not up for long either.
-    const delayMs = fleeting ? STAYS_UP_MS : this.#inputMs + SETTLE_MS - performance.now();
-    this.pictures.want(wanted, delayMs);
+    const idle = this.#status?.state === "idle";
+    const wanted = idle && current ? [wantedMask, wantedLight].filter(Boolean) : [];
+    this.pictures.want(wanted, this.#timing.delayMs(sequence == null));
 
     const [light, mask] = [wantedLight, wantedMask].map((each) => this.pictures.find(each?.key));
     const lightOf = `${scene.key} ${this.planes.zUm}`;
@@ -159,7 +149,8 @@ export class Field {
     }
     showMask(mask?.image);
     label(scene, scale, current ? title : `Paused at frame ${scene.frame}`);
-    setText(byId("caption"), caption(hasMask, wantedLight, light, mayAsk, fleeting));
+    const fleeting = sequence == null && (this.#timing.fleeting || !current);
+    setText(byId("caption"), caption(hasMask, wantedLight, light, idle, fleeting));
   }
 
   /** Describe the picture for the part of the field of view that is in sight, if any is. */
@@ -214,10 +205,10 @@ function label(scene, scale, title) {
   setText(byId("depth-high"), String(scale.high));
 }
 
-function caption(hasMask, wanted, light, mayAsk, fleeting) {
+function caption(hasMask, wanted, light, idle, fleeting) {
   if (!hasMask) return "Nothing has been shown yet.";
   if (!wanted) return "This is outside the field of view.";
   if (light) return light.problem ?? "Computed light, log scale";
-  if (!mayAsk) return "The light waits for an idle daemon.";
+  if (!idle) return "The light waits for an idle daemon.";
   return fleeting ? "The light waits for a mask that stays up." : "Computing the light…";
 }

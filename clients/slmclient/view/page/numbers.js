@@ -13,7 +13,9 @@ export function extremes(values) {
 }
 
 export function median(values) {
-  return Float64Array.from(values).sort()[values.length >> 1];
+  if (!values.length) return undefined;
+  const sorted = Float64Array.from(values).sort();
+  return (sorted[(values.length - 1) >> 1] + sorted[values.length >> 1]) / 2;
 }
 
 /** Round up to 1, 2 or 5 times a power of ten. */

@@ -1,7 +1,7 @@
 // The choice of the plane in z that is shown.
 
 import { byId, element } from "./dom.js";
-import { counted, median } from "./numbers.js";
+import { counted, median, tidy } from "./numbers.js";
 
 const MOST_LISTED = 20;
 
@@ -52,6 +52,6 @@ function grouped(zsUm, gapUm) {
     if (groups.length && zUm - groups.at(-1)[0] <= gapUm) groups.at(-1).push(zUm);
     else groups.push([zUm]);
   }
-  const planes = groups.map((group) => ({ zUm: median(group), traps: group.length }));
+  const planes = groups.map((group) => ({ zUm: tidy(median(group)), traps: group.length }));
   return planes.sort((a, b) => b.traps - a.traps || Math.abs(a.zUm) - Math.abs(b.zUm));
 }

@@ -96,8 +96,8 @@ export class Replay {
   /** Copy the latest move or, of one that was too large to copy whole, the slider's frame. */
   async #fetch(move) {
     if (move.scale) {
-      const keys = { sequence: move.record.sequence, frame: this.slider.valueAsNumber };
-      move.scenes.set(keys.frame, await (await get("scene", keys)).json());
+      const keys = { sequence: move.record.sequence, index: this.slider.valueAsNumber };
+      move.scenes.set(keys.index, await (await get("scene", keys)).json());
       return;
     }
     const { sequence, frames_shown: frames } = (move.record = this.#latest);

@@ -4,13 +4,16 @@ import { clamp, extremes } from "./numbers.js";
 
 const LEFT_PX = 44; // beside the picture, for the axes' labels
 const BOTTOM_PX = 20;
+const NEAR = 0.7; // of the array's size
 
 export class Viewport {
+  #fitted = false; // to a scene's traps, and not to the field of view
+
   /** `onChange` is called when the user zooms or pans, or the canvas changes its size. */
   constructor(canvas, onChange) {
     this.canvas = canvas;
     this.centerUm = [0, 0];
-    this.sizeUm = [1e-3, 1e-3]; // the least that must be in sight; no scene suits this one
+    this.sizeUm = [1e-3, 1e-3]; // the least that must be in sight
     this.limitsUm = [1e-3, 1e6];
     this.followsTraps = true;
     new ResizeObserver(onChange).observe(canvas);
@@ -51,17 +54,26 @@ export class Viewport {
   show([left, right, top, bottom]) {
     this.centerUm = [(left + right) / 2, (top + bottom) / 2];
     this.sizeUm = [right - left, bottom - top];
+    this.#fitted = false;
   }
 
-  /** Show a scene's traps, with a margin. */
+  /** Show a scene's traps with a margin, and the other bright spots if they are near. */
   fit(scene, spotWidthUm) {
-    const [[left, right], [top, bottom]] = [extremes(scene.x_um), extremes(scene.y_um)];
-    const margin = 0.06 * Math.max(right - left, bottom - top) + 4 * spotWidthUm;
+    const [[x0, x1], [y0, y1]] = [extremes(scene.x_um), extremes(scene.y_um)];
+    const acrossUm = Math.max(x1 - x0, y1 - y0);
+    const awayUm = ([x, y]) => Math.max(x0 - x, x - x1, y0 - y, y - y1);
+    const spots = [scene.zeroth_order_um, ...scene.parking_um];
+    const near = spots.filter((spot) => awayUm(spot) < NEAR * acrossUm);
+    const [left, right] = extremes([x0, x1, ...near.map(([x]) => x)]);
+    const [top, bottom] = extremes([y0, y1, ...near.map(([, y]) => y)]);
+    const margin = 0.06 * acrossUm + 4 * spotWidthUm;
     this.show([left - margin, right + margin, top - margin, bottom + margin]);
+    this.#fitted = true;
   }
 
   /** Whether a scene is well seen already. The view then stays still from shot to shot. */
   suits(scene) {
+    if (!this.#fitted) return false;
     const [left, right, top, bottom] = this.layout.edgesUm;
     const [[x0, x1], [y0, y1]] = [extremes(scene.x_um), extremes(scene.y_um)];
     const inside = left < x0 && x1 < right && top < y0 && y1 < bottom;
