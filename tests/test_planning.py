@@ -115,7 +115,7 @@ def test_atoms_stay_in_their_layers_if_asked():
     targets_um = np.array([[0, 0, 10.0], [50, 0, 0]])
     assert sort(atoms_um, targets_um)[1].tolist() == [0, 1]
     assert sort(atoms_um, targets_um, plane_gap_um=0.3)[1].tolist() == [1, 0]
-    with pytest.raises(PlanError, match="0 atoms for 1 targets in the layer at z = 0 um"):
+    with pytest.raises(PlanError, match="0 atoms for 1 targets in the plane at z = 0 um"):
         sort(atoms_um[1:], targets_um, plane_gap_um=0.3)
 
 

@@ -123,7 +123,7 @@ def test_layers_and_partial_fills(slm_rig):
     client.set_traps(np.concatenate([TARGETS_UM, TARGETS_UM + lift + [4, 4, 0]]))
     occupied = np.arange(32) < 20
     targets_um = np.concatenate([oracle.grid(3, 3, 8.0), oracle.grid(3, 3, 8.0) + lift])
-    with pytest.raises(RequestError, match=r"4 atoms for 9 targets in the layer at z = 12"):
+    with pytest.raises(RequestError, match=r"4 atoms for 9 targets in the plane at z = 12"):
         client.rearrange(occupied, targets_um, within_layers=True)
     layered = client.rearrange(occupied, targets_um, within_layers=True, partial=True, prepare=True)
     assert [trap >= 16 for trap in layered.ids] == [False] * 9 + [True] * 4

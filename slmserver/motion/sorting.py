@@ -105,7 +105,7 @@ def _choose(atoms_um: Floats, targets_um: Floats, apart_um: Floats | None) -> In
 
 def _group(sites: Sites, row: int) -> str:
     species = f" of species {sites.species[row]}" * bool(sites.species.any())
-    plane = f" in the layer at z = {sites.positions_um[row, 2]:g} um" * bool(sites.planes.any())
+    plane = f" in the plane at z = {sites.positions_um[row, 2]:g} um" * bool(sites.planes.any())
     return species + plane
 
 
