@@ -22,8 +22,9 @@ CONFIG = config_text(LAB_OPTICS, solver={"backend": "cpu", "low_flicker": True},
 SHOTS_A_ROUND, WARM_UP = 10, 3
 LOADING_S, EXPERIMENT_S = (0.2, 0.4), (0.1, 0.3)
 CASES = {
-    "lab100, streamed": ("lab100", {}),
+    "lab100, streamed": ("lab100", {}),  # with no frame period, so that no frame can be late
     "lab1024, streamed": ("lab1024", {}),
+    "lab100, streamed at 250 Hz": ("lab100", {"frame_period_ms": 4.0}),
     "lab100, prepared and played at 1 kHz": ("lab100", {"prepare": True, "frame_period_ms": 1.0}),
 }
 
