@@ -99,13 +99,16 @@ def _parking_doubt(plan: Plan, start: Frame, solver: Solver) -> str:
     wraps_a_pixel = math.hypot(*deflection_um) / optics.field_of_view_um
     stray_field = (optics.calibration.crosstalk_px or 0.0) * wraps_a_pixel
     if stray_field > _PARKING_STRAY_FIELD * _weakest_field(plan, start):
-        return "the spot is far from the zeroth order"
+        return "the spot is too far from the zeroth order for the faintest trap"
     shifts = np.outer(np.arange(1, _COPIES + 1), deflection_um / optics.spot_width_um)
     for traps in (plan.start, plan.end):
         places = traps.positions_um / optics.spot_width_um
         distances, _ = KDTree(places).query(places + shifts[:, None])
         if np.mean(np.min(distances, axis=0) < _ON_A_TRAP) > _MOST_HIT:
-            return "the spot's distance from the zeroth order fits their lattice"
+            return (
+                "one, two or three times the spot's distance from the zeroth order fits their "
+                "lattice, so another distance may do better"
+            )
     return ""
 
 
