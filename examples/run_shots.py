@@ -23,6 +23,7 @@ class Lab:
     """All that this script needs of the apparatus."""
 
     slm: Client
+    set_low_power: Callable[[bool], object]  # True dims the laser, and False restores it
     image_traps: Callable[[float], ArrayLike]  # the traps' light, for an exposure in seconds
     load_atoms: Callable[[], object]  # returns once the traps that are showing have been loaded
     image_atoms: Callable[[], ArrayLike]  # the atoms' fluorescence
@@ -34,6 +35,7 @@ class Lab:
 LOADING_UM = Lattice("square", 8, spacing_um=5).positions_um()
 TARGET_UM = Lattice("square", 5, spacing_um=5).positions_um()
 FLOOR = 0.6  # the least share of its depth that a trap is to keep in a move
+PREPARE = False  # True checks each sort's floor before it starts, which takes longer
 SHOTS = 2
 FULL_SCALE = 4095  # the count at which the camera of `image_traps` saturates
 ANGLE_DEG, MIRRORED = 0, False  # how the camera of `image_atoms` sees the traps
@@ -47,8 +49,14 @@ def open_lab() -> Iterator[Lab]:
     """Connect to the daemon and the cameras. With real ones, the whole body is:
 
     import my_lab
-    with Client("tcp://127.0.0.1:5555") as slm:
-        yield Lab(slm=slm, image_traps=my_lab.grab, load_atoms=my_lab.load, image_atoms=my_lab.snap)
+    with Client("tcp://127.0.0.1:5555", timeout_s=120) as slm:
+        yield Lab(
+            slm=slm,
+            set_low_power=my_lab.set_low_power,
+            image_traps=my_lab.image_traps,
+            load_atoms=my_lab.load_atoms,
+            image_atoms=my_lab.image_atoms,
+        )
     """
     import simulated_lab
 
@@ -58,6 +66,7 @@ def open_lab() -> Iterator[Lab]:
         camera, atoms = simulated_lab.cameras(rig, LOADING_UM)
         yield Lab(
             slm=rig.client,
+            set_low_power=lambda low: None,
             image_traps=camera,
             load_atoms=atoms.load,
             image_atoms=atoms.image,
@@ -70,9 +79,10 @@ def open_lab() -> Iterator[Lab]:
 
 def set_up(lab: Lab) -> None:
     """Tune the panel, save the patterns "loading" and "target", and write detector.npz."""
+    lab.set_low_power(True)  # some of tune's masks send all the light to one spot
     tuned = tune(lab.slm, lab.image_traps, FULL_SCALE, settle_s=lab.settle_s)
     print(f"tuned: Strehl ratio {tuned.strehl_before:.2f} -> {tuned.strehl:.2f}")
-    warn(tuned.warnings)
+    warn(warning for warning in tuned.warnings if "feedback" not in warning)  # cleared below
 
     lab.slm.set_traps(LOADING_UM)
     warn(lab.slm.feedback(clear=True).warnings)  # any gains are from before the tuning
@@ -84,11 +94,12 @@ def set_up(lab: Lab) -> None:
     equalise_and_save(lab, "target")
 
     lab.slm.load_pattern("loading")
+    lab.set_low_power(False)
     images = []
     for _ in range(100):
         lab.load_atoms()
         images.append(lab.image_atoms())
-    detector = fit_detector(images, LOADING_UM, angle_deg=ANGLE_DEG, mirrored=MIRRORED)
+    detector = fit_detector(np.array(images), LOADING_UM, angle_deg=ANGLE_DEG, mirrored=MIRRORED)
     detector.save("detector.npz")
     print(f"detector: fidelity {detector.fidelity:.4f}")
     warn(detector.warnings)
@@ -114,7 +125,7 @@ def run_shots(lab: Lab) -> None:
             sort(lab.slm, detector.occupied(lab.image_atoms()), shot, keep_spare=True)
             showing = detector.select(lab.slm.get_traps().positions_um)  # targets, then spares
             sort(lab.slm, showing.occupied(lab.image_atoms()), shot, keep_spare=False)
-        except RequestError as error:  # as when no atom has loaded
+        except RequestError as error:  # as when no atom has loaded, or PREPARE cannot keep FLOOR
             warn([f"shot {shot} is left out: {error}"])
             continue
         # The saved target is showing now, and your experiment goes here.
@@ -128,11 +139,14 @@ def sort(slm: Client, occupied: ArrayLike, shot: int, *, keep_spare: bool) -> Re
         occupied,
         pattern="target",
         floor=FLOOR,
+        prepare=PREPARE,
         keep_spare=keep_spare,
         detour=True,  # spare atoms go round those that are in place
         partial=True,  # too few atoms fill the middle of the target
         shot=shot,
     )
+    if PREPARE:
+        slm.arm(move, "none")  # which starts it without a trigger
     record = slm.wait(move)
     if record.outcome != "done":
         raise RuntimeError(f"shot {shot} ended as {record.outcome}: {record.reason}")

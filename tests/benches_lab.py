@@ -12,7 +12,6 @@ import tempfile
 import time
 import tomllib
 from collections import Counter
-from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -50,14 +49,14 @@ class TruePanel:
         """Follow the shift of all traps by the aberration's tilt, which tuning leaves alone."""
 
         def darkness(shift_um):
-            return -np.log(self.depths(mask, positions_um[:, :2] + shift_um).sum())
+            return -np.log(self.depths(mask, positions_um + [*shift_um, 0]).sum())
 
         search = {"initial_simplex": [[0, 0], [0.3, 0], [0, 0.3]], "xatol": 0.005}
         self._shift_um += minimize(darkness, [0, 0], method="Nelder-Mead", options=search).x
 
     def depths(self, greys, positions_um):
-        """Each trap's share of the light. The greys need not be whole."""
-        truth, at_um = self._truth, positions_um[:, :2] + self._shift_um
+        """Each trap's share of the light, at N x 3 positions. The greys need not be whole."""
+        truth, at_um = self._truth, positions_um + [*self._shift_um, 0]
 
         def field(waves, crosstalk_px):
             pixels = truth["fill_factor"], crosstalk_px, 6 if crosstalk_px else 1
@@ -126,10 +125,10 @@ def main():
         else:
             camera, atoms = simulated_lab.cameras(rig, sites_um)
             parts = {"image_traps": camera, "load_atoms": atoms.load, "image_atoms": atoms.image}
+            parts["set_low_power"] = lambda low: None
             run_shots.set_up(run_shots.Lab(slm=client, settle_s=0, **parts))
             panel.find_traps(client.get_mask(), sites_um)
-        if given.prepare:
-            client.rearrange = partial(_prepared, client)
+        run_shots.PREPARE = given.prepare
 
         random, rows, warnings = np.random.default_rng(0), {True: [], False: []}, Counter()
         for shot in range(given.loadings):
@@ -166,12 +165,6 @@ def main():
             print(f"  {name:16}", *(f"{value:7.3f}" for value in values))
     for warning, count in warnings.items():
         print(f"{count} x {warning}")
-
-
-def _prepared(client, *arguments, **keys):
-    move = type(client).rearrange(client, *arguments, prepare=True, **keys)
-    client.arm(move, "none")
-    return move
 
 
 if __name__ == "__main__":

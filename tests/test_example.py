@@ -1,14 +1,18 @@
 """The recommended lab of config/lab.toml and examples/, with the oracle as its masks' judge."""
 
+import importlib
 import re
 import runpy
 from contextlib import contextmanager
+from unittest.mock import MagicMock
 
 import numpy as np
 import pytest
 
 import slmserver.testing
 from benches_lab import CONFIG, ROOT, TruePanel, played, uniformity
+from slmclient.patterns import Lattice
+from slmclient.replies import CALIBRATION_SHOT
 from slmserver.motion.tasks import square
 
 OCCUPIED = np.random.default_rng(0).permutation(64) < 35
@@ -25,7 +29,7 @@ def test_the_recommended_lab_runs_even_shots_that_keep_their_floor(tmp_path, mon
 
             def wait_and_note(move):
                 record = wait(move)
-                if record.shot is not None:
+                if record.shot not in (None, CALIBRATION_SHOT):
                     runs.append((record, *played(rig, record)))
                 return record
 
@@ -58,6 +62,57 @@ def test_the_recommended_lab_runs_even_shots_that_keep_their_floor(tmp_path, mon
         assert floor > script["FLOOR"]
         assert record.floor == pytest.approx(floor, abs=0.06)
         assert record.end_uniformity > 0.99
+
+
+@pytest.fixture
+def script(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "examples")
+    return importlib.import_module("run_shots")
+
+
+def test_the_laser_is_low_for_the_camera_and_restored_for_the_atoms(script, monkeypatch, capsys):
+    calls = MagicMock()
+    old_feedback = "any feedback was for the old layers; clear it, or equalise again"
+    calls.tune.return_value = MagicMock(strehl_before=1, strehl=1, warnings=[old_feedback, "dust"])
+    calls.fit_detector.return_value.fidelity = 1
+    for name in ("tune", "equalise_and_save", "fit_detector"):
+        monkeypatch.setattr(script, name, getattr(calls, name))
+    script.set_up(calls)
+
+    watched = {"set_low_power", "tune", "equalise_and_save", "load_atoms"}
+    assert [name for name, *_ in calls.mock_calls if name in watched][:6] == [
+        "set_low_power",
+        "tune",
+        "equalise_and_save",
+        "equalise_and_save",
+        "set_low_power",
+        "load_atoms",
+    ]
+    assert [call.args for call in calls.set_low_power.mock_calls] == [(True,), (False,)]
+    assert re.findall("warning: (.*)", capsys.readouterr().out) == ["dust"]
+
+
+@pytest.mark.slow
+def test_a_chain_keeps_its_floor_when_the_script_prepares(script, monkeypatch, capsys):
+    monkeypatch.setattr(script, "PREPARE", True)
+    sites_um = Lattice("chain", 12, spacing_um=5, angle_deg=90).positions_um()
+    config = CONFIG | {"driver": {}}
+    with slmserver.testing.simulated_rig(config) as rig:
+        rig.client.set_traps(sites_um)
+        rig.client.wait(rig.client.rearrange(np.ones(12), sites_um[4:8]))
+        rig.client.save_pattern("target")
+        rig.client.reset()
+        record = script.sort(rig.client, np.arange(12) % 3 != 1, 0, keep_spare=False)
+        assert TruePanel(config).floor(*played(rig, record)) > script.FLOOR - 0.03
+    assert "in doubt" not in capsys.readouterr().out
+
+
+def test_the_judge_follows_a_trap_out_of_the_plane():
+    config, sites_um = CONFIG | {"driver": {}}, np.array([[0, 0, 0], [7, 3, 12.0]])
+    with slmserver.testing.simulated_rig(config) as rig:
+        rig.client.set_traps(sites_um)
+        depths = TruePanel(config).depths(rig.client.get_mask(), sites_um)
+    assert depths == pytest.approx(CONFIG["solver"]["hold_efficiency"] / 2, rel=0.02)
 
 
 def sort_with_parking(parking_um):
