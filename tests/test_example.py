@@ -11,6 +11,7 @@ import pytest
 
 import slmserver.testing
 from benches_lab import CONFIG, ROOT, TruePanel, played, uniformity
+from daemons import rig_in
 from slmclient.patterns import Lattice
 from slmclient.replies import CALIBRATION_SHOT
 from slmserver.motion.tasks import square
@@ -105,6 +106,40 @@ def test_a_chain_keeps_its_floor_when_the_script_prepares(script, monkeypatch, c
         record = script.sort(rig.client, np.arange(12) % 3 != 1, 0, keep_spare=False)
         assert TruePanel(config).floor(*played(rig, record)) > script.FLOOR - 0.03
     assert "in doubt" not in capsys.readouterr().out
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("table", "edit"),
+    [
+        ("solver", {"parking_um": [[-35.0, -4.0]]}),
+        ("solver", {"hold_efficiency": 0.5}),
+        ("calibration", {"offset_um": [35.0, -8.0]}),
+    ],
+    ids=str,
+)
+def test_saved_patterns_keep_their_depth_and_floor_after_an_edit(script, tmp_path, table, edit):
+    config = CONFIG | {"driver": {}}
+    with rig_in(tmp_path, **config) as rig:
+        rig.client.set_traps(script.LOADING_UM)
+        rig.client.save_pattern("loading")
+        rig.client.wait(rig.client.rearrange(np.ones(64), script.TARGET_UM, detour=True))
+        rig.client.save_pattern("target")
+
+    config |= {table: config[table] | edit}
+    panel, depth = TruePanel(config), config["solver"]["hold_efficiency"] / 64
+
+    def mean_depth():
+        return panel.depths(rig.client.get_mask(), rig.client.get_traps().positions_um).mean()
+
+    with rig_in(tmp_path, **config) as rig:
+        assert mean_depth() == pytest.approx(depth, rel=0.03)
+        rig.client.load_pattern("loading")
+        script.sort(rig.client, OCCUPIED, 0, keep_spare=True)
+        record = script.sort(rig.client, np.arange(35) % 9 != 3, 0, keep_spare=False)
+        assert mean_depth() == pytest.approx(depth, rel=0.03)
+        assert panel.floor(*played(rig, record)) > script.FLOOR
+        assert record.warnings == []
 
 
 def test_the_judge_follows_a_trap_out_of_the_plane():

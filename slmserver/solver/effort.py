@@ -40,6 +40,8 @@ class Effort(NamedTuple):
 ON_THE_WAY = Effort(extra=32, goal=0.96)
 #: For one that stays up. The goal leaves room for what grey levels and crosstalk will cost.
 AT_REST = Effort(extra=212, goal=0.994, at_rest=True)
+#: For one that stays up, and keeps the phases of the frame before but nothing of its mask.
+AFRESH = AT_REST._replace(turn_rad=0.0)
 #: For a drive from nothing. Traps that overlap never converge, so its patience is short.
 COLD_START = Effort(extra=92, goal=0.999, patience=8)
 #: For the tries with crosstalk, each of which counts as one iteration here.

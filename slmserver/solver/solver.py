@@ -149,16 +149,18 @@ class Solver:
             gains = carried_gains(self._optics, self._last().aim, traps)
         return self.advance(Aim(traps, gains, share or self.hold_efficiency or 1.0), self.effort)
 
-    def solve_again(self, frame: Frame, gains: Floats | None) -> Frame:
+    def solve_again(self, frame: Frame, gains: Floats | None, effort: Effort = AT_REST) -> Frame:
         """A frame's traps at rest and in phase, with these gains and the present calibration."""
         check_positions(self._optics, frame.positions_um)  # the offset may have changed
         self.frame = frame
-        return self.advance(frame.aim.at_rest(gains), AT_REST)
+        return self.advance(frame.aim.at_rest(gains), effort)
 
-    def fit_to_stay(self, frame: Frame) -> Frame:
+    def fit_to_stay(self, frame: Frame, effort: Effort = AT_REST) -> Frame:
         """The frame itself or, if it is from mid-move or another calibration, a new solution."""
         fit = frame.calibration == self._digest and frame.aim.boosts is None and not frame.estimated
-        return frame if fit or not len(frame.ids) else self.solve_again(frame, frame.aim.gains)
+        if fit or not len(frame.ids):
+            return frame
+        return self.solve_again(frame, frame.aim.gains, effort)
 
     def advance(self, aim: Aim, effort: Effort) -> Frame:
         """Solve the frame that follows `frame`, and make it the new one."""

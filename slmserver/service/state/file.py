@@ -76,7 +76,7 @@ def read_state(data: bytes, solver: Solver) -> State:
         for key, entry in header["frames"].items():
             frames[key] = frames[entry] if entry == _SHOWN else _unpack(entry, key, arrays, solver)
             if entry != _SHOWN and header["parking"] != _parking(solver):
-                frames[key] = _reparked(frames[key], solver)
+                frames[key] = _reparked(frames[key], header["parking"]["hold_efficiency"], solver)
         return State(
             frames.get(_SHOWN),
             frames.get(_LOADING),
@@ -150,10 +150,15 @@ def _unpack(entry: dict[str, Any], key: str, arrays: dict[str, Any], solver: Sol
     )
 
 
-def _reparked(frame: Frame, solver: Solver) -> Frame:
-    """The same traps with the solver's parking spots, still dark, to be solved again."""
+def _reparked(frame: Frame, old_hold_efficiency: float | None, solver: Solver) -> Frame:
+    """The same traps with the solver's parking spots, still dark, to be solved again.
+
+    All frames' shares of the light scale alike, so a sort's end stays as deep as its start.
+    """
     if not len(frame.ids):
         return frame
     origin = np.append(np.arange(len(frame.ids)), np.full(len(solver.parking_um), -1))
-    aim = Aim(frame.aim.traps, frame.aim.gains, solver.hold_efficiency or 1.0)
+    held = solver.hold_efficiency
+    share = frame.aim.share * held / (old_hold_efficiency or 1.0) if held else 1.0
+    aim = Aim(frame.aim.traps, frame.aim.gains, share)
     return replace(frame, aim=aim, spots=frame.spots.carried(origin), calibration="")

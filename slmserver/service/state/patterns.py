@@ -10,6 +10,7 @@ from slmserver.service.state.file import State, StateError, read_name, read_stat
 from slmserver.service.state.folder import set_aside, write_atomically
 from slmserver.service.wire.protocol import Refusal
 from slmserver.solver import Frame, Solver
+from slmserver.solver.effort import AFRESH, AT_REST, Effort
 
 MOST = 256
 _KEPT_IN_MEMORY = 8
@@ -38,7 +39,7 @@ class PatternStore:
             raise Refusal("bad_value", f"there is a pattern {name!r}; pass overwrite")
         if not path.exists() and len(list(self._folder.glob("*.npz"))) >= MOST:
             raise Refusal("too_large", f"there are {MOST} patterns already; delete some")
-        state = State(self._fit_to_stay(frame), name=name)
+        state = State(self._fit_to_stay(frame, AT_REST), name=name)
         self._folder.mkdir(exist_ok=True)
         try:
             if path.exists():
@@ -75,12 +76,14 @@ class PatternStore:
     def _read(self, path: Path, version: object) -> Frame:
         frame = read_state(path.read_bytes(), self._solver).shown
         assert frame is not None
-        return self._solver.measured(self._fit_to_stay(frame))
+        # low_flicker would stay near the outdated greys, and so use up the range that moves need.
+        effort = AFRESH if self._solver.low_flicker else AT_REST
+        return self._solver.measured(self._fit_to_stay(frame, effort))
 
-    def _fit_to_stay(self, frame: Frame) -> Frame:
+    def _fit_to_stay(self, frame: Frame, effort: Effort) -> Frame:
         showing = self._solver.frame
         try:
-            return self._solver.fit_to_stay(frame)
+            return self._solver.fit_to_stay(frame, effort)
         finally:
             self._solver.frame = showing
 
