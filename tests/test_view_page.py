@@ -180,6 +180,18 @@ def test_the_zeroth_order_and_the_parking_spot_are_marked_where_they_are(lab):
         assert rows[name] == pytest.approx(row, abs=2)
 
 
+def test_the_view_stays_still_in_a_sort_to_a_small_target(lab):
+    rig, page = lab()
+    note_the_labels(page)
+    sites_um = oracle.grid(8, 8, 5.0)
+    rig.client.set_traps(sites_um)
+    lit(page, 64)
+    before = page.evaluate("rows['zeroth order']")
+    rig.client.wait(rig.client.rearrange([1] * 64, oracle.grid(3, 3, 5.0)))
+    lit(page, 9)
+    assert page.evaluate("rows['zeroth order']") == before
+
+
 def test_a_plane_can_be_chosen(lab, pictures):
     rig, page = lab()
     rig.client.set_traps([[-8, 0, 10], [0, 0, 10], [8, 6, -15]])
@@ -260,7 +272,7 @@ def test_while_a_run_is_armed_the_traps_are_shown_and_replayed_with_no_light(lab
     page.go_back()
     expect(page.locator("#figures")).to_contain_text("4 traps")
     page.locator("#replay").fill("-1")
-    expect(page.locator("#replay-problem")).to_contain_text("kept only until the next")
+    expect(page.locator("#replay-problem")).to_contain_text("The next one will be replayed")
     assert not pictures
 
     rig.client.trigger()  # the first move has gone, so it takes this one
@@ -390,9 +402,8 @@ def test_buttons_and_refusals_with_names_that_stay_text(lab):
 def test_a_saved_pattern_is_replaced_only_when_that_is_confirmed(lab):
     rig, page = lab("--control")
     rig.client.set_traps(SITES_UM)
-    page.fill("#pattern-name", "array")
-    page.click("#save")
-    expect(page.locator("#patterns button")).to_have_text("array")
+    page.hover("#save")
+    rig.client.save_pattern("array")  # which the page has not listed
     for answer, traps in [("dismiss", 12), ("accept", 3)]:
         rig.client.set_traps(SITES_UM[:3])
         page.fill("#pattern-name", "array")

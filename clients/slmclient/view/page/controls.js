@@ -81,6 +81,7 @@ export class Controls {
   async #save() {
     const name = byId("pattern-name").value.trim();
     if (!name) return answer("bad", "Give the pattern a name first.");
+    await this.refresh();
     const overwrite = this.#patterns.includes(name);
     if (overwrite && !confirm(`Replace the saved pattern ${name} with what is showing?`)) return;
     const saved = await this.#send("save_pattern", { name, overwrite }, () => `Saved as ${name}.`);

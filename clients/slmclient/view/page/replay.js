@@ -108,7 +108,10 @@ export class Replay {
   }
 
   #waitAfter(error) {
-    setText(byId("replay-problem"), `The replay is waiting: ${error.message}`);
+    const isGone = ["no_frame", "no_sequence"].includes(error.code);
+    const advice = this.#move.scale ? "" : " The next one will be replayed.";
+    const gone = `The daemon no longer has that move.${advice}`;
+    setText(byId("replay-problem"), isGone ? gone : `The replay is waiting: ${error.message}`);
     return Promise.race([sleep(RETRY_MS), new Promise((resolve) => (this.#wake = resolve))]);
   }
 }

@@ -5,9 +5,10 @@ import { clamp, extremes } from "./numbers.js";
 const LEFT_PX = 44; // beside the picture, for the axes' labels
 const BOTTOM_PX = 20;
 const NEAR = 0.7; // of the array's size
+const SMALL = 0.1; // likewise; a smaller array than this is fitted anew
 
 export class Viewport {
-  #fitted = false; // to a scene's traps, and not to the field of view
+  #fittedUm = Infinity; // the size of the array that it was fitted to, if it was
 
   /** `onChange` is called when the user zooms or pans, or the canvas changes its size. */
   constructor(canvas, onChange) {
@@ -54,7 +55,7 @@ export class Viewport {
   show([left, right, top, bottom]) {
     this.centerUm = [(left + right) / 2, (top + bottom) / 2];
     this.sizeUm = [right - left, bottom - top];
-    this.#fitted = false;
+    this.#fittedUm = Infinity;
   }
 
   /** Show a scene's traps with a margin, and the other bright spots if they are near. */
@@ -68,16 +69,15 @@ export class Viewport {
     const [top, bottom] = extremes([y0, y1, ...near.map(([, y]) => y)]);
     const margin = 0.06 * acrossUm + 4 * spotWidthUm;
     this.show([left - margin, right + margin, top - margin, bottom + margin]);
-    this.#fitted = true;
+    this.#fittedUm = acrossUm;
   }
 
   /** Whether a scene is well seen already. The view then stays still from shot to shot. */
   suits(scene) {
-    if (!this.#fitted) return false;
     const [left, right, top, bottom] = this.layout.edgesUm;
     const [[x0, x1], [y0, y1]] = [extremes(scene.x_um), extremes(scene.y_um)];
     const inside = left < x0 && x1 < right && top < y0 && y1 < bottom;
-    return inside && Math.max((x1 - x0) / (right - left), (y1 - y0) / (bottom - top)) > 0.2;
+    return inside && Math.max(x1 - x0, y1 - y0) >= SMALL * this.#fittedUm;
   }
 
   #pan(rightPx, downPx) {
