@@ -368,8 +368,9 @@ def test_buttons_and_refusals_with_names_that_stay_text(lab):
     rig, page = lab("--control")
     rig.client.set_traps(SITES_UM)
     page.fill("#pattern-name", MARKUP)
-    page.click("#save")
+    page.locator("#save").evaluate("save => [save.click(), save.click()]")
     expect(page.locator("#patterns button")).to_have_text(MARKUP)
+    expect(page.locator("#answer")).to_have_text(f"Saved as {MARKUP}.")
     saved = rig.slm.frames[-1].mask
     rig.client.set_traps(SITES_UM[:3])
     page.click("#patterns button")

@@ -24,6 +24,7 @@ export class Controls {
   #knobs = new Map();
   #values = null; // of the sliders, as the daemon last gave them
   #patterns = []; // their names
+  #saving = false; // so that a double click saves once
 
   constructor() {
     byId("reset").onclick = () => this.#send("reset", {}, () => "The loading pattern is up.");
@@ -79,6 +80,13 @@ export class Controls {
   }
 
   async #save() {
+    if (this.#saving) return;
+    this.#saving = true;
+    await this.#saveAsNamed();
+    this.#saving = false;
+  }
+
+  async #saveAsNamed() {
     const name = byId("pattern-name").value.trim();
     if (!name) return answer("bad", "Give the pattern a name first.");
     await this.refresh();
