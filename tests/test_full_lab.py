@@ -17,6 +17,8 @@ import oracle
 import slmclient.cli
 import slmserver.cli
 from slmclient import Client
+from slmclient.replies import CALIBRATION_SHOT
+from slmclient.view.link import Link
 from slmserver.config.layers import OFF, Layers
 from slmserver.config.tables import CalibrationTable, OpticsTable, load_config
 from slmserver.service.process import daemon_process
@@ -179,7 +181,11 @@ def assert_the_live_page_follows(rig):
         mask, _ = view.picture("mask", frame=news["scene"]["frame"])
         np.testing.assert_array_equal(mask, rig.slm.frames[-1].mask)
         assert view.picture("light", frame=news["scene"]["frame"])[0].max() == 255
-        assert len(news.get("records", [])) == news["status"]["runs"]
+    with Link(rig.endpoint, 60).open() as line:
+        runs = line.ask("get_records")["records"]
+    assert len(runs) == news["status"]["runs"]
+    shots = [record["run"] for record in runs if record["shot"] != CALIBRATION_SHOT]
+    assert [record["run"] for record in news.get("records", [])] == shots
 
 
 @pytest.mark.slow
