@@ -153,7 +153,8 @@ def _unpack(entry: dict[str, Any], key: str, arrays: dict[str, Any], solver: Sol
 def _reparked(frame: Frame, old_hold_efficiency: float | None, solver: Solver) -> Frame:
     """The same traps with the solver's parking spots, still dark, to be solved again.
 
-    All frames' shares of the light scale alike, so a sort's end stays as deep as its start.
+    All frames' shares of the light scale alike, so a sort's end stays as deep as its start. That
+    needs the old share to have been held, since a pattern's file lacks its start's efficiency.
     """
     if not len(frame.ids):
         return frame
