@@ -206,6 +206,7 @@ def test_what_can_be_refused_at_once_shows_nothing(bench, tmp_path):
     assert client.status().frame == 0
 
 
+@pytest.mark.filterwarnings("ignore:::slmsuite")  # it warns on import if there is no CuPy
 def test_an_slmsuite_camera_serves_as_it_is(bench, need):
     need(find_spec("slmsuite"), "slmsuite")
     from benches_slmsuite import BenchCamera
